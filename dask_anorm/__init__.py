@@ -1,0 +1,1 @@
+"""The array normal model for labelled arrays larger than memory."""

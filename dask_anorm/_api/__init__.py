@@ -1,0 +1,1 @@
+"""Public functions and results. Knows labels, and no chunks."""

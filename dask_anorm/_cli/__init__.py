@@ -1,0 +1,1 @@
+"""The dask-anorm command."""

@@ -1,0 +1,1 @@
+"""Passes over arrays of any size. Knows Dask and Zarr, and no statistics."""

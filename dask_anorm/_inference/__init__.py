@@ -1,0 +1,1 @@
+"""Maximisers and samplers. Knows small matrices and what to ask of the engine."""

@@ -1,0 +1,108 @@
+"""Linear maps along one axis of a block, and summaries of the scatter along one axis."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from dask_anorm._kernels.products import mode_gram, mode_product, triangular_product
+
+
+class Operator(ABC):
+    """A matrix of `shape` (rows, columns) that multiplies one axis, and may never be formed.
+
+    Attributes
+    ----------
+    halo
+        None if an output entry may depend on the whole axis. For a banded operator, how many
+        entries (before, after) its own position it depends on; the axis may then be split.
+    flops
+        Floating-point operations for each cell of the input.
+    nbytes
+        Memory that the operator holds.
+    """
+
+    shape: tuple[int, int]
+    halo: tuple[int, int] | None = None
+    flops: float = 2.0
+    nbytes: int = 0
+
+    @abstractmethod
+    def apply(
+        self, block: np.ndarray, axis: int, start: int = 0, overwrite: bool = False
+    ) -> np.ndarray:
+        """Multiply `axis` of a float32 or float64 `block`, keeping its dtype.
+
+        A banded operator may get a part of the axis that begins at position `start`. It returns
+        as many entries, and the caller discards those within `halo` of a cut. The result shares
+        no memory with `block` unless `overwrite` allows it.
+        """
+
+    def dense(self) -> np.ndarray:
+        """The matrix itself."""
+        return self.apply(np.eye(self.shape[1]), 0)
+
+
+class Dense(Operator):
+    """Any matrix."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+        self.flops = 2.0 * matrix.shape[0]
+        self.nbytes = matrix.nbytes
+
+    def apply(
+        self, block: np.ndarray, axis: int, start: int = 0, overwrite: bool = False
+    ) -> np.ndarray:
+        return mode_product(block, self.matrix, axis)
+
+
+class LowerTriangular(Dense):
+    """A square matrix with zeros above its diagonal, which halves the work."""
+
+    def apply(
+        self, block: np.ndarray, axis: int, start: int = 0, overwrite: bool = False
+    ) -> np.ndarray:
+        return triangular_product(block, self.matrix, axis, overwrite)
+
+
+class Statistic(ABC):
+    """A linear summary of the m x m scatter S = Z_(k) Z_(k)' with one row for each position.
+
+    Attributes
+    ----------
+    width
+        The summary has shape (m, width).
+    whitened
+        Whether Z is whitened along this axis too, and not only along all the others.
+    halo
+        None if the block must hold the whole axis. Otherwise how many entries (before, after)
+        its own position a row depends on.
+    flops
+        Floating-point operations for each cell.
+    """
+
+    width: int
+    whitened: bool = False
+    halo: tuple[int, int] | None = None
+    flops: float = 2.0
+
+    @abstractmethod
+    def of_block(self, block: np.ndarray, axis: int, start: int = 0) -> np.ndarray:
+        """The float64 rows for the entries of `block` along `axis`, which begin at `start`.
+
+        The caller discards rows within `halo` of a cut, and adds the rest over blocks.
+        """
+
+
+class Gram(Statistic):
+    """The whole scatter."""
+
+    whitened = True
+
+    def __init__(self, size: int) -> None:
+        self.width = size
+        self.flops = float(size)
+
+    def of_block(self, block: np.ndarray, axis: int, start: int = 0) -> np.ndarray:
+        return mode_gram(block, axis)

@@ -1,0 +1,1 @@
+"""Covariance structures, means and priors. Knows one mode's algebra, and no data."""
