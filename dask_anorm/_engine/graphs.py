@@ -1,0 +1,179 @@
+"""Dask graphs for stages. Parameters travel once a stage, under a fresh key."""
+
+import math
+import uuid
+from collections.abc import Sequence
+from operator import getitem
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from dask_anorm._engine.planner import WORST_AMPLIFICATION
+from dask_anorm._engine.regions import Region, amplification, overlapping, regular_edges
+from dask_anorm._engine.sources import Computed, Source, Spill
+from dask_anorm._engine.stages import Stage
+
+_FAN_IN = 4
+# A task takes a run of blocks, so the scheduler's work follows the cluster's size, not the data's.
+_TASK_CELLS = 2**25
+_LEAST_TASKS_A_SLOT = 4
+_MOST_TASKS_A_SLOT = 32
+
+
+def backing_of(source: Source) -> Source:
+    """What is really read for a source."""
+    while isinstance(source, Spill) and hasattr(source, "backing"):
+        source = source.backing
+    return source
+
+
+def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[range]:
+    """The numbers of the blocks that each task computes."""
+    blocks = stage.n_blocks
+    computed = [each for each in map(backing_of, stage.sources) if isinstance(each, Computed)]
+    if one_block_each or any(each.array.npartitions > 1 for each in computed):
+        count = blocks  # or a task would hold the chunks of all its blocks at once
+    else:
+        wanted = math.ceil(math.prod(stage.domain) / _TASK_CELLS / slots)
+        count = min(blocks, slots * min(max(wanted, _LEAST_TASKS_A_SLOT), _MOST_TASKS_A_SLOT))
+    return [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
+
+
+def task_count(stage: Stage, slots: int, one_block_each: bool) -> int:
+    """The tasks of a stage's own: one for each batch, and the tree that adds them up."""
+    total = width = len(batches(stage, slots, one_block_each))
+    while True:
+        width = math.ceil(width / _FAN_IN)
+        total += width
+        if width == 1:
+            return total
+
+
+def _run(
+    stage: Stage,
+    numbers: range,
+    boxes: Sequence[tuple[int, Region]],
+    chunks: Sequence[np.ndarray],
+    *after: None,
+) -> tuple[list[Any], list[Any]]:
+    supplied: dict[int, list[tuple[Region, np.ndarray]]] = {}
+    for (position, box), chunk in zip(boxes, chunks, strict=True):
+        supplied.setdefault(position, []).append((box, np.asarray(chunk)))
+    return stage.run(numbers, supplied)
+
+
+def combine(stage: Stage, parts: Sequence[list[Any]]) -> list[Any]:
+    """Each total of a stage, from those of several tasks."""
+    sums = parts[0]
+    for part in parts[1:]:
+        sums = [t.combine(a, b) for t, a, b in zip(stage.totals, sums, part, strict=True)]
+    return sums
+
+
+def _combine(stage: Stage, parts: Sequence[tuple[list[Any], Any]]) -> tuple[list[Any], None]:
+    return combine(stage, [totals for totals, _ in parts]), None
+
+
+def _pick(result: tuple[Any, Any], kind: int, position: int) -> Any:
+    return result[kind][position]
+
+
+class StageGraph:
+    """The tasks of one stage. `after` are further tasks that must come before them."""
+
+    def __init__(self, stage: Stage, slots: int, after: Sequence[Delayed] = ()) -> None:
+        self.stage = stage
+        self.graph: dict[Any, Any] = {}
+        self._token = uuid.uuid4().hex
+        self._program = self._add(DataNode(self._name("parameters"), stage))
+
+        waits, computed = list(after), {}
+        for position, node in enumerate(stage.nodes):
+            if isinstance(node, Source):
+                source = backing_of(node)
+                if isinstance(source, Computed):
+                    computed[position] = self._aligned(source)
+                    self.graph.update(computed[position].graph)
+                elif source.after is not None:
+                    waits.append(source.after)
+        for each in waits:
+            self.graph.update(each.__dask_graph__())
+
+        returns_blocks = any(not hasattr(spill, "backing") for spill in stage.outputs.values())
+        self._tasks = [
+            self._add(
+                Task(
+                    (self._name(), number),
+                    _run,
+                    self._program,
+                    numbers,
+                    *self._chunks(computed, numbers),
+                    *(TaskRef(each.key) for each in waits),
+                )
+            )
+            for number, numbers in enumerate(batches(stage, slots, returns_blocks))
+        ]
+        if returns_blocks:  # the tree must not keep them alive, nor move them between workers
+            name = self._name("totals")
+            self._leaves = [
+                self._add(Task((name, number), _combine, self._program, List(task)))
+                for number, task in enumerate(self._tasks)
+            ]
+        else:
+            self._leaves = self._tasks
+
+    def _name(self, part: str | None = None) -> str:
+        return "-".join(filter(None, ("anorm", self.stage.name, part, self._token)))
+
+    def _add(self, node: Any) -> TaskRef:
+        self.graph[node.key] = node
+        return TaskRef(node.key)
+
+    def _aligned(self, source: Computed) -> Computed:
+        """Without shared scratch space, Dask's peer-to-peer rechunk turns one panel into another."""
+        block = self.stage.block
+        if not source.shuffle or amplification(source.edges, block) <= WORST_AMPLIFICATION:
+            return source
+        return Computed(source.array.rechunk(tuple(map(min, block, source.shape)), method="p2p"))
+
+    def _chunks(self, computed: dict[int, Computed], numbers: range) -> tuple[list[Any], List]:
+        """The chunks of Dask arrays that a batch needs: where each lies, and its key."""
+        boxes, keys = [], []
+        needs = self.stage.needs(self.stage.region(numbers[0])) if computed else {}
+        for position, source in computed.items():
+            for index, box in overlapping(source.edges, needs[self.stage.nodes[position]]):
+                boxes.append((position, box))
+                keys.append(TaskRef((source.array.name, *index)))
+        return boxes, List(*keys)
+
+    def totals(self) -> Delayed:
+        """The list of the stage's totals. Once it is computed, every block has been written."""
+        level, depth = self._leaves, 0
+        while len(level) > 1:
+            level = [
+                self._add(
+                    Task(
+                        (self._name("sum"), depth, start),
+                        _combine,
+                        self._program,
+                        List(*level[start : start + _FAN_IN]),
+                    )
+                )
+                for start in range(0, len(level), _FAN_IN)
+            ]
+            depth += 1
+        return Delayed(self._add(Task(self._name("result"), getitem, level[0], 0)).key, self.graph)
+
+    def output(self, position: int) -> da.Array:
+        """One of the outputs that are not written to scratch, with a chunk for each block."""
+        field = list(self.stage.outputs)[position]
+        name = self._name(f"output{position}")
+        for index, task in zip(np.ndindex(self.stage.grid), self._tasks, strict=True):
+            self._add(Task((name, *index), _pick, task, 1, position))
+        edges = regular_edges(field.shape, self.stage.block)
+        chunks = tuple(tuple(np.diff(cuts).tolist()) for cuts in edges)
+        meta = np.empty((0,) * len(chunks), field.dtype)
+        return da.Array(dict(self.graph), name, chunks, meta=meta)

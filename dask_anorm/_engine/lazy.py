@@ -1,0 +1,63 @@
+"""Fields and totals as Dask arrays that compute nothing until the user asks."""
+
+import dask
+import dask.array as da
+import numpy as np
+
+from dask_anorm._engine.fields import Field
+from dask_anorm._engine.graphs import StageGraph, backing_of
+from dask_anorm._engine.planner import Budget, schedule
+from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources
+from dask_anorm._engine.scratch import Scratch, Tiled
+from dask_anorm._engine.sources import Computed, Spill
+from dask_anorm._engine.totals import ArrayTotal
+
+_LEAST_CHUNKS = 64
+
+
+def _prepare(scratch: Scratch, arrays: list[Tiled]) -> None:
+    scratch.require(sum(array.nbytes for array in arrays))
+    for array in arrays:
+        array.create()
+
+
+def lazy(
+    *targets: Field | ArrayTotal, running: Running | None = None, name: str = "pass"
+) -> list[da.Array]:
+    """A chunked Dask array for each target.
+
+    Panels are exchanged among the workers if there is a cluster. Otherwise they go through scratch
+    space, which is written on computing and removed once the Dask arrays are gone.
+    """
+    running = running or Running()
+    client = active_client()
+    resources = cluster_resources(client, running) if client else local_resources(running)
+    # Half, since what consumes the chunks needs memory too.
+    planned = schedule(targets, Budget(resources.task_bytes / 2, _LEAST_CHUNKS, 1), name)
+    scratch = Scratch(running.scratch, running.storage_options)
+    arrays = {}
+    for stage in planned.stages:
+        tiled = []
+        for field, spill in stage.outputs.items():
+            if client is None and spill not in planned.results:
+                readers = [reader.block for reader in planned.readers(spill)]
+                tiled.append(scratch.allocate(field, stage.block, readers))
+                spill.backing = tiled[-1]
+        prepared = [dask.delayed(_prepare, traverse=False)(scratch, tiled)] if tiled else []
+        graph = StageGraph(stage, resources.slots, prepared)
+        outputs = {
+            spill: graph.output(position)
+            for position, spill in enumerate(stage.outputs.values())
+            if not hasattr(spill, "backing")
+        }
+        totals = graph.totals()
+        for array in tiled:
+            array.after = totals
+        for spill, output in outputs.items():
+            arrays[spill] = output
+            if spill not in planned.results or planned.readers(spill):
+                spill.backing = Computed(output, shuffle=client is not None)
+        for position, total in enumerate(stage.totals):
+            assert isinstance(total, ArrayTotal)
+            arrays[total] = da.from_delayed(totals[position], total.result_shape, np.float64)
+    return [arrays[result] for result in planned.results]

@@ -1,0 +1,125 @@
+"""What there is to run on: threads or a cluster, and how much memory."""
+
+import math
+import os
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dask_anorm._errors import InputError
+
+# A worker spills at 60% of its memory, and Python with its libraries takes a share of that.
+_WORKER_SHARE = 0.35
+_LARGEST_WORKER_SHARE = 0.55
+_MACHINE_SHARE = 1 / 3
+_LEAST_BYTES_A_THREAD = 2**24
+_WAIT_FOR_WORKERS_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Running:
+    """The user's choices of how to run."""
+
+    memory_limit: int | float | str | None = None
+    scratch: str | os.PathLike[str] | None = None
+    storage_options: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How many tasks run at once, and the memory of one process and of one task."""
+
+    slots: int
+    process_bytes: int
+    task_bytes: int
+    client: Any = None
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that Dask would use now, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, sys.modules["distributed"].Client) else None
+
+
+def _parse_limit(limit: int | float | str) -> int:
+    try:
+        size = parse_bytes(limit) if isinstance(limit, str) and limit.strip() else limit
+    except ValueError:
+        size = 0
+    if isinstance(size, bool) or not isinstance(size, Real) or not 1 <= float(size) < math.inf:
+        raise InputError(f"memory_limit={limit!r} is not a size. Give bytes, or text like '2GB'.")
+    return int(size)
+
+
+def _machine_bytes() -> int:
+    from distributed.system import MEMORY_LIMIT  # knows of containers' and schedulers' limits
+
+    return int(MEMORY_LIMIT * _MACHINE_SHARE)
+
+
+def local_resources(running: Running) -> Resources:
+    """The threads of this process."""
+    given = running.memory_limit
+    limit = _machine_bytes() if given is None else _parse_limit(given)
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    if dask.base.get_scheduler() is dask.local.get_sync:
+        threads = 1
+    slots = max(1, min(threads, limit // _LEAST_BYTES_A_THREAD))
+    return Resources(slots, limit, limit // slots)
+
+
+def cluster_resources(client: Any, running: Running) -> Resources:
+    """The workers of a cluster. Any task may run on any of them, so the tightest sizes the plan."""
+    given = None if running.memory_limit is None else _parse_limit(running.memory_limit)
+    limits, threads = [], []
+    for worker in _workers(client):
+        own = worker["memory_limit"]
+        if given is None:
+            limits.append(int(own * _WORKER_SHARE) if own else _machine_bytes())
+        else:
+            limits.append(min(given, int(own * _LARGEST_WORKER_SHARE)) if own else given)
+        threads.append(worker["nthreads"])
+    task_bytes = min(limit // count for limit, count in zip(limits, threads, strict=True))
+    return Resources(sum(threads), min(limits), task_bytes, client)
+
+
+def _workers(client: Any) -> list[dict[str, Any]]:
+    try:
+        if not client.scheduler_info(n_workers=-1)["workers"]:
+            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
+        return list(client.scheduler_info(n_workers=-1)["workers"].values())
+    except OSError as error:
+        raise InputError(
+            f"The Dask cluster has no workers, or does not answer ({error}). Start some and wait "
+            "for them with `client.wait_for_workers`, or close the client to run on threads."
+        ) from error
+
+
+def check_installed(client: Any) -> None:
+    """Refuse a cluster that could not unpickle our tasks."""
+
+    def installed() -> bool:  # local, so that it is pickled by value and runs without the package
+        import importlib.util
+
+        return importlib.util.find_spec("dask_anorm") is not None
+
+    found = client.run(installed, on_error="ignore")
+    found["the scheduler"] = client.run_on_scheduler(installed)
+    if lacking := [name for name, has in found.items() if not has]:
+        raise InputError(
+            f"dask_anorm is not installed on {', '.join(lacking[:5])}. Install the same version "
+            "on the scheduler and on every worker."
+        )
+
+
+def workers_see(client: Any, files: Any, path: str) -> bool:
+    """Whether every worker finds a file that this process wrote."""
+    return all(seen is True for seen in client.run(files.exists, path, on_error="return").values())

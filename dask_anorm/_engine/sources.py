@@ -1,0 +1,155 @@
+"""The fields at which a pass starts: arrays that can be read a region at a time."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import dask
+import dask.array as da
+import numpy as np
+
+from dask_anorm._engine.fields import Field
+from dask_anorm._engine.regions import (
+    Edges,
+    Region,
+    Shape,
+    box_shape,
+    extent,
+    intersection,
+    overlapping,
+    regular_edges,
+    relative,
+)
+
+# Seeded draws depend on this number: changing it changes every user's samples.
+_NOISE_TILE_CELLS = 2**15
+
+
+class Source(Field):
+    """A stored array."""
+
+    edges: Edges | None = None  # the chunks that are read as a unit; None if any box is cheap
+    after: Any = None  # a Delayed that must have run before reading
+
+    @property
+    def grain(self) -> Shape | None:
+        """The shape of the largest chunk."""
+        return self.edges and tuple(int(np.diff(cuts).max()) for cuts in self.edges)
+
+    def read(self, region: Region) -> np.ndarray:
+        """The values in `region`, not to be modified."""
+        raise NotImplementedError
+
+    def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> np.ndarray:
+        return self.read(region)
+
+
+def assemble(
+    region: Region, dtype: np.dtype, parts: Iterable[tuple[Region, np.ndarray]]
+) -> np.ndarray:
+    """The values in `region`, from boxes that cover it."""
+    out = None
+    for box, values in parts:
+        shared = intersection(box, region)
+        if shared == region:
+            return values[relative(region, box)]
+        if out is None:
+            out = np.empty(extent(region), dtype)
+        out[relative(shared, region)] = values[relative(shared, box)]
+    assert out is not None
+    return out
+
+
+class InMemory(Source):
+    """A NumPy array."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self.shape = array.shape
+        self.dtype = array.dtype
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.array[region]
+
+
+class Computed(Source):
+    """A Dask array. Its chunks reach a task as dependencies, so it is never read directly.
+
+    If `shuffle`, it lives on a cluster's workers, which may rechunk it among themselves.
+    """
+
+    def __init__(self, array: da.Array, shuffle: bool = False) -> None:
+        self.array = array
+        self.shuffle = shuffle
+        self.shape = tuple(array.shape)
+        self.dtype = array.dtype
+        self.edges: Edges = tuple(np.unique(np.cumsum((0, *sizes))) for sizes in array.chunks)
+        if any(0 in sizes for sizes in array.chunks):
+            self.array = array.rechunk(tuple(tuple(np.diff(e).tolist()) for e in self.edges))
+
+    @cached_property
+    def graph(self) -> dict[Any, Any]:
+        """The array's optimised tasks, under their usual keys."""
+        return dict(dask.optimize(self.array)[0].__dask_graph__())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"shape": self.shape, "dtype": self.dtype}
+
+
+class Transposed(Source):
+    """A source with its axes in another order."""
+
+    def __init__(self, source: Source, order: Sequence[int]) -> None:
+        self.source = source
+        self.order = tuple(order)
+        self.shape = tuple(source.shape[axis] for axis in order)
+        self.dtype = source.dtype
+        self.edges = source.edges and tuple(source.edges[axis] for axis in order)
+
+    def read(self, region: Region) -> np.ndarray:
+        stored = tuple(region[self.order.index(axis)] for axis in range(len(region)))
+        return self.source.read(stored).transpose(self.order)
+
+
+class Spill(Source):
+    """Stands for what one stage will write and later ones read; `backing` is set when it does."""
+
+    backing: Source
+
+    def __init__(self, like: Field) -> None:
+        self.shape = like.shape
+        self.dtype = like.dtype
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.backing.read(region)
+
+
+class Noise(Source):
+    """Independent standard normal or uniform draws.
+
+    A cell's value depends on the shape, the seed and the stream, such as (chain, sweep, purpose),
+    and not on how the array is cut: each fixed tile of it has a generator of its own.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        seed: int,
+        stream: tuple[int, ...] = (),
+        kind: Literal["standard_normal", "random"] = "standard_normal",
+    ) -> None:
+        self.shape = shape
+        self.dtype = np.dtype(np.float64)
+        self.seed = seed
+        self.stream = stream
+        self.kind = kind
+        tile = box_shape(shape, (), None, _NOISE_TILE_CELLS, _NOISE_TILE_CELLS)
+        self.edges: Edges = regular_edges(shape, tile)
+
+    def read(self, region: Region) -> np.ndarray:
+        tiles = ((box, self._draw(index, box)) for index, box in overlapping(self.edges, region))
+        return assemble(region, self.dtype, tiles)
+
+    def _draw(self, index: Shape, box: Region) -> np.ndarray:
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(*self.stream, *index))
+        return getattr(np.random.Generator(np.random.SFC64(sequence)), self.kind)(extent(box))

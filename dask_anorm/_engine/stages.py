@@ -1,0 +1,199 @@
+"""One fused sweep over blocks: what a task runs."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.blas_threads import one_blas_thread
+from dask_anorm._engine.fields import Field, Node
+from dask_anorm._engine.regions import (
+    Region,
+    Shape,
+    box_shape,
+    everything,
+    extent,
+    hull,
+    relative,
+    split,
+)
+from dask_anorm._engine.scratch import Tiled
+from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
+from dask_anorm._engine.totals import Total
+
+_PIECE_CELLS = 2**17  # stays in cache from the subtraction to the last Gram matrix
+_LEAST_FIBRES = 512  # with fewer, adding up m x m results costs more than computing them
+
+# For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
+Supplied = Mapping[int, Sequence[tuple[Region, np.ndarray]]]
+
+
+def in_order(targets: Iterable[Node]) -> list[Node]:
+    """The targets and all that they depend on, each after its inputs."""
+    seen: dict[Node, None] = {}
+    stack = [(node, False) for node in reversed(list(targets))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            seen[node] = None
+        elif node not in seen:
+            stack.append((node, True))
+            stack.extend((source, False) for source in reversed(node.inputs))
+    return list(seen)
+
+
+def evaluate_whole(node: Node, known: dict[Node, Any]) -> Any:
+    """The value of a node over all its domain, with the least overhead, for small arrays."""
+    if node not in known:
+        blocks = [evaluate_whole(source, known) for source in node.inputs]
+        known[node] = node.evaluate(everything(node.shape), blocks, False)
+    return known[node]
+
+
+class Stage:
+    """Totals and fields that are computed together, from one read of each block.
+
+    Attributes
+    ----------
+    outputs
+        The fields that are written, and the spill that stands for each.
+    domain
+        The shape that is cut into blocks. Along `whole` axes it is the largest of any node.
+    """
+
+    block: Shape
+
+    def __init__(
+        self, totals: Sequence[Total], outputs: Mapping[Field, Spill], name: str = "pass"
+    ) -> None:
+        self.name = name
+        self.totals = list(totals)
+        self.outputs = dict(outputs)
+        self.targets: list[Node] = [*totals, *outputs]
+        self.nodes = in_order(self.targets)
+        self.whole = frozenset().union(*(node.whole for node in self.nodes))
+        self.domain = tuple(
+            max(node.shape[axis] for node in self.nodes) if axis in self.whole else size
+            for axis, size in enumerate(self.targets[0].shape)
+        )
+        self._users: dict[Node, list[Node]] = {node: [] for node in self.nodes}
+        for node in self.nodes:
+            for source in node.inputs:
+                self._users[source].append(node)
+
+    @property
+    def sources(self) -> list[Source]:
+        """What the stage reads."""
+        return [node for node in self.nodes if isinstance(node, Source)]
+
+    @property
+    def grid(self) -> Shape:
+        """The number of blocks along each axis."""
+        return tuple(-(-size // step) for size, step in zip(self.domain, self.block, strict=True))
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of blocks."""
+        return math.prod(self.grid)
+
+    @property
+    def piece(self) -> Shape:
+        """The shape of the parts of a block on which the arithmetic is done."""
+        longest = max((self.domain[axis] for axis in self.whole), default=1)
+        cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 16 * _PIECE_CELLS))
+        return box_shape(self.block, self.whole, None, cells, cells)
+
+    def region(self, number: int) -> Region:
+        """The block with this number, in C order."""
+        index = np.unravel_index(number, self.grid)
+        return tuple(
+            slice(int(at) * step, min((int(at) + 1) * step, size))
+            for at, step, size in zip(index, self.block, self.domain, strict=True)
+        )
+
+    def share(self, node: Node, region: Region) -> Region:
+        """The part of a target that belongs to a part of the domain."""
+        return tuple(
+            slice(0, size) if axis in self.whole else span
+            for axis, (span, size) in enumerate(zip(region, node.shape, strict=True))
+        )
+
+    def needs(self, region: Region) -> dict[Node, Region]:
+        """Where each node must be known to give the targets on `region`: more, if banded."""
+        needs = {node: self.share(node, region) for node in self.targets}
+        for node in reversed(self.nodes):
+            for source, wanted in zip(node.inputs, node.wants(needs[node]), strict=True):
+                needs[source] = hull(needs[source], wanted) if source in needs else wanted
+        return needs
+
+    def run(self, numbers: range, supplied: Supplied | None = None) -> tuple[list[Any], list[Any]]:
+        """Compute some blocks. Returns the totals, and the last block of each output.
+
+        An output whose spill has a backing is written there, and None is returned for it.
+        """
+        totals: dict[Node, Any] = dict.fromkeys(self.totals)
+        unwritten: list[Any] = []
+        with one_blas_thread():
+            for number in numbers:
+                unwritten = self._run_block(self.region(number), supplied or {}, totals)
+        return list(totals.values()), unwritten
+
+    def _run_block(self, block: Region, supplied: Supplied, totals: dict[Node, Any]) -> list[Any]:
+        needs = self.needs(block)
+        loaded: dict[Node, tuple[Region, Any]] = {}
+        for position, node in enumerate(self.nodes):
+            if position in supplied and isinstance(node, Source):
+                loaded[node] = needs[node], assemble(needs[node], node.dtype, supplied[position])
+            elif isinstance(node, Source):
+                loaded[node] = needs[node], node.read(needs[node])
+
+        written: dict[Node, tuple[Region, np.ndarray]] = {}
+        for field, spill in self.outputs.items():
+            region, backing = self.share(field, block), getattr(spill, "backing", None)
+            in_place = isinstance(backing, InMemory)
+            out = spill.read(region) if in_place else np.empty(extent(region), field.dtype)
+            written[field] = region, out
+
+        for piece in split(block, self.piece):
+            self._run_piece(piece, dict(loaded), written, totals)
+
+        unwritten = []
+        for field, spill in self.outputs.items():
+            backing = getattr(spill, "backing", None)
+            if isinstance(backing, Tiled):
+                backing.write(*written[field])
+            unwritten.append(written[field][1] if backing is None else None)
+        return unwritten
+
+    def _run_piece(
+        self,
+        piece: Region,
+        values: dict[Node, tuple[Region, Any]],
+        written: Mapping[Node, tuple[Region, np.ndarray]],
+        totals: dict[Node, Any],
+    ) -> None:
+        needs = self.needs(piece)
+        for node in self.nodes:
+            region = needs[node]
+            if node not in values:
+                values[node] = region, self._evaluate(node, region, values)
+            if isinstance(node, Total):
+                totals[node] = node.accumulate(totals[node], region, values.pop(node)[1])
+            elif node in written:
+                share, (block, out) = self.share(node, piece), written[node]
+                out[relative(share, block)] = _cropped(*values[node], share)
+
+    def _evaluate(self, node: Node, region: Region, values: dict[Node, tuple[Region, Any]]) -> Any:
+        wanted = zip(node.inputs, node.wants(region), strict=True)
+        blocks = [_cropped(*values[source], part) for source, part in wanted]
+        # Another user may have returned a view of its argument, so only a sole user may overwrite.
+        overwrite = all(each.fresh and self._users[each] == [node] for each in node.inputs)
+        for source in set(node.inputs):
+            if self._users[source][-1] is node:
+                del values[source]
+        return node.evaluate(region, blocks, overwrite)
+
+
+def _cropped(held: Region, value: Any, wanted: Region) -> Any:
+    return value if held == wanted else value[relative(wanted, held)]

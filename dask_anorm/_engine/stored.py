@@ -1,0 +1,206 @@
+"""Reading users' Zarr stores and files, from inside the task that needs the values."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numcodecs
+import numpy as np
+import zarr
+
+from dask_anorm._engine.regions import (
+    Edges,
+    Region,
+    Shape,
+    extent,
+    intersection,
+    overlapping,
+    regular_edges,
+    relative,
+)
+from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
+from dask_anorm._errors import InputError
+
+_LEAST_READ_BYTES = 2**16
+
+
+class Stored(Source):
+    """Anything on disk that can be sliced."""
+
+    def __init__(self, array: Any, edges: Edges, name: str) -> None:
+        self.array = array
+        self.shape = tuple(array.shape)
+        self.dtype = np.dtype(array.dtype)
+        self.edges: Edges = edges
+        self.name = name
+
+    def read(self, region: Region) -> np.ndarray:
+        try:
+            return self._read(region)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each codec and file library has errors of its own
+            where = ", ".join(f"{span.start}:{span.stop}" for span in region)
+            raise InputError(
+                f"Cannot read [{where}] of {self.name}: {error}. "
+                "A chunk there is damaged or out of reach; restore it or write the data again."
+            ) from error
+
+    def _read(self, region: Region) -> np.ndarray:
+        return np.asarray(self.array[region])
+
+
+class ZarrArray(Stored):
+    """A Zarr array in any store."""
+
+    def __init__(self, array: zarr.Array) -> None:
+        super().__init__(array, regular_edges(array.shape, array.chunks), str(array.store_path))
+        local = type(array.store) is zarr.storage.LocalStore
+        self.folder = os.path.abspath(array.store.root / array.path) if local else None
+
+    def absent_chunks(self) -> int:
+        """How many chunks are not in the store, and so read as the fill value."""
+        if not self.array.store.supports_listing:
+            return 0
+        return max(self.array.nchunks - self.array.nchunks_initialized, 0)
+
+    def read(self, region: Region) -> np.ndarray:
+        # Zarr would take every chunk for absent, and answer with the fill value.
+        if self.folder is not None and not os.path.isdir(self.folder):
+            raise InputError(
+                f"The store {self.folder} is not there for the process that reads it. "
+                "Put the data where every worker sees it: a shared folder or an object store."
+            )
+        return super().read(region)
+
+
+class PlainZarrArray(ZarrArray):
+    """A local array whose chunk files are raw or zstd: read straight into place, twice as fast."""
+
+    def __init__(self, array: zarr.Array, compressed: bool) -> None:
+        super().__init__(array)
+        self.compressed = compressed
+        self.chunk: Shape = tuple(array.chunks)
+        self.files = self.edges
+        # A raw chunk can be read in part, along its slowest axis.
+        self.lead = next((axis for axis, size in enumerate(self.chunk) if size > 1), 0)
+        self.row_bytes = math.prod(self.chunk[self.lead + 1 :]) * self.dtype.itemsize
+        if not compressed and self.row_bytes >= _LEAST_READ_BYTES:
+            rows = (*self.chunk[: self.lead], 1, *self.chunk[self.lead + 1 :])
+            self.edges = regular_edges(self.shape, rows)
+
+    def _read(self, region: Region) -> np.ndarray:
+        out = np.empty(extent(region), self.dtype)
+        for index, box in overlapping(self.files, region):
+            shared = intersection(box, region)
+            target = out[relative(shared, region)]
+            # Chunks at the end of an axis are stored at full size.
+            held = [slice(s.start, s.start + size) for s, size in zip(box, self.chunk, strict=True)]
+            if not self.compressed:
+                held[self.lead] = shared[self.lead]
+            direct = tuple(held) == shared and target.flags.c_contiguous
+            buffer = target if direct else np.empty(extent(tuple(held)), self.dtype)
+            skipped = (held[self.lead].start - box[self.lead].start) * self.row_bytes
+            if not self._read_file(index, skipped, buffer):
+                target[...] = self.array[shared]
+            elif not direct:
+                target[...] = buffer[relative(shared, tuple(held))]
+        return out
+
+    def _read_file(self, index: Shape, offset: int, buffer: np.ndarray) -> bool:
+        path = f"{self.folder}/{self.array.metadata.encode_chunk_key(index)}"
+        if not os.path.exists(path):
+            return False
+        with open(path, "rb") as file:
+            if self.compressed:
+                packed = file.read()
+                if _zstd_content_size(packed) == buffer.nbytes:
+                    numcodecs.Zstd().decode(packed, buffer)
+                    return True
+                return False  # Zarr deals with frames of unstated or unexpected size
+            expected = self.chunk[self.lead] * self.row_bytes
+            if (found := os.fstat(file.fileno()).st_size) != expected:
+                raise OSError(f"{path} has {found} bytes, not {expected}")
+            file.seek(offset)
+            file.readinto(buffer.data.cast("B"))
+        return True
+
+
+def _zstd_content_size(frame: bytes) -> int | None:
+    """The decoded size that a frame's header states (RFC 8878, section 3.1.1.1)."""
+    if len(frame) < 6 or frame[:4] != b"\x28\xb5\x2f\xfd":
+        return None
+    single_segment = frame[4] >> 5 & 1
+    width = (single_segment, 2, 4, 8)[frame[4] >> 6]
+    start = 5 + (1 - single_segment) + (0, 1, 2, 4)[frame[4] & 3]
+    stated = int.from_bytes(frame[start : start + width], "little")
+    return stated + 256 * (width == 2) if width else None
+
+
+def _zarr_source(array: zarr.Array) -> ZarrArray:
+    metadata: Any = array.metadata.to_dict()
+    if metadata["zarr_format"] == 3:
+        first, *rest = metadata["codecs"]
+        endian = first.get("configuration", {}).get("endian", "little")
+        plain = first["name"] == "bytes" and endian == "little" and np.little_endian
+        codecs = [codec["name"] for codec in rest]
+    else:
+        plain = metadata["order"] == "C" and not metadata["filters"]
+        codecs = [codec.codec_id for codec in array.compressors]  # type: ignore[union-attr]
+    local = type(array.store) is zarr.storage.LocalStore
+    if local and plain and array.dtype.isnative and codecs in ([], ["zstd"]):
+        return PlainZarrArray(array, compressed=bool(codecs))
+    return ZarrArray(array)
+
+
+def _without_wrappers(array: Any) -> Any:
+    """The array inside xarray's lazy wrappers, if they neither decode nor select."""
+    while True:
+        name = type(array).__name__
+        if name == "ZarrArrayWrapper":
+            return array.get_array()
+        if name == "LazilyIndexedArray":
+            if any(not isinstance(key, slice) or key != slice(None) for key in array.key.tuple):
+                return None
+        elif name not in (
+            "ImplicitToExplicitIndexingAdapter",
+            "MemoryCachedArray",
+            "CopyOnWriteArray",
+        ):
+            return None
+        array = array.array
+
+
+def _unordered_source(array: Any) -> Source:
+    if isinstance(array, zarr.Array):
+        return _zarr_source(array)
+    if not dask.is_dask_collection(array):
+        return InMemory(np.asarray(array))
+    computed = Computed(array)
+    # A Dask array that only slices a store keeps the store under this key. Reading it ourselves
+    # frees the blocks from its chunks, and fuses the read with the arithmetic.
+    try:
+        original = array.__dask_graph__()[f"original-{array.name}"]
+    except KeyError:
+        return computed
+    if isinstance(inner := _without_wrappers(original), zarr.Array):
+        original = inner
+    if getattr(original, "shape", None) != computed.shape:
+        return computed
+    if isinstance(original, zarr.Array):
+        return _zarr_source(original)
+    if type(original).__name__ == "ImplicitToExplicitIndexingAdapter":
+        return Stored(original, computed.edges, "the data")
+    return computed
+
+
+def as_source(array: Any, order: Sequence[int] | None = None) -> Source:
+    """The source for a NumPy, Dask or Zarr array, with its axes in `order`. Reads nothing."""
+    source = _unordered_source(array)
+    if order is None or list(order) == sorted(order):
+        return source
+    if isinstance(source, InMemory | Computed):
+        return type(source)(source.array.transpose(tuple(order)))
+    return Transposed(source, order)
