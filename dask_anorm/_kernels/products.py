@@ -1,31 +1,175 @@
-"""Mode products and mode Gram matrices of NumPy blocks."""
+"""Mode products and mode Gram matrices of NumPy blocks.
 
+A C-ordered block is viewed as a stack (count, m, width) of matrices whose columns are the fibres
+along the axis. The sizes of the stack decide which BLAS routine is fastest.
+"""
+
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from dask_anorm._kernels import blas
 
-def _as_three_way(block: np.ndarray, axis: int) -> np.ndarray:
-    shape = block.shape
-    return block.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+# Up to this many multiplications, OpenBLAS's gemm works on its arguments without repacking them.
+# It then outruns trmm and syrk, which always repack, although they do half the arithmetic.
+_UNPACKED = 10**6
+_PANEL = 16  # rows of a Gram matrix for one gemm: few, to skip most of the upper triangle
+_RUN = 512  # fibres for one gemm: enough to hide the call, and to leave few results to add up
+_SMALL_MODE = 96  # a longer mode has enough arithmetic for each cell to repay repacking
+_NARROW = 64  # with fewer columns, a BLAS call for each matrix costs more than a transposing copy
+_PART_CELLS = 2**18  # stays in cache between a copy and its use, and from panel to panel
+_PART_FIBRES = 2048  # at least, so that handling an m x m matrix costs little beside using it
 
 
 def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     """`block` times `matrix` (n, m) along `axis`, as a new C-ordered array of the same dtype."""
-    view = _as_three_way(np.ascontiguousarray(block), axis)
+    stack = _as_stack(block, axis)
     matrix = matrix.astype(block.dtype, copy=False)
-    product = view[:, :, 0] @ matrix.T if view.shape[2] == 1 else matrix @ view
-    return product.reshape(*block.shape[:axis], len(matrix), *block.shape[axis + 1 :])
+    (count, size, width), rows = stack.shape, len(matrix)
+    if width == 1:
+        product = _times_rows(stack[:, :, 0], matrix)
+    elif count > _NARROW and max(size, rows) * width <= 32 and np.isfinite(stack).all():
+        # A matrix of a few vector registers costs less than a call, so multiply all at once by
+        # kron(matrix, I). Its zeros would carry a NaN to other fibres.
+        wide = matrix[:, None, :, None] * np.eye(width, dtype=block.dtype)[:, None, :]
+        wide = wide.reshape(rows * width, size * width)
+        product = _times_rows(stack.reshape(count, size * width), wide)
+    elif count > 1 and 0 < 32 * width <= min(size, rows):
+        # Reading all of `matrix` for every few fibres costs more than transposing there and back.
+        product = np.empty((count, rows, width), block.dtype)
+        for part in _parts(stack):
+            fibres = stack[part].mT
+            result = _times_rows(fibres.reshape(-1, size), matrix)
+            product[part] = result.reshape(len(fibres), -1, rows).mT
+    else:
+        product = matrix @ stack
+    return product.reshape(*block.shape[:axis], rows, *block.shape[axis + 1 :])
 
 
 def triangular_product(
     block: np.ndarray, lower: np.ndarray, axis: int, overwrite: bool = False
 ) -> np.ndarray:
     """`mode_product` with a lower triangular matrix. It may reuse `block` if `overwrite`."""
-    return mode_product(block, lower, axis)
+    size, width = block.shape[axis], math.prod(block.shape[axis + 1 :])
+    cells_a_call = block.size if width == 1 else size * width
+    in_place = overwrite and block.flags.carray
+    if (
+        size * cells_a_call <= _UNPACKED
+        or not 0 < block.size <= blas.MOST_CELLS
+        or (not in_place and 2 * size <= _SMALL_MODE)  # the copy would cost what trmm saves
+        or (1 < width < _NARROW // 4 and block.size > cells_a_call)  # `lower` repacked too often
+    ):
+        return mode_product(block, lower, axis)
+    result = block if in_place else np.array(block, order="C")
+    stack = _as_stack(result, axis)
+    blas.multiply_in_place(np.require(lower, block.dtype, "CAW"), stack.T if width == 1 else stack)
+    return result
 
 
 def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
-    """The float64 matrix Z_(k) Z_(k)' of a float32 or float64 `block` along `axis`."""
-    rows = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
-    return (rows @ rows.T).astype(np.float64, copy=False)
+    """The float64 matrix Z_(k) Z_(k)' of a float32 or float64 `block` along `axis`.
+
+    It is exactly symmetric. Sums in float32 run over a few thousand fibres at most.
+    """
+    if block.flags.fnc:  # the order of the fibres does not matter, so Fortran order needs no copy
+        block, axis = block.T, block.ndim - 1 - axis
+    stack = _as_stack(block, axis)
+    count, size, width = stack.shape
+    if count * width <= _PART_FIBRES and size * stack.size <= _UNPACKED // 4:
+        # So little work that the number of NumPy calls decides.
+        fibres = stack.swapaxes(0, 1).reshape(size, count * width)
+        return (fibres @ fibres.T).astype(np.float64, copy=False)
+    if count > _NARROW and 1 < width < _PANEL and size * width <= _NARROW:
+        # Tiny matrices are slow even to transpose: take both axes as one, then a partial trace.
+        both = mode_gram(stack.reshape(count, size * width), 1)
+        return both.reshape(size, width, size, width).trace(axis1=1, axis2=3)
+
+    gram = np.zeros((size, size))
+    for index in _parts(stack) if size else ():
+        part = stack[index]
+        if width < _NARROW or stack.size > blas.MOST_CELLS:
+            part = _side_by_side(part)
+        if size <= _SMALL_MODE:
+            _add_by_panels(part, gram)
+        elif part.dtype == gram.dtype:
+            blas.add_grams(part, gram)
+        else:
+            subtotal = np.zeros_like(gram, part.dtype)
+            blas.add_grams(part, subtotal)
+            gram += subtotal
+    return _mirrored(gram)
+
+
+def _as_stack(block: np.ndarray, axis: int) -> np.ndarray:
+    if not (block.flags.c_contiguous and block.flags.aligned):
+        block = np.array(block, order="C")
+    shape = block.shape
+    return block.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
+    """Indices that cut a stack into batches of whole fibres."""
+    count, size, width = stack.shape
+    fibres = max(_PART_CELLS // size, _PART_FIBRES)
+    step = max(fibres // width, 1)
+    for first in range(0, count, step):
+        for column in range(0, width, fibres):
+            yield np.s_[first : first + step, :, column : column + fibres]
+
+
+def _times_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`rows` times the transpose of `matrix`."""
+    run = _UNPACKED // max(matrix.size, 1)
+    # More than a few parts is a whole array, where one call lets BLAS use all its threads.
+    if run < _NARROW or rows.size > 8 * _PART_CELLS or len(matrix) == 1:
+        return rows @ matrix.T
+    transposed = np.ascontiguousarray(matrix.T)
+    if len(rows) <= run:
+        return rows @ transposed
+    out = np.empty((len(rows), len(matrix)), rows.dtype)
+    runs, cut = len(rows) // run, len(rows) // run * run
+    np.matmul(rows[:cut].reshape(runs, run, -1), transposed, out=out[:cut].reshape(runs, run, -1))
+    np.matmul(rows[cut:], transposed, out=out[cut:])
+    return out
+
+
+def _side_by_side(stack: np.ndarray) -> np.ndarray:
+    """All fibres in one compact matrix, laid out so that a copy has the longer inner loop."""
+    _, size, width = stack.shape
+    if size >= width and len(stack) > 1:
+        return np.ascontiguousarray(stack.mT).reshape(1, -1, size).mT
+    return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(1, size, -1)
+
+
+def _add_by_panels(stack: np.ndarray, gram: np.ndarray) -> None:
+    """Add to the lower triangle of `gram` by batches of gemm calls that need no repacking."""
+    count, size, width = stack.shape
+    if width > 3 * _RUN // 2:
+        cut = width - width % _RUN
+        if cut < width:
+            _add_by_panels(stack[:, :, cut:], gram)
+        stack = stack[:, :, :cut].reshape(count, size, -1, _RUN).swapaxes(1, 2)
+    height = min(_PANEL, (size + 1) // 2)
+    for top in range(0, size, height):
+        end = min(top + height, size)
+        # NumPy would hand a panel times its own transpose to syrk, so the first gets a spare row.
+        panels = stack[..., top : end + (top == 0), :] @ stack[..., :end, :].mT
+        total = np.add.reduce(panels, tuple(range(panels.ndim - 2)), np.float64)
+        gram[top:end, :end] += total[: end - top]
+
+
+@functools.cache
+def _lower_mask(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def _mirrored(gram: np.ndarray) -> np.ndarray:
+    """Copy the lower triangle to the upper, in strips that stay in cache."""
+    for top in range(0, len(gram), _NARROW):
+        strip = slice(top, top + _NARROW)
+        corner = gram[strip, strip]
+        corner[...] = np.where(_lower_mask(len(corner)), corner, corner.T)
+        gram[:top, strip] = gram[strip, :top].T
+    return gram
