@@ -1,0 +1,114 @@
+"""The state of an iteration in one small file, from which the same call resumes."""
+
+import contextlib
+import io
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_anorm._errors import InputError
+from dask_anorm._io.destinations import check_writable, names_in
+from dask_anorm._io.locations import Location, PathLike, StorageOptions
+
+_VERSION = 1
+_HEADER = "dask-anorm-checkpoint.json"
+_WAY_OUT = "Pass another `checkpoint`, or remove this one to start afresh."
+
+
+class Checkpoint:
+    """A zip file of `.npy` arrays and a JSON header, replaced whole by each `save`.
+
+    `identity` says whose state it is, by entries such as "data" and "model". A file with another
+    identity, or one that is not an intact checkpoint, is neither read nor overwritten.
+    """
+
+    def __init__(
+        self, path: PathLike, identity: Mapping[str, str], storage_options: StorageOptions = None
+    ) -> None:
+        self._place = Location(path, storage_options)
+        self._identity = dict(identity)
+        self._checked = False
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        """The arrays last saved, or None if there is no file yet. Refuses an unwritable place."""
+        place = self._place
+        with place.reporting("read the checkpoint"):
+            place.files.invalidate_cache()
+            if names_in(place) or (place.local and os.path.isdir(place.path)):
+                raise InputError(f"The checkpoint {place.name} is a folder. Name a file instead.")
+            arrays = None
+            if place.files.exists(place.path):
+                with place.files.open(place.path, "rb") as file:
+                    arrays = self._read(file)
+        check_writable(place)
+        self._checked = True
+        return arrays
+
+    def save(self, arrays: Mapping[str, ArrayLike]) -> None:
+        """Replace the state. If this is interrupted, the earlier state remains."""
+        if not self._checked:
+            self.load()
+        content = io.BytesIO()
+        header = {"version": _VERSION, "identity": self._identity, "arrays": list(arrays)}
+        with zipfile.ZipFile(content, "w") as archive:
+            archive.writestr(_HEADER, json.dumps(header))
+            for number, array in enumerate(arrays.values()):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        with self._place.reporting("write the checkpoint"):
+            if self._place.local:
+                _replace_file(self._place.path, content.getvalue())
+            else:  # an object appears whole or not at all
+                self._place.files.pipe_file(self._place.path, content.getvalue())
+
+    def _read(self, file: Any) -> dict[str, np.ndarray]:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = json.loads(archive.read(_HEADER))
+                self._check(header)
+                # Reading a member whole verifies its checksum.
+                return {
+                    name: np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
+                    for number, name in enumerate(header["arrays"])
+                }
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # damage shows in many ways
+            raise InputError(
+                f"{self._place.name} is not a checkpoint of dask_anorm, or is damaged ({error}). "
+                f"It is left as it is. {_WAY_OUT}"
+            ) from error
+
+    def _check(self, header: dict[str, Any]) -> None:
+        name, theirs, ours = self._place.name, header["identity"], self._identity
+        if header["version"] > _VERSION:
+            raise InputError(
+                f"The checkpoint {name} has format version {header['version']}, and this release "
+                f"reads up to {_VERSION}. Upgrade dask-anorm to resume from it. {_WAY_OUT}"
+            )
+        if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+            raise InputError(
+                f"The checkpoint {name} belongs to another run: it differs in its "
+                f"{' and '.join(differing)}. {_WAY_OUT}"
+            )
+
+
+def _replace_file(path: str, content: bytes) -> None:
+    folder, name = os.path.split(path)
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{name[:40]}.{uuid.uuid4().hex[:12]}.unfinished")
+    try:
+        with open(draft, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)

@@ -1,0 +1,166 @@
+"""Where a store may be written, and how it gets there whole or not at all."""
+
+import contextlib
+import os
+import posixpath
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+
+from dask_anorm._errors import InputError
+from dask_anorm._io.locations import Location, PathLike, StorageOptions, relation
+
+UNFINISHED = ".dask-anorm-unfinished"
+ROOT_METADATA = "zarr.json"
+_NODE_METADATA = frozenset({ROOT_METADATA, ".zgroup", ".zarray"})
+_OTHER_METADATA = frozenset({".zattrs", ".zmetadata", ".DS_Store"})
+
+
+def check_destination(
+    path: PathLike,
+    *,
+    overwrite: bool,
+    inputs: Iterable[PathLike] = (),
+    storage_options: StorageOptions = None,
+) -> None:
+    """Refuse an output that cannot be written, or whose writing would lose something.
+
+    An empty folder counts as absent. With `overwrite`, only a Zarr store is ever replaced.
+    """
+    place = Location(path, storage_options)
+    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if overlap := relation(path, source):
+            raise InputError(
+                f"The output {place.name} {overlap} the input {os.fspath(source)}, which writing "
+                "would damage. Choose another path."
+            )
+    with place.reporting("write to"):
+        if place.files.isfile(place.path) or names_in(place):
+            if not _is_store(place):
+                raise InputError(
+                    f"The output {place.name} exists and is not a Zarr store, or holds other "
+                    "files too, so it is never overwritten. Choose another path, or remove it."
+                )
+            if not overwrite:
+                raise InputError(
+                    f"The output {place.name} exists. Choose another path, or replace it with "
+                    "overwrite=True (--overwrite on the command line)."
+                )
+    check_writable(place)
+
+
+def check_writable(place: Location) -> None:
+    """Prove that files can be made beside `place`, and leave none."""
+    with place.reporting("write to"):
+        if place.local:
+            folder = os.path.dirname(place.path)
+            while not os.path.lexists(folder):
+                folder = os.path.dirname(folder)
+            os.rmdir(tempfile.mkdtemp(prefix=".dask-anorm-", dir=folder))
+            if os.path.isdir(place.path) and not os.access(place.path, os.W_OK):
+                raise PermissionError("it is read-only")
+        elif "/" not in place.path.strip("/") and "memory" not in place.files.protocol:
+            raise InputError(f"{place.name} is a whole bucket. Add a name inside it.")
+        else:
+            probe = f"{place.path}.probe-{uuid.uuid4().hex}"
+            place.files.pipe_file(probe, b"dask-anorm")
+            place.files.rm_file(probe)
+
+
+def names_in(place: Location, child: str = "") -> set[str]:
+    """The entries of a folder; none if it is absent."""
+    folder = f"{place.path}/{child}".rstrip("/")
+    if not place.files.isdir(folder):
+        return set()
+    entries = (each.rstrip("/") for each in place.files.ls(folder, detail=False))
+    return {posixpath.basename(each) for each in entries if each != folder}
+
+
+def _is_store(place: Location) -> bool:
+    names = names_in(place)
+    if UNFINISHED in names:
+        return True
+    return bool(names & _NODE_METADATA) and all(
+        _is_chunk(name) or names_in(place, name) & _NODE_METADATA
+        for name in names - _NODE_METADATA - _OTHER_METADATA
+    )
+
+
+def _is_chunk(name: str) -> bool:
+    return all(part == "c" or part.isdigit() for part in name.split("."))
+
+
+@contextlib.contextmanager
+def staged(place: Location) -> Iterator[Location]:
+    """A place to write a store, which becomes `place` if the block ends without an error."""
+    with (_staged_folder if place.local else _staged_objects)(place) as draft:
+        draft.name = place.name
+        yield draft
+
+
+@contextlib.contextmanager
+def _staged_folder(place: Location) -> Iterator[Location]:
+    parent, name = os.path.split(place.path)
+    stem = os.path.join(parent, f".{name[:40]}.{uuid.uuid4().hex[:12]}")
+    draft, earlier = f"{stem}.unfinished", f"{stem}.earlier"
+    try:
+        with place.reporting("write to"):
+            os.makedirs(draft)
+        yield Location(draft)
+        with place.reporting("write to"):
+            if os.path.exists(place.path):
+                os.rename(place.path, earlier)
+            os.rename(draft, place.path)
+    finally:
+        if os.path.exists(earlier) and not os.path.exists(place.path):
+            os.rename(earlier, place.path)
+        shutil.rmtree(draft, ignore_errors=True)
+        if not os.path.exists(draft):
+            shutil.rmtree(earlier, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _staged_objects(place: Location) -> Iterator[Location]:
+    """Object stores cannot rename, so a marker stands in a store for as long as it is partial."""
+    files = place.files
+    with place.reporting("write to"):
+        replacing = bool(names_in(place))
+        suffix = f".new-{uuid.uuid4().hex[:12]}" if replacing else ""
+        draft = Location(place.url + suffix, place.options)
+        files.pipe_file(f"{draft.path}/{UNFINISHED}", b"A save was begun and did not end.")
+    try:
+        yield draft
+    except BaseException:
+        with contextlib.suppress(Exception):  # the first error is the one to report
+            _empty(draft)
+            files.rm_file(f"{draft.path}/{UNFINISHED}")
+        raise
+    with place.reporting("write to"):
+        files.rm_file(f"{draft.path}/{UNFINISHED}")
+        if replacing:
+            _replace_objects(place, draft)
+
+
+def _empty(place: Location) -> None:
+    """Remove all but the marker: the root's metadata first, so that no reader opens the rest."""
+    place.files.invalidate_cache()
+    keys = set(place.files.find(place.path)) - {f"{place.path}/{UNFINISHED}"}
+    roots = keys & {f"{place.path}/{name}" for name in _NODE_METADATA | _OTHER_METADATA}
+    for key in roots:
+        place.files.rm_file(key)
+    if keys - roots:
+        place.files.rm(sorted(keys - roots))
+
+
+def _replace_objects(place: Location, draft: Location) -> None:
+    files, marker = place.files, f"{place.path}/{UNFINISHED}"
+    files.pipe_file(marker, f"The whole new store is at {draft.url}.".encode())
+    _empty(place)
+    keys = [key.removeprefix(draft.path) for key in files.find(draft.path)]
+    keys.remove(f"/{ROOT_METADATA}")
+    if keys:
+        files.copy([draft.path + key for key in keys], [place.path + key for key in keys])
+    files.cp_file(f"{draft.path}/{ROOT_METADATA}", f"{place.path}/{ROOT_METADATA}")
+    files.rm_file(marker)
+    _empty(draft)
