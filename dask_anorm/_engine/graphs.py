@@ -34,7 +34,7 @@ def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[rang
     """The numbers of the blocks that each task computes."""
     blocks = stage.n_blocks
     computed = [each for each in map(backing_of, stage.sources) if isinstance(each, Computed)]
-    if one_block_each or any(each.array.npartitions > 1 for each in computed):
+    if one_block_each or computed:
         count = blocks  # or a task would hold the chunks of all its blocks at once
     else:
         wanted = math.ceil(math.prod(stage.domain) / _TASK_CELLS / slots)

@@ -5,11 +5,11 @@ import dask.array as da
 import numpy as np
 
 from dask_anorm._engine.fields import Field
-from dask_anorm._engine.graphs import StageGraph, backing_of
+from dask_anorm._engine.graphs import StageGraph
 from dask_anorm._engine.planner import Budget, schedule
 from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources
 from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, Spill
+from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.totals import ArrayTotal
 
 _LEAST_CHUNKS = 64

@@ -15,6 +15,7 @@ from dask.utils import format_bytes
 
 from dask_anorm._engine.fields import Field, Node, Tucker
 from dask_anorm._engine.regions import Shape, amplification, box_shape
+from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import InMemory, Source, Spill
 from dask_anorm._engine.stages import Stage, in_order
 from dask_anorm._engine.totals import Total
@@ -201,7 +202,7 @@ def _with_blocks(stages: list[Stage], results: list[Node], limit: int, budget: B
         for source in awkward:
             if source not in planned.copied:
                 planned.copied[source] = Spill(source)
-                planned.stages.append(copy_stage(source, planned.copied[source], limit, budget))
+                planned.stages.append(_copy_stage(source, planned.copied[source], limit, budget))
         if awkward:
             stage = _reading(stage, planned.copied)
             _choose_block(stage, limit, budget, spills=True)
@@ -216,9 +217,17 @@ def _target_cells(cells: int, budget: Budget, spills: bool) -> int:
 
 def _choose_block(stage: Stage, limit: int, budget: Budget, spills: bool) -> None:
     chunked = [source for source in stage.sources if source.edges]
-    grain = max(chunked, key=lambda source: source.size).grain if chunked else None
+    largest = max(chunked, key=lambda source: source.size, default=None)
+    if all(isinstance(target, Source) for target in stage.targets) and largest:
+        stage.block = _copy_block(largest, limit, budget)
+        return
+    if isinstance(largest, Tiled) and largest.shape == stage.domain:
+        for block in largest.cheap_blocks:
+            if math.prod(block) <= limit and all(block[k] == stage.domain[k] for k in stage.whole):
+                stage.block = block
+                return
     target = _target_cells(math.prod(stage.domain), budget, spills)
-    stage.block = box_shape(stage.domain, stage.whole, grain, target, limit)
+    stage.block = box_shape(stage.domain, stage.whole, largest and largest.grain, target, limit)
 
 
 def _copy_block(source: Source, limit: int, budget: Budget) -> Shape:
@@ -226,7 +235,7 @@ def _copy_block(source: Source, limit: int, budget: Budget) -> Shape:
     return box_shape(source.shape, (), source.grain, target, 2 * limit)  # it needs no temporaries
 
 
-def copy_stage(source: Source, spill: Spill, limit: int, budget: Budget) -> Stage:
+def _copy_stage(source: Source, spill: Spill, limit: int, budget: Budget) -> Stage:
     """The stage that copies a source, reading each of its chunks once."""
     stage = Stage([], {source: spill}, "stage-input")
     stage.block = _copy_block(source, limit, budget)

@@ -103,6 +103,10 @@ class Scratch:
         """Let an array outlive `close`, for as long as something refers to it."""
         self._removals.pop(array.folder, None)
 
+    def remove(self, array: "Tiled") -> None:
+        """Remove one array now."""
+        self._removals.pop(array.folder)()
+
     def close(self) -> None:
         """Remove the arrays."""
         while self._removals:
@@ -136,10 +140,14 @@ class Tiled(Source):
         self.shape = like.shape
         self.dtype = like.dtype
         self.block = block
-        grids = [regular_edges(self.shape, steps) for steps in (block, *readers)]
+        self.cheap_blocks = (*readers, block)
+        grids = [regular_edges(self.shape, steps) for steps in self.cheap_blocks]
         self.edges: Edges = tuple(
             np.unique(np.concatenate(cuts)) for cuts in zip(*grids, strict=True)
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"after": None}
 
     def create(self) -> None:
         """Make the folder. Writers do not, so that none can bring it back once it is removed."""

@@ -130,7 +130,7 @@ class Stage:
     def run(self, numbers: range, supplied: Supplied | None = None) -> tuple[list[Any], list[Any]]:
         """Compute some blocks. Returns the totals, and the last block of each output.
 
-        An output whose spill has a backing is written there, and None is returned for it.
+        An output that has a home in memory or in scratch is written there, and None is returned.
         """
         totals: dict[Node, Any] = dict.fromkeys(self.totals)
         unwritten: list[Any] = []
@@ -163,7 +163,7 @@ class Stage:
             backing = getattr(spill, "backing", None)
             if isinstance(backing, Tiled):
                 backing.write(*written[field])
-            unwritten.append(written[field][1] if backing is None else None)
+            unwritten.append(None if isinstance(backing, Tiled | InMemory) else written[field][1])
         return unwritten
 
     def _run_piece(

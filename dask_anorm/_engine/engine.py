@@ -1,0 +1,166 @@
+"""The engine: it holds one array, and computes passes over it wherever they fit."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+
+from dask_anorm._engine.blas_threads import one_blas_thread
+from dask_anorm._engine.fields import Field, Node, tucker
+from dask_anorm._engine.layout import Layout, Pass, in_memory, out_of_core
+from dask_anorm._engine.lazy import lazy
+from dask_anorm._engine.planner import block_limit, schedule
+from dask_anorm._engine.regions import everything
+from dask_anorm._engine.resources import (
+    Running,
+    active_client,
+    check_installed,
+    cluster_resources,
+    local_resources,
+)
+from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
+from dask_anorm._engine.scratch import Scratch, Tiled
+from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
+from dask_anorm._engine.stages import evaluate_whole, in_order
+from dask_anorm._engine.stored import ZarrArray, as_source
+from dask_anorm._engine.totals import Contraction, Total
+from dask_anorm._errors import AnormWarning
+from dask_anorm._kernels.operators import Dense
+
+_IMMEDIATE_CELLS = 2**17  # planning a pass over so few would take longer than the pass
+
+
+class Engine:
+    """Passes over one NumPy, Dask or Zarr array. Making it only plans; entering it starts work.
+
+    Parameters
+    ----------
+    array, order
+        The data, and the order in which `data` has its axes.
+    typical
+        A typical pass, given the data. It decides the layout; any other pass may be run too.
+    resident
+        How many float64 arrays of the data's size the caller keeps between passes.
+    """
+
+    def __init__(
+        self,
+        array: Any,
+        typical: Pass,
+        running: Running | None = None,
+        order: Sequence[int] | None = None,
+        resident: float = 0.0,
+    ) -> None:
+        self.running = running = running or Running()
+        self.data: Source = as_source(array, order)
+        self._array, self._order = array, order
+        self._client = None if isinstance(self.data, InMemory) else active_client()
+        self.resources = local_resources(running)
+        layout = None
+        if self._client is None or self.data.nbytes <= SHIPPED_BYTES:
+            layout = in_memory(self.data, typical, self.resources, resident)
+        if layout is None:
+            if self._client is not None:
+                self.resources = cluster_resources(self._client, running)
+            free = Scratch(running.scratch, running.storage_options).free_bytes()
+            layout = out_of_core(self.data, typical, self.resources, resident, free)
+        self.layout: Layout = layout
+        self._immediate = layout.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
+
+    def __enter__(self) -> Self:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(one_blas_thread())
+            self._runner = Runner(self.resources, self.running, self.layout)
+            stack.callback(self._runner.close)
+            if self.resources.client is not None:
+                check_installed(self.resources.client)
+            if self.layout.scratch_bytes and self._runner.shares_scratch:
+                self._runner.scratch.require(self.layout.scratch_bytes)
+            _warn_of_absent_chunks(self.data)
+            if self.layout.path == "memory":
+                self.data = self.source(self._array, self._order)
+            elif self.layout.staging:
+                self.data = self._kept(self.data, "stage-input")
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+
+    def source(self, array: Any, order: Sequence[int] | None = None) -> Source:
+        """Another array, with as many axes as the data, ready for use in passes."""
+        source = as_source(array, order)
+        if isinstance(source, InMemory) or not self._runner.keeps_in_memory(source.nbytes):
+            return source
+        if self._client is not None:  # it may be that only the workers can reach it
+            loaded = np.asarray(da.asarray(array))
+            return InMemory(loaded if order is None else loaded.transpose(order))
+        return self._kept(source, "load")
+
+    def compute(self, *targets: Node, name: str = "pass") -> list[Any]:
+        """Run one pass. A `Total` gives its value; a `Field` or a `Contraction` gives a `Source`.
+
+        A source lives in memory, in scratch space or on the workers, until nothing refers to it.
+        """
+        if self._immediate:
+            known: dict[Node, Any] = {}
+            values = [_whole(target, evaluate_whole(target, known)) for target in targets]
+        else:
+            values = self._runner.run(schedule(targets, self.layout.budget, name))
+        return [
+            InMemory(value) if isinstance(target, Contraction) else value
+            for target, value in zip(targets, values, strict=True)
+        ]
+
+    def keep(self, field: Field | Contraction, name: str = "keep") -> Source:
+        """A field, computed once, for later passes to read."""
+        return field if isinstance(field, Source) else self.compute(field, name=name)[0]
+
+    def contraction(self, field: Field, matrices: Mapping[int, np.ndarray]) -> Field | Contraction:
+        """The target for a Tucker product with wide matrices, such as an average over an axis."""
+        small = Contraction(field, matrices)
+        most = self.layout.budget.task_bytes / 4
+        if self.resources.client is not None:
+            most = min(most, 8 * SHIPPED_BYTES)
+        if matrices and (self._immediate or small.held_bytes <= most):
+            return small
+        return tucker(field, {axis: Dense(matrix) for axis, matrix in matrices.items()})
+
+    def fits(self, axes: Iterable[int], workspace: float = 0.0) -> bool:
+        """Whether a step with this `workspace` can have blocks that are whole along `axes`."""
+        step = Total(np.sum, self.data, workspace=workspace + 2)
+        limit = block_limit(in_order([step]), 1, self.layout.budget.task_bytes)
+        return math.prod(self.data.shape[axis] for axis in axes) <= limit
+
+    def export(self, source: Source) -> Any:
+        """A source as a NumPy or Dask array that outlives the engine."""
+        if isinstance(source, InMemory | Computed):
+            return source.array
+        if isinstance(source, Tiled):
+            self._runner.scratch.detach(source)
+        return lazy(source, running=self.running, name="read")[0]
+
+    def _kept(self, source: Source, name: str) -> Source:
+        return self._runner.run(schedule([source], self.layout.budget, name))[0]
+
+
+def _whole(target: Node, value: Any) -> Any:
+    if isinstance(target, Total):
+        return target.accumulate(None, everything(target.shape), value)
+    return InMemory(value)
+
+
+def _warn_of_absent_chunks(data: Source) -> None:
+    stored = data.source if isinstance(data, Transposed) else data
+    if isinstance(stored, ZarrArray) and (absent := stored.absent_chunks()):
+        warnings.warn(
+            f"{absent} of the {stored.array.nchunks} chunks of {stored.name} are not in the store, "
+            f"and read as the fill value {stored.array.fill_value}. Zarr omits chunks that hold "
+            "nothing else; if these held data, they are lost.",
+            AnormWarning,
+            stacklevel=2,
+        )

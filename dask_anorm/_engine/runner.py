@@ -1,0 +1,146 @@
+"""Running the stages of a pass, and finding a home for what they write."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import dask
+import dask.threaded
+import numpy as np
+
+from dask_anorm._engine.graphs import StageGraph, backing_of, combine
+from dask_anorm._engine.layout import Layout
+from dask_anorm._engine.planner import Schedule
+from dask_anorm._engine.regions import Shape
+from dask_anorm._engine.resources import Resources, Running, workers_see
+from dask_anorm._engine.scratch import Scratch, Tiled
+from dask_anorm._engine.sources import Computed, InMemory, Spill
+from dask_anorm._engine.stages import Stage
+from dask_anorm._errors import AnormError, AnormWarning
+
+SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
+
+
+class Runner:
+    """Runs schedules on threads or on a cluster."""
+
+    def __init__(self, resources: Resources, running: Running, layout: Layout) -> None:
+        self.resources = resources
+        self.running = running
+        self.layout = layout
+        self.scratch = Scratch(running.scratch, running.storage_options)
+        self._pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
+
+    def close(self) -> None:
+        """Stop the threads and empty the scratch space."""
+        try:
+            self._pool.shutdown(cancel_futures=True)
+        finally:
+            self.scratch.close()
+
+    @cached_property
+    def shares_scratch(self) -> bool:
+        """Whether every task can use the scratch space. Raises if it cannot be written."""
+        client = self.resources.client
+        with self.scratch.marker() as path:
+            shared = client is None or workers_see(client, self.scratch.files, path)
+        if not shared and self.running.scratch is not None:
+            warnings.warn(
+                f"Not every worker sees the scratch space {self.scratch.name}, so the workers "
+                "keep temporary arrays themselves and exchange them over the network.",
+                AnormWarning,
+                stacklevel=2,
+            )
+        return shared
+
+    def run(self, planned: Schedule) -> list[Any]:
+        """For each result of a schedule, the total's value or the source that holds the field."""
+        values: dict[Any, Any] = {}
+        for stage in planned.stages:
+            for spill in stage.outputs.values():
+                readers = [reader.block for reader in planned.readers(spill)]
+                self._allocate(spill, stage.block, readers, spill in planned.results)
+            values.update(zip(stage.totals, self._run_stage(stage, planned), strict=True))
+            for spill in stage.sources:
+                done = isinstance(spill, Spill) and planned.readers(spill)[-1] is stage
+                if done and isinstance(spill, Spill) and spill not in planned.results:
+                    if isinstance(spill.backing, Tiled):
+                        self.scratch.remove(spill.backing)
+                    del spill.backing
+        return [backing_of(r) if isinstance(r, Spill) else values[r] for r in planned.results]
+
+    def keeps_in_memory(self, nbytes: int) -> bool:
+        """Whether a result of this size is held as a NumPy array."""
+        most = self.resources.process_bytes / 16
+        if self.resources.client is not None:
+            most = min(most, SHIPPED_BYTES)
+        return self.layout.path == "memory" or nbytes <= most
+
+    def _allocate(self, spill: Spill, block: Shape, readers: list[Shape], kept: bool) -> None:
+        """Give a spill its backing, unless the tasks must return its blocks."""
+        if self.keeps_in_memory(spill.nbytes):
+            if self.resources.client is None:
+                spill.backing = InMemory(np.empty(spill.shape, spill.dtype))
+                return
+            if kept:
+                return
+        if self.shares_scratch:
+            if kept:  # its readers are not known yet, but will be much like a typical pass
+                readers += [tuple(map(min, each, spill.shape)) for each in self.layout.blocks]
+            self.scratch.require(spill.nbytes)
+            spill.backing = tiled = self.scratch.allocate(spill, block, readers)
+            tiled.create()
+
+    def _run_stage(self, stage: Stage, planned: Schedule) -> list[Any]:
+        computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)
+        if self.layout.path == "memory" and not computed:
+            count, blocks = min(self.resources.slots, stage.n_blocks), stage.n_blocks
+            shares = [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
+            parts = self._pool.map(stage.run, shares) if count > 1 else map(stage.run, shares)
+            return combine(stage, [totals for totals, _ in parts])
+        graph = StageGraph(stage, self.resources.slots)
+        if self.resources.client is not None:
+            return self._on_cluster(graph, planned)
+        totals = graph.totals()
+        return dask.threaded.get(graph.graph, totals.key, pool=self._pool)
+
+    def _on_cluster(self, graph: StageGraph, planned: Schedule) -> list[Any]:
+        client = self.resources.client
+        spills = list(graph.stage.outputs.values())
+        returned = [i for i, spill in enumerate(spills) if not hasattr(spill, "backing")]
+        outputs = [graph.output(position) for position in returned]
+        with _cluster_errors():
+            # The graph is large only by the matrices in it, which do have to be sent.
+            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+                totals, *outputs = client.persist([graph.totals(), *outputs], optimize_graph=False)
+            try:
+                values = client.compute(totals, optimize_graph=False).result()
+            except BaseException:
+                client.cancel([totals, *outputs])
+                raise
+            for position, output in zip(returned, outputs, strict=True):
+                spill = spills[position]
+                if spill in planned.results and self.keeps_in_memory(spill.nbytes):
+                    spill.backing = InMemory(client.compute(output).result())
+                else:
+                    spill.backing = Computed(output, shuffle=True)
+        return values
+
+
+@contextlib.contextmanager
+def _cluster_errors() -> Iterator[None]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    losses: Sequence[type[BaseException]] = (KilledWorker, CancelledError)
+    try:
+        yield
+    except tuple(losses) as error:
+        raise AnormError(
+            f"The cluster could not finish a pass: {error} If workers ran out of memory, pass a "
+            "lower memory_limit. With a checkpoint or a store, the same call resumes."
+        ) from error

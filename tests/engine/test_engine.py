@@ -1,0 +1,113 @@
+import os
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import difference, tucker
+from dask_anorm._engine.lazy import lazy
+from dask_anorm._engine.resources import Running
+from dask_anorm._engine.sources import InMemory
+from dask_anorm._engine.stored import as_source
+from dask_anorm._engine.totals import Summary
+from dask_anorm._kernels.operators import Dense, Gram
+
+SHAPE = (6, 21, 18, 20)
+LIMITS = {"memory": "100MB", "slabs": 500_000, "panels": 120_000}
+
+
+def problem(shape=SHAPE, seed=0):
+    rng = np.random.default_rng(seed)
+    y = rng.normal(size=shape)
+    matrices = {axis: rng.normal(size=(m, m)) for axis, m in enumerate(shape) if axis}
+    z = y - 0.5
+    for axis, matrix in matrices.items():
+        z = np.moveaxis(np.tensordot(matrix, z, (1, axis)), 0, axis)
+
+    def one_pass(data):
+        centred = difference(data, InMemory(np.full((1,) * len(shape), 0.5)))
+        field = tucker(centred, {axis: Dense(matrix) for axis, matrix in matrices.items()})
+        return [field, *(Summary(field, axis, Gram(shape[axis])) for axis in matrices)]
+
+    rows = [np.moveaxis(z, axis, 0).reshape(shape[axis], -1) for axis in matrices]
+    return y, one_pass, z, [each @ each.T for each in rows]
+
+
+def check(engine, one_pass, z, grams):
+    with engine:
+        field, *found = engine.compute(*one_pass(engine.data))
+        average = engine.keep(engine.contraction(field, {0: np.full((1, len(z)), 1 / len(z))}))
+        field, average = engine.export(field), engine.export(average)
+    np.testing.assert_allclose(field, z, atol=1e-10)
+    np.testing.assert_allclose(np.asarray(average)[0], z.mean(axis=0), atol=1e-10)
+    for gram, expected in zip(found, grams, strict=True):
+        np.testing.assert_allclose(gram, expected, atol=1e-12 * expected.max())
+
+
+def stored(y, kind, folder):
+    if kind == "numpy":
+        return y
+    if kind == "dask":
+        return da.from_array(y, chunks=(4, 10, 7, 20)) * 1
+    options = {
+        "raw": {"chunks": (1, *y.shape[1:]), "compressors": None},
+        "zstd": {"chunks": (4, 8, 18, 20)},
+        "across": {"chunks": (6, 21, 18, 1)},
+        "sharded": {"chunks": (1, 7, 18, 20), "shards": (2, 21, 18, 20)},
+    }
+    return zarr.create_array(folder / "y.zarr", data=y, **options[kind])
+
+
+@pytest.mark.parametrize("kind", ["numpy", "dask", "raw", "zstd", "across", "sharded"])
+@pytest.mark.parametrize("path", LIMITS)
+def test_every_path_gives_the_dense_answer_and_leaves_no_scratch(path, kind, tmp_path):
+    y, one_pass, z, grams = problem()
+    running = Running(LIMITS[path], tmp_path / "scratch")
+    engine = Engine(stored(y, kind, tmp_path), lambda d: one_pass(d)[1:], running, resident=1)
+    assert engine.layout.path == path
+    check(engine, one_pass, z, grams)
+    del engine
+    assert not list(tmp_path.glob("scratch/*"))
+
+
+@pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.parametrize("path", ["slabs", "panels"])
+def test_on_a_cluster(path, shared, client, tmp_path, monkeypatch):
+    if not shared:
+        monkeypatch.setattr("dask_anorm._engine.runner.workers_see", lambda *_: False)
+    y, one_pass, z, grams = problem()
+    array = stored(y, "zstd", tmp_path)
+    engine = Engine(array, lambda data: one_pass(data)[1:], Running(LIMITS[path]), resident=1)
+    assert (engine.layout.path, engine.resources.client) == (path, client)
+    check(engine, one_pass, z, grams)
+
+
+@given(st.lists(st.integers(1, 9), min_size=2, max_size=5), st.integers(12_000, 60_000), st.data())
+def test_lazy_arrays_for_any_chunks_and_limit(shape, limit, data):
+    y, one_pass, z, grams = problem(tuple(shape))
+    chunks = tuple(data.draw(st.integers(-(-size // 3), size)) for size in shape)
+    source = as_source(da.from_array(y, chunks=chunks))
+    field, *found = da.compute(*lazy(*one_pass(source), running=Running(2 * limit)))
+    np.testing.assert_allclose(field, z, atol=1e-10)
+    for gram, expected in zip(found, grams, strict=True):
+        np.testing.assert_allclose(gram, expected, atol=1e-12 * expected.max())
+
+
+def test_scratch_is_emptied_on_an_interrupt(tmp_path):
+    y, one_pass, _, _ = problem()
+    engine = Engine(y, one_pass, Running(LIMITS["panels"], tmp_path))
+
+    def interrupted():
+        with engine:
+            kept = engine.compute(*one_pass(engine.data))
+            assert kept
+            assert os.listdir(tmp_path)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted()
+    assert not os.listdir(tmp_path)
