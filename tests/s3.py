@@ -1,4 +1,4 @@
-"""An S3 server on loopback. A test module gets it with `from tests.s3 import bucket, s3_server`."""
+"""An S3 server on loopback. A test module binds both `bucket` and `s3_server` to use it."""
 
 import logging
 import os

@@ -113,7 +113,8 @@ def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
 
 def decode_dataset(stored: xr.Dataset) -> xr.Dataset:
     """The inverse of `encode_dataset`. A dataset that others wrote comes back as it is."""
-    if not any(RECIPE in each.attrs for each in (stored, *stored.variables.values())):
+    described = (RECIPE in each.attrs for each in stored.variables.values())
+    if RECIPE not in stored.attrs and not any(described):
         return stored
     attrs, recipe = _decode_attrs(stored.attrs)
     variables = {name: _decode_variable(each) for name, each in stored.variables.items()}
@@ -151,8 +152,10 @@ def _plain_name(name: Hashable) -> str:
 
 
 def _encode_variable(variable: xr.Variable, names: Mapping[Hashable, str]) -> xr.Variable:
+    added: dict[str, Any] = {}
+    recipe: Recipe = {}
     if is_numeric(variable):
-        encoded, added, recipe = variable.to_base_variable(), {}, {}
+        encoded = variable.to_base_variable()
     else:
         values, added, recipe = encode_values(variable)
         encoded = xr.Variable(variable.dims, values)

@@ -28,6 +28,8 @@ class Location:
         self.name = os.fspath(path)
         protocol, self.path = _split(self.name)
         self.local = protocol is None
+        # What any process can open, whatever its working directory.
+        self.url = self.path if self.local else self.name.rstrip("/")
         self.options = {} if self.local else dict(storage_options or {})
         if self.local:
             self.files = LocalFileSystem()
@@ -38,11 +40,6 @@ class Location:
             self.files, self.path = fsspec.core.url_to_fs(self.name, **self.options)
         self.path = self.path.rstrip("/")
         self.files.invalidate_cache()  # other processes write there too
-
-    @property
-    def url(self) -> str:
-        """What any process can open, whatever its working directory."""
-        return self.path if self.local else self.name.rstrip("/")
 
     @contextlib.contextmanager
     def reporting(self, action: str) -> Iterator[None]:

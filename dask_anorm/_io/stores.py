@@ -13,6 +13,7 @@ import dask.threaded
 import xarray as xr
 import zarr
 from dask.system import CPU_COUNT
+from zarr.codecs import ZstdCodec
 
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.coordinates import decode_dataset, encode_dataset
@@ -99,7 +100,7 @@ def open_tree(
         if lost := _incomplete_arrays(root):
             raise OSError(f"chunks of {', '.join(lost)} are missing")
         stored = xr.open_groups(
-            root.store,  # type: ignore[arg-type]
+            root.store,
             engine="zarr",
             chunks={},
             decode_times=False,
@@ -145,14 +146,15 @@ def _identify(
         raise _foreign(place)
     kind, version = attrs[KIND], attrs[VERSION]
     if kind not in versions:
+        wanted = " or ".join(map(repr, versions))
         raise InputError(
-            f"{place.name} holds a result of kind {kind!r}, not {' or '.join(map(repr, versions))}. "
+            f"{place.name} holds a result of kind {kind!r}, not {wanted}. "
             "Check the path, or upgrade dask-anorm if a newer release wrote it."
         )
     if version > versions[kind]:
         raise InputError(
             f"{place.name} has format version {version}, and this release reads up to "
-            f"{versions[kind]}. Upgrade with: pip install --upgrade dask-anorm"
+            f"{versions[kind]}. Upgrade dask-anorm to read it."
         )
     return kind, version
 
@@ -211,7 +213,7 @@ def _lay_out(variable: xr.Variable, compress: bool) -> None:
             chunk = largest
     if variable.chunks is not None or not variable._in_memory:
         variable.data = variable.chunk(dict(zip(variable.dims, chunk, strict=True))).data
-    compressors = [zarr.codecs.ZstdCodec(level=1, checksum=True)] if compress else None
+    compressors = [ZstdCodec(level=1, checksum=True)] if compress else None
     variable.encoding = {"chunks": chunk, "compressors": compressors}
 
 

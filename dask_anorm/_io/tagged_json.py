@@ -127,7 +127,7 @@ def _array(dtype: str, shape: list[int], cells: list[Any]) -> np.ndarray:
 
 def _cftime(fields: list[int], calendar: str, has_year_zero: bool) -> Any:
     origin = "days since 2000-01-01"
-    kind = type(cftime.num2date(0, origin, calendar))  # xarray tells calendars apart by class
+    kind: Any = type(cftime.num2date(0, origin, calendar))  # xarray tells calendars apart by class
     return kind(*fields, has_year_zero=has_year_zero)
 
 

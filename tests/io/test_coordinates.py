@@ -28,7 +28,7 @@ DAYS = pd.date_range("2020-03-28", periods=3)
 LABELS = {
     "strings": np.array(["NA", "007", "Côte d'Ivoire"]),
     "objects": np.array(["", "b", "c"], object),
-    "pandas_strings": pd.Index(["a", None, "c"], dtype="string"),
+    "pandas_strings": pd.Index(["a", "b", "c"], dtype="string"),
     "bytes": np.array([b"a", b"\xff", b""]),
     "booleans": np.array([True, False, True]),
     "mixed": np.array([1, "1", None], object),
@@ -69,6 +69,12 @@ def test_labels_keep_their_values_and_type(kind, tmp_path):
     back = round_trip(dataset, tmp_path / "a.zarr")
     assert (back.x.dtype, back.beside.dtype) == (dataset.x.dtype, dataset.beside.dtype)
     assert back.indexes["x"].dtype == dataset.indexes["x"].dtype
+
+
+def test_a_missing_string_stays_missing():
+    labels = pd.Index(["a", None], dtype="string", name="x")  # xarray cannot compare these
+    back = decode_dataset(encode_dataset(xr.Dataset(coords={"x": labels})))
+    pd.testing.assert_index_equal(back.indexes["x"], labels)
 
 
 def test_a_stacked_dim_and_its_twin(tmp_path):

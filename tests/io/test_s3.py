@@ -1,0 +1,81 @@
+import dask.array as da
+import numpy as np
+import pytest
+import s3fs
+import xarray as xr
+
+from dask_anorm._errors import InputError
+from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.stores import open_tree, save_array, save_tree, sources_of
+from tests import s3
+
+bucket, s3_server = s3.bucket, s3.s3_server
+
+VALUES = np.arange(4.0)
+
+
+def save(bucket, values, **options):
+    tree = xr.DataTree(xr.Dataset({"mean": ("x", values)}))
+    url = f"{bucket.url}/fit.zarr"
+    save_tree(tree, url, kind="fit", version=1, storage_options=bucket.storage_options, **options)
+
+
+def load(bucket, name="fit.zarr"):
+    url, options = f"{bucket.url}/{name}", bucket.storage_options
+    return open_tree(url, versions={"fit": 1}, storage_options=options)[2]["mean"].values
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_store_is_replaced_only_by_a_whole_one(bucket):
+    failing = da.from_array(VALUES, 2).map_blocks(lambda block: 1 // 0, meta=VALUES[:0])
+    save(bucket, VALUES)
+    keys = bucket.keys()
+    with pytest.raises(InputError, match="overwrite=True"):
+        save(bucket, -VALUES)
+    with pytest.raises(ZeroDivisionError):
+        save(bucket, failing, overwrite=True)
+    np.testing.assert_array_equal(load(bucket), VALUES)
+    save(bucket, -VALUES, overwrite=True)
+    np.testing.assert_array_equal(load(bucket), -VALUES)
+    assert bucket.keys() == keys
+
+
+def test_an_interrupted_replacement_is_detected_and_names_the_whole_copy(bucket, monkeypatch):
+    async def interrupt(*args, **kwargs):
+        raise OSError("connection lost")
+
+    save(bucket, VALUES)
+    with monkeypatch.context() as patch:
+        patch.setattr(s3fs.S3FileSystem, "_cp_file", interrupt)
+        with pytest.raises(InputError, match="connection lost"):
+            save(bucket, -VALUES, overwrite=True)
+    with pytest.raises(InputError, match="partly written") as caught:
+        load(bucket)
+    copy = bucket.keys()[0].partition("/")[0]
+    assert copy in str(caught.value)
+    np.testing.assert_array_equal(load(bucket, copy), -VALUES)
+
+
+def test_inputs_and_other_objects_are_safe(bucket):
+    url, options = f"{bucket.url}/data.zarr", bucket.storage_options
+    save_array(VALUES, url, storage_options=options)
+    doubled = 2 * xr.open_zarr(url, storage_options=options)["data"]
+    assert f"{url}/data" in sources_of(doubled.data)
+    with pytest.raises(InputError, match="the input"):
+        save_array(doubled, url, overwrite=True, storage_options=options)
+    bucket.files.pipe_file(f"{bucket.url}/mine/notes.txt", b"mine")
+    with pytest.raises(InputError, match="never overwritten"):
+        save_array(VALUES, f"{bucket.url}/mine", overwrite=True, storage_options=options)
+    with pytest.raises(InputError, match="Cannot write"):
+        save_array(VALUES, f"{bucket.url}-absent/data.zarr", storage_options=options)
+
+
+def test_a_checkpoint(bucket):
+    url, options = f"{bucket.url}/state", bucket.storage_options
+    checkpoint = Checkpoint(url, {"data": "a"}, options)
+    assert checkpoint.load() is None
+    checkpoint.save({"x": VALUES})
+    np.testing.assert_equal(checkpoint.load(), {"x": VALUES})
+    with pytest.raises(InputError, match="differs in its data"):
+        Checkpoint(url, {"data": "b"}, options).save({})
+    assert bucket.keys() == ["state"]
