@@ -41,6 +41,11 @@ def _integer(value: int) -> Any:
     return ctypes.byref(ctypes.c_int(value))
 
 
+def _triangle(square: np.ndarray) -> bytes:
+    """Fortran's name for the lower triangle."""
+    return b"U" if square.flags.c_contiguous else b"L"
+
+
 def _layout(stack: np.ndarray, square: np.ndarray) -> tuple[bool, Any, Any, Any, list[int]]:
     """Whether rows are contiguous; m, width and the leading dimension; each matrix's address."""
     (count, size, width), item = stack.shape, stack.itemsize
@@ -49,8 +54,8 @@ def _layout(stack: np.ndarray, square: np.ndarray) -> tuple[bool, Any, Any, Any,
     # BLAS checks no bounds, so a mismatch here would corrupt memory.
     if not (by_rows or (down == item and across >= size * item)) or not stack.flags.aligned:
         raise ValueError(f"BLAS cannot address matrices with strides {stack.strides}.")
-    if square.shape != (size, size) or square.dtype != stack.dtype or not square.flags.carray:
-        raise ValueError(f"Expected a C-ordered {stack.dtype} matrix of shape {(size, size)}.")
+    if square.shape != (size, size) or square.dtype != stack.dtype or not square.flags.forc:
+        raise ValueError(f"Expected a contiguous {stack.dtype} matrix of shape {(size, size)}.")
     leading, first = (down if by_rows else across) // item, stack.ctypes.data
     addresses = [first + index * between for index in range(count)]
     return by_rows, _integer(size), _integer(width), _integer(leading), addresses
@@ -60,9 +65,10 @@ def multiply_in_place(lower: np.ndarray, stack: np.ndarray) -> None:
     """Replace each matrix X of `stack` by `lower` X."""
     trmm, one = _routine("trmm", stack.dtype)
     by_rows, size, width, leading, addresses = _layout(stack, lower)
-    form = (
-        (b"R", b"U", b"N", b"N", width, size) if by_rows else (b"L", b"U", b"T", b"N", size, width)
-    )
+    # Fortran computes L X, or X' L' if it sees X'; and it sees L' if `lower` is in C order.
+    side, shape = (b"R", (width, size)) if by_rows else (b"L", (size, width))
+    transpose = b"N" if by_rows == lower.flags.c_contiguous else b"T"
+    form = side, _triangle(lower), transpose, b"N", *shape
     factor = lower.ctypes.data
     for address in addresses:
         trmm(*form, one, factor, size, address, leading)
@@ -72,6 +78,6 @@ def add_grams(stack: np.ndarray, total: np.ndarray) -> None:
     """Add X X' to the lower triangle of `total`, for each matrix X of `stack`."""
     syrk, one = _routine("syrk", stack.dtype)
     by_rows, size, width, leading, addresses = _layout(stack, total)
-    form, out = b"T" if by_rows else b"N", total.ctypes.data
+    form, out = (_triangle(total), b"T" if by_rows else b"N"), total.ctypes.data
     for address in addresses:
-        syrk(b"U", form, size, width, one, address, leading, one, out, size)
+        syrk(*form, size, width, one, address, leading, one, out, size)

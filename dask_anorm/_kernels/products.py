@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
 
 from dask_anorm._kernels import blas
 
@@ -21,12 +22,13 @@ _SMALL_MODE = 96  # a longer mode has enough arithmetic for each cell to repay r
 _NARROW = 64  # with fewer columns, a BLAS call for each matrix costs more than a transposing copy
 _PART_CELLS = 2**18  # stays in cache between a copy and its use, and from panel to panel
 _PART_FIBRES = 2048  # at least, so that handling an m x m matrix costs little beside using it
+_WORTH_ALIGNING = 2**14  # cells; for fewer, finding an address costs more than alignment saves
 
 
 def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     """`block` times `matrix` (n, m) along `axis`, as a new C-ordered array of the same dtype."""
-    stack = _as_stack(block, axis)
-    matrix = matrix.astype(block.dtype, copy=False)
+    axis = normalize_axis_index(axis, block.ndim)
+    stack, matrix = _as_stack(block, axis), _compact(matrix, block.dtype)
     (count, size, width), rows = stack.shape, len(matrix)
     if width == 1:
         product = _times_rows(stack[:, :, 0], matrix)
@@ -38,13 +40,13 @@ def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray
         product = _times_rows(stack.reshape(count, size * width), wide)
     elif count > 1 and 0 < 32 * width <= min(size, rows):
         # Reading all of `matrix` for every few fibres costs more than transposing there and back.
-        product = np.empty((count, rows, width), block.dtype)
+        product = _empty((count, rows, width), block.dtype)
         for part in _parts(stack):
             fibres = stack[part].mT
             result = _times_rows(fibres.reshape(-1, size), matrix)
             product[part] = result.reshape(len(fibres), -1, rows).mT
     else:
-        product = matrix @ stack
+        product = np.matmul(matrix, stack, out=_empty((count, rows, width), block.dtype))
     return product.reshape(*block.shape[:axis], rows, *block.shape[axis + 1 :])
 
 
@@ -52,6 +54,7 @@ def triangular_product(
     block: np.ndarray, lower: np.ndarray, axis: int, overwrite: bool = False
 ) -> np.ndarray:
     """`mode_product` with a lower triangular matrix. It may reuse `block` if `overwrite`."""
+    axis = normalize_axis_index(axis, block.ndim)
     size, width = block.shape[axis], math.prod(block.shape[axis + 1 :])
     cells_a_call = block.size if width == 1 else size * width
     in_place = overwrite and block.flags.carray
@@ -64,7 +67,7 @@ def triangular_product(
         return mode_product(block, lower, axis)
     result = block if in_place else np.array(block, order="C")
     stack = _as_stack(result, axis)
-    blas.multiply_in_place(np.require(lower, block.dtype, "CAW"), stack.T if width == 1 else stack)
+    blas.multiply_in_place(_compact(lower, block.dtype), stack.T if width == 1 else stack)
     return result
 
 
@@ -73,6 +76,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
 
     It is exactly symmetric. Sums in float32 run over a few thousand fibres at most.
     """
+    axis = normalize_axis_index(axis, block.ndim)
     if block.flags.fnc:  # the order of the fibres does not matter, so Fortran order needs no copy
         block, axis = block.T, block.ndim - 1 - axis
     stack = _as_stack(block, axis)
@@ -86,20 +90,21 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
         both = mode_gram(stack.reshape(count, size * width), 1)
         return both.reshape(size, width, size, width).trace(axis1=1, axis2=3)
 
-    gram = np.zeros((size, size))
+    # A single part needs no wider sum, which for a long mode would cost more than its syrk.
+    gram = np.zeros((size, size), block.dtype if count * width <= _PART_FIBRES else np.float64)
     for index in _parts(stack) if size else ():
         part = stack[index]
         if width < _NARROW or stack.size > blas.MOST_CELLS:
             part = _side_by_side(part)
         if size <= _SMALL_MODE:
-            _add_by_panels(part, gram)
+            gram += _gram_by_panels(part)
         elif part.dtype == gram.dtype:
             blas.add_grams(part, gram)
         else:
             subtotal = np.zeros_like(gram, part.dtype)
             blas.add_grams(part, subtotal)
             gram += subtotal
-    return _mirrored(gram)
+    return _mirrored(gram).astype(np.float64, copy=False)
 
 
 def _as_stack(block: np.ndarray, axis: int) -> np.ndarray:
@@ -107,6 +112,22 @@ def _as_stack(block: np.ndarray, axis: int) -> np.ndarray:
         block = np.array(block, order="C")
     shape = block.shape
     return block.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def _compact(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """`matrix` as BLAS takes it: in C order, or in Fortran order if it is costly to transpose."""
+    if matrix.size <= _SMALL_MODE**2:  # gemm is faster on C order when it does not repack
+        return matrix.astype(dtype, order="C", copy=not matrix.flags.aligned)
+    return matrix.astype(dtype, copy=not (matrix.flags.forc and matrix.flags.aligned))
+
+
+def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load of gemm straddles two."""
+    cells = math.prod(shape)
+    if cells < _WORTH_ALIGNING:
+        return np.empty(shape, dtype)
+    spare = np.empty(cells + 64 // dtype.itemsize, dtype)
+    return spare[-spare.ctypes.data % 64 // dtype.itemsize :][:cells].reshape(shape)
 
 
 def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
@@ -128,7 +149,7 @@ def _times_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     transposed = np.ascontiguousarray(matrix.T)
     if len(rows) <= run:
         return rows @ transposed
-    out = np.empty((len(rows), len(matrix)), rows.dtype)
+    out = _empty((len(rows), len(matrix)), rows.dtype)
     runs, cut = len(rows) // run, len(rows) // run * run
     np.matmul(rows[:cut].reshape(runs, run, -1), transposed, out=out[:cut].reshape(runs, run, -1))
     np.matmul(rows[cut:], transposed, out=out[cut:])
@@ -143,21 +164,32 @@ def _side_by_side(stack: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(1, size, -1)
 
 
-def _add_by_panels(stack: np.ndarray, gram: np.ndarray) -> None:
-    """Add to the lower triangle of `gram` by batches of gemm calls that need no repacking."""
+def _gram_by_panels(stack: np.ndarray) -> np.ndarray:
+    """A matrix with the right lower triangle, from batches of gemm calls that repack nothing.
+
+    Each NumPy call hands over the GIL, which is slow when threads compete, so they are few.
+    """
     count, size, width = stack.shape
-    if width > 3 * _RUN // 2:
-        cut = width - width % _RUN
-        if cut < width:
-            _add_by_panels(stack[:, :, cut:], gram)
-        stack = stack[:, :, :cut].reshape(count, size, -1, _RUN).swapaxes(1, 2)
-    height = min(_PANEL, (size + 1) // 2)
-    for top in range(0, size, height):
-        end = min(top + height, size)
-        # NumPy would hand a panel times its own transpose to syrk, so the first gets a spare row.
-        panels = stack[..., top : end + (top == 0), :] @ stack[..., :end, :].mT
-        total = np.add.reduce(panels, tuple(range(panels.ndim - 2)), np.float64)
-        gram[top:end, :end] += total[: end - top]
+    run = _run_length(width)
+    runs, rest = divmod(width, run)
+    grams = np.zeros((count, runs + (rest > 0), size, size), stack.dtype)
+    even = stack[:, :, : runs * run].reshape(count, size, runs, run).swapaxes(1, 2)
+    batches = [(even, grams[:, :runs])] + ([(stack[:, :, -rest:], grams[:, -1])] if rest else [])
+    height = math.ceil(size / max(2, round(size / _PANEL)))
+    for fibres, out in batches:
+        for top in range(0, size, height):
+            end = top + height
+            # NumPy hands a panel times its own transpose to syrk, so the first gets a spare row.
+            rows = slice(top, end + (top == 0))
+            np.matmul(fibres[..., rows, :], fibres[..., :end, :].mT, out=out[..., rows, :end])
+    return np.add.reduce(grams.reshape(-1, size, size), 0, np.float64)
+
+
+@functools.lru_cache(1024)
+def _run_length(width: int) -> int:
+    """About `_RUN`, and if possible a divisor of `width`, which saves the calls for the rest."""
+    lengths = range(3 * _RUN // 2, _RUN // 2, -1)
+    return next((run for run in lengths if width % run == 0), min(width, _RUN))
 
 
 @functools.cache

@@ -21,6 +21,7 @@ STACKS = [
     (4200, 64, 1),
     (9, 64, 64),
     (3, 33, 1100),
+    (3, 33, 1031),
     (50, 33, 49),
     (100, 30, 6),
     (20_000, 3, 2),
@@ -124,6 +125,13 @@ def test_every_route_agrees_with_einsum(shape, dtype):
 @pytest.mark.parametrize("axis", [0, 1])
 def test_blas_is_given_any_layout_safely(layout, axis):
     check_all(normal((130, 110)), axis, 1, layout)
+
+
+def test_a_negative_axis_counts_from_the_end():
+    block, lower = np.asfortranarray(normal((130, 110))), np.tri(110)
+    assert np.allclose(mode_product(block, lower, -1), block @ lower.T)
+    assert np.allclose(triangular_product(block, lower, -1), block @ lower.T)
+    assert np.allclose(mode_gram(block, -1), block.T @ block)
 
 
 def test_overwrite_reuses_a_large_block():
