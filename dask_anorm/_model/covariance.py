@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from dask_anorm._kernels.operators import Operator, Statistic
 
@@ -115,12 +116,32 @@ class Covariance(ABC):
 
 
 class Estimated(Covariance):
-    """A covariance that is learnt from its scatter."""
+    """A covariance that is learnt from its scatter.
+
+    Unless it is `accelerated`, its step is taken as it is, or shortened, and never extrapolated.
+    """
+
+    accelerated: bool = True
 
     @property
     @abstractmethod
     def statistic(self) -> Statistic:
         """The least that must be known of the scatter."""
+
+    def summarise(self, matrix: np.ndarray) -> np.ndarray:
+        """The `statistic` of a symmetric m x m scatter that is not whitened along this mode."""
+        matrix = np.array(matrix, np.float64)
+        whitener = self.whitener
+        if whitener is None:
+            return matrix
+        return whitener.apply(whitener.apply(matrix, 0, overwrite=True), 1, overwrite=True)
+
+    def summarise_entries(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """`summarise` for a sparse scatter with both triangles listed. Repeated entries add."""
+        matrix = sparse.coo_array((values, (rows, columns)), shape=(self.size, self.size))
+        return self.summarise(matrix.toarray())
 
     @abstractmethod
     def quadratic(self, scatter: np.ndarray) -> float:
