@@ -1,0 +1,225 @@
+"""Covariance structures as users name them."""
+
+import datetime
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from dask_anorm._api.labels import aligned, finite_numbers, listing
+from dask_anorm._errors import InputError
+from dask_anorm._model import ar1, diagonal, exchangeable
+from dask_anorm._model.covariance import Covariance
+from dask_anorm._model.factor import FactorCovariance
+from dask_anorm._model.identity import Identity
+from dask_anorm._model.unstructured import Unstructured
+
+# By the name under which each is stored.
+STRUCTURES: dict[str, type[Covariance]] = {
+    kind.name: kind
+    for kind in (
+        Unstructured,
+        Identity,
+        diagonal.Diagonal,
+        ar1.AR1,
+        exchangeable.Exchangeable,
+        FactorCovariance,
+    )
+}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A covariance B B' + D^2 to be estimated, where B has `rank` columns and D is diagonal."""
+
+    rank: int
+
+    def __post_init__(self) -> None:
+        whole = isinstance(self.rank, int | np.integer) and not isinstance(self.rank, bool)
+        if not whole or self.rank < 1:
+            raise InputError(f"A factor rank is a whole number from 1, not {self.rank!r}.")
+
+
+@dataclass(frozen=True)
+class AR1:
+    """A known AR(1) correlation: `rho` at the median step of the dim's coordinate."""
+
+    rho: float
+
+
+@dataclass(frozen=True)
+class Exchangeable:
+    """A known correlation `rho` between any two entries."""
+
+    rho: float
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal:
+    """A known diagonal covariance."""
+
+    variances: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """A known covariance B B' + D^2, from `loadings` B (m, rank) and the diagonal of D^2."""
+
+    loadings: ArrayLike
+    noise_variances: ArrayLike
+
+
+def is_estimated(structure: Any) -> bool:
+    """Whether this entry of `cov` leaves something to be learnt."""
+    return isinstance(structure, Factor) or (isinstance(structure, str) and structure != "identity")
+
+
+def starting_covariance(structure: str | Factor, y: xr.DataArray, dim: Hashable) -> Covariance:
+    """The value from which an estimated structure starts. An AR(1) dim must be in order."""
+    size = y.sizes[dim]
+    if isinstance(structure, Factor):
+        try:
+            return FactorCovariance.start(size, int(structure.rank))
+        except InputError as error:
+            raise InputError(f"The covariance of {dim!r}: {error}") from error
+    if structure not in STRUCTURES or structure == "factor":
+        names = [name for name in STRUCTURES if name != "factor"]
+        raise InputError(
+            f"{structure!r}, given for {dim!r}, is not a covariance structure. "
+            f"Choose from {listing(names)}, Factor(rank), or a known matrix."
+        )
+    if size == 1 or structure == "identity":
+        return Identity(size)
+    if structure == "ar1":
+        return ar1.AR1.start(size, time_steps(y, dim))
+    return STRUCTURES[structure].start(size)  # type: ignore[attr-defined]
+
+
+def known_covariance(value: Any, like: xr.DataArray, dim: Hashable) -> Covariance:
+    """A given matrix or structure with values, in the order of `like` along `dim`."""
+    size, what = like.sizes[dim], f"The covariance of {dim!r}"
+    if isinstance(value, str) and value == "identity":
+        return Identity(size)
+    if is_estimated(value):
+        raise InputError(
+            f"{what} must have values here, not be {value!r}. Give a matrix, 'identity', "
+            "AR1(rho), Exchangeable(rho), Diagonal(variances) or LowRank(loadings, noise_variances)."
+        )
+    if isinstance(value, Diagonal):
+        kind, values = "diagonal", [rows_along(value.variances, like, dim, what, 1)]
+    elif isinstance(value, LowRank):
+        kind, values = "factor", [rows_along(value.loadings, like, dim, what, 2)]
+        values.append(rows_along(value.noise_variances, like, dim, what, 1))
+    elif isinstance(value, Exchangeable):
+        kind, values = "exchangeable", [size, float(finite_numbers(value.rho, what))]  # type: ignore[list-item]
+    elif isinstance(value, AR1):
+        order = time_order(like, dim)
+        ordered = like if order is None else like.isel({dim: order})
+        kind, values = "ar1", [size, float(finite_numbers(value.rho, what))]  # type: ignore[list-item]
+        values.append(time_steps(ordered, dim))  # type: ignore[arg-type]
+    else:
+        return _from_matrix(value, like, dim, what)
+    try:
+        covariance = STRUCTURES[kind](*values)
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from error
+    if kind == "ar1" and order is not None:
+        return covariance.subset(np.argsort(order))
+    return covariance
+
+
+def rows_along(values: Any, like: xr.DataArray, dim: Hashable, what: str, ndim: int) -> np.ndarray:
+    """A vector or matrix with a row for each entry of `like` along `dim`, in that order."""
+    if hasattr(values, "to_xarray"):  # pandas
+        values = xr.DataArray(values.rename_axis(dim))
+    if isinstance(values, xr.DataArray) and values.ndim:
+        own = dim if dim in values.dims else values.dims[0]
+        values = aligned(values, own, like, dim, what).transpose(own, ...)
+    array = finite_numbers(values, what)
+    if array.ndim == 1 and ndim == 2:
+        array = array[:, None]
+    if array.ndim != ndim or len(array) != like.sizes[dim] or not array.size:
+        kind = "entries" if ndim == 1 else "rows"
+        raise InputError(f"{what} has shape {array.shape}; it needs {like.sizes[dim]} {kind}.")
+    return array
+
+
+def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Covariance:
+    if hasattr(value, "to_xarray"):  # pandas
+        value = xr.DataArray(value.rename_axis(index="row", columns="column"))
+    if isinstance(value, xr.DataArray) and value.ndim == 2:
+        for own, other in (
+            value.dims,
+            value.dims[::-1],
+        ):  # a side without labels shares the other's
+            if own not in value.indexes and other in value.indexes:
+                value = value.assign_coords({own: value.indexes[other].to_flat_index()})
+        for own in value.dims:
+            value = aligned(value, own, like, dim, what)
+    matrix, size = finite_numbers(value, what), like.sizes[dim]
+    if matrix.shape != (size, size):
+        raise InputError(f"{what} has shape {matrix.shape}; it must be {size} x {size}.")
+    spread = np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(spread, spread)).any():
+        raise InputError(f"{what} is not symmetric. Give a symmetric positive definite matrix.")
+    try:
+        covariance = Unstructured.from_matrix((matrix + matrix.T) / 2)
+        # Rounding lets Cholesky's method through some singular matrices.
+        if (covariance.cholesky.diagonal() ** 2 > 4 * size * 2e-16 * matrix.diagonal()).all():
+            return covariance
+    except np.linalg.LinAlgError:
+        pass
+    raise InputError(
+        f"{what} is not positive definite: its least eigenvalue is "
+        f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Give a symmetric positive definite matrix."
+    )
+
+
+def _times(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
+    """The coordinate as numbers from its first label, or None if it is absent or is not a time."""
+    if dim not in y.coords or y.sizes[dim] < 2:
+        return None
+    labels = y[dim].values
+    if labels.dtype.kind == "O":
+        try:
+            steps = [label - labels[0] for label in labels]
+        except TypeError:
+            return None
+        spans = isinstance(steps[0], datetime.timedelta)
+        return np.array([step.total_seconds() if spans else step for step in steps], np.float64)
+    if labels.dtype.kind in "mM":
+        return (labels - labels[0]) / np.timedelta64(1, "s")
+    if labels.dtype.kind in "iu":
+        return (labels - labels.min()).astype(np.float64)
+    return labels.astype(np.float64) if labels.dtype.kind == "f" else None
+
+
+def time_order(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
+    """The positions that sort an AR(1) dim, or None if it already runs one way or the other."""
+    times = _times(y, dim)
+    if times is not None and not np.isfinite(times).all():
+        raise InputError(f"AR(1) follows the labels of {dim!r}, but some are missing. Drop those.")
+    if dim in y.indexes and not (index := y.indexes[dim]).is_unique:
+        raise InputError(
+            f"AR(1) follows the labels of {dim!r}, but {listing(index[index.duplicated()].unique())}"
+            " occur more than once. Drop or average the duplicates."
+        )
+    if times is None or (np.diff(times) > 0).all() or (np.diff(times) < 0).all():
+        return None
+    return np.argsort(times)
+
+
+def time_steps(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
+    """The times of an ordered dim in units of its median step, or None if steps are even."""
+    times = _times(y, dim)
+    if times is None:
+        return None
+    steps = np.abs(np.diff(times))
+    # Float labels such as 0.1, 0.2, 0.3 are even up to their own rounding.
+    rounding = np.finfo(y[dim].dtype).eps * np.abs(times).max() if y[dim].dtype.kind == "f" else 0
+    if np.ptp(steps) <= 4 * rounding:
+        return None
+    return np.abs(times - times[0]) / np.median(steps)
