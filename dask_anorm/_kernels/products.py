@@ -20,7 +20,7 @@ _PANEL = 16  # rows of a Gram matrix for one gemm: few, to skip most of the uppe
 _RUN = 512  # fibres for one gemm: enough to hide the call, and to leave few results to add up
 _SMALL_MODE = 96  # a longer mode has enough arithmetic for each cell to repay repacking
 _NARROW = 64  # with fewer columns, a BLAS call for each matrix costs more than a transposing copy
-_PART_CELLS = 2**18  # stays in cache between a copy and its use, and from panel to panel
+_PART_BYTES = 2**20  # stays in cache between a copy and its use, and from panel to panel
 _PART_FIBRES = 2048  # at least, so that handling an m x m matrix costs little beside using it
 _WORTH_ALIGNING = 2**14  # cells; for fewer, finding an address costs more than alignment saves
 
@@ -81,7 +81,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
         block, axis = block.T, block.ndim - 1 - axis
     stack = _as_stack(block, axis)
     count, size, width = stack.shape
-    if count * width <= _PART_FIBRES and size * stack.size <= _UNPACKED // 4:
+    if size == 0 or (count * width <= _PART_FIBRES and size * stack.size <= _UNPACKED // 4):
         # So little work that the number of NumPy calls decides.
         fibres = stack.swapaxes(0, 1).reshape(size, count * width)
         return (fibres @ fibres.T).astype(np.float64, copy=False)
@@ -90,19 +90,19 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
         both = mode_gram(stack.reshape(count, size * width), 1)
         return both.reshape(size, width, size, width).trace(axis1=1, axis2=3)
 
-    # A single part needs no wider sum, which for a long mode would cost more than its syrk.
+    # Few fibres need no wider sum, which for a long mode would cost more than its syrk.
     gram = np.zeros((size, size), block.dtype if count * width <= _PART_FIBRES else np.float64)
-    for index in _parts(stack) if size else ():
-        part = stack[index]
-        if width < _NARROW or stack.size > blas.MOST_CELLS:
-            part = _side_by_side(part)
+    copy = 1 < width < _NARROW or stack.size > blas.MOST_CELLS
+    at_once = size > _SMALL_MODE and gram.dtype == block.dtype and not copy  # syrk cuts it itself
+    for part in [stack] if at_once else (stack[index] for index in _parts(stack)):
+        fibres = _side_by_side(part) if copy or width == 1 else part
         if size <= _SMALL_MODE:
-            gram += _gram_by_panels(part)
-        elif part.dtype == gram.dtype:
-            blas.add_grams(part, gram)
+            gram += _gram_by_panels(fibres)
+        elif gram.dtype == block.dtype:
+            blas.add_grams(fibres, gram)
         else:
-            subtotal = np.zeros_like(gram, part.dtype)
-            blas.add_grams(part, subtotal)
+            subtotal = np.zeros_like(gram, block.dtype)
+            blas.add_grams(fibres, subtotal)
             gram += subtotal
     return _mirrored(gram).astype(np.float64, copy=False)
 
@@ -133,7 +133,7 @@ def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
     """Indices that cut a stack into batches of whole fibres."""
     count, size, width = stack.shape
-    fibres = max(_PART_CELLS // size, _PART_FIBRES)
+    fibres = max(_PART_BYTES // (size * stack.itemsize), _PART_FIBRES)
     step = max(fibres // width, 1)
     for first in range(0, count, step):
         for column in range(0, width, fibres):
@@ -143,8 +143,8 @@ def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
 def _times_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows` times the transpose of `matrix`."""
     run = _UNPACKED // max(matrix.size, 1)
-    # More than a few parts is a whole array, where one call lets BLAS use all its threads.
-    if run < _NARROW or rows.size > 8 * _PART_CELLS or len(matrix) == 1:
+    # Many parts make a whole array, where one call lets BLAS use all its threads.
+    if run < _NARROW or rows.nbytes > 16 * _PART_BYTES or len(matrix) == 1:
         return rows @ matrix.T
     transposed = np.ascontiguousarray(matrix.T)
     if len(rows) <= run:

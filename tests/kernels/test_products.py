@@ -109,8 +109,8 @@ def normal(shape, dtype=np.float64):
 @given(st.data(), st.sampled_from(DTYPES), st.sampled_from(LAYOUTS))
 def test_any_shape_and_layout_agrees_with_einsum(data, dtype, layout):
     sizes = st.sampled_from([2, 3, 1, 6, 17, 33, 64, 97, 130, 0])
-    shapes = st.lists(sizes, min_size=1, max_size=5).filter(lambda s: math.prod(s) < 150_000)
-    shape = data.draw(shapes)
+    shapes = st.lists(sizes, min_size=1, max_size=5)
+    shape = data.draw(shapes.filter(lambda shape: math.prod(filter(None, shape)) < 150_000))
     axis = data.draw(st.integers(0, len(shape) - 1))
     check_all(normal(shape, dtype), axis, data.draw(sizes.filter(lambda n: n <= 33)), layout)
 
