@@ -53,7 +53,7 @@ def _labelled(y: Any) -> xr.DataArray:
         return from_zarr_array(y)
     if isinstance(y, pd.Series):
         return _from_series(y)
-    if isinstance(y, pd.DataFrame | xr.Variable):
+    if isinstance(y, pd.DataFrame | pd.Categorical | xr.Variable):
         return xr.DataArray(y)
     if dask.is_dask_collection(y) and hasattr(y, "chunks"):
         if any(np.isnan(size) for size in y.shape):

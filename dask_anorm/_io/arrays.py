@@ -73,11 +73,18 @@ class _OnDisk(xr.backends.BackendArray):
 
 
 def on_disk(
-    read: Callable[[Any], Any], shape: Sequence[int], dtype: Any, *, fortran: bool
+    read: Callable[[Any], Any],
+    shape: Sequence[int],
+    dtype: Any,
+    *,
+    fortran: bool,
+    unit: Sequence[int] | None = None,
 ) -> xr.DataArray:
     """A lazy array of what `read` gives for a tuple of slices. `read` is sent to the workers."""
     lazy = indexing.LazilyIndexedArray(_OnDisk(read, shape, dtype))
-    return xr.DataArray(chunked(xr.Variable(default_dims(len(shape)), lazy), fortran))
+    dims = default_dims(len(shape))
+    encoding = {"preferred_chunks": dict(zip(dims, unit, strict=True))} if unit else {}
+    return xr.DataArray(chunked(xr.Variable(dims, lazy, encoding=encoding), fortran))
 
 
 def from_masked(array: Any) -> Any:
@@ -132,6 +139,39 @@ def stacked(arrays: dict[Any, xr.DataArray], what: str) -> xr.DataArray:
             f"The variables {listing(arrays)} of {what} have different levels. Choose one."
         )
     y.name, y.encoding = None, {}
+    return y
+
+
+def combined(parts: list[xr.DataArray], what: str) -> xr.DataArray:
+    """The arrays of several files as one, each where its labels place it."""
+    if len(units := {str(part.attrs.get("units")) for part in parts}) > 1:
+        raise InputError(f"The files {what} differ in units: {listing(sorted(units))}. Use one.")
+    # A file for each time step may hold that time as a single label.
+    for name, label in parts[0].coords.items():
+        if label.ndim == 0 and all(name in part.coords for part in parts):
+            others = [part.coords[name].variable for part in parts]
+            if not all(label.variable.equals(other) for other in others):
+                parts = [part.expand_dims(name) for part in parts]
+                break
+    try:
+        datasets = [part.to_dataset() for part in parts]
+        y = xr.combine_by_coords(
+            datasets,
+            data_vars="all",
+            coords="minimal",
+            compat="override",
+            join="exact",
+            combine_attrs=_shared_attrs,
+        )[parts[0].name]
+        if y.size != sum(part.size for part in parts) or any(
+            index.has_duplicates for index in y.indexes.values()
+        ):
+            raise ValueError("some labels are in more than one file")
+    except ValueError as error:
+        raise InputError(
+            f"The files {what} cannot be joined by their labels: {str(error).rstrip('.')}. Each "
+            "must have labels of its own along one dim, such as time, and agree on the others."
+        ) from error
     return y
 
 

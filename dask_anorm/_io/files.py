@@ -45,28 +45,32 @@ _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
 class File:
     """A file or folder, by its absolute path or its URL."""
 
-    url: str
+    path: str
     options: Mapping[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
-        return self.url
+        return self.path
 
     @property
     def local(self) -> bool:
-        return "://" not in self.url
+        return "://" not in self.path
+
+    @property
+    def stem(self) -> str:
+        return os.path.basename(self.path.rstrip("/")).partition(".")[0] or "values"
 
     def locate(self) -> tuple[Any, str]:
         """The file system, and the path within it."""
         if self.local:
-            return LocalFileSystem(), self.url
-        if self.url.startswith("s3://"):
+            return LocalFileSystem(), self.path
+        if self.path.startswith("s3://"):
             require("s3fs", "s3", "Reading from S3")
-        return fsspec.core.url_to_fs(self.url, **self.options)
+        return fsspec.core.url_to_fs(self.path, **self.options)
 
     def open(self) -> IO[bytes]:
         """The bytes as they are stored."""
         if self.local:
-            return open(self.url, "rb")
+            return open(self.path, "rb")
         files, path = self.locate()
         return files.open(path, "rb")
 
@@ -162,7 +166,7 @@ def format_of(file: File) -> str:
     files, path = file.locate()
     if is_zarr(file):
         return "zarr"
-    if not file.url.startswith(("http://", "https://")) and files.isdir(path):
+    if not file.path.startswith(("http://", "https://")) and files.isdir(path):
         return _folder_format(file)
     stored = file.head(4096)
     if not stored:
@@ -178,10 +182,10 @@ def format_of(file: File) -> str:
             return kind
     if any(stored.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):
         return "netcdf"
-    if file.url.lower().endswith(".mat"):  # version 4 has no signature
+    if file.path.lower().endswith(".mat"):  # version 4 has no signature
         return "matlab"
     for name, suffixes in _SUFFIXES.items():
-        if file.url.lower().endswith(suffixes):
+        if file.path.lower().endswith(suffixes):
             raise InputError(
                 f"{file} is no {name} file, despite its name: it starts with {start[:24]!r}. "
                 "Copy it again, or give it the ending of its real format."

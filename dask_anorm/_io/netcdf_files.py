@@ -35,7 +35,7 @@ def _open_groups(file: File, signature: bytes) -> dict[str, xr.Dataset]:
     steps = "mask_and_scale decode_times decode_timedelta decode_coords concat_characters cache"
     raw: dict[str, Any] = dict.fromkeys(steps.split(), False)  # open_groups ignores decode_cf
     if file.local:
-        groups = xr.open_groups(file.url, engine="netcdf4", **raw)
+        groups = xr.open_groups(file.path, engine="netcdf4", **raw)
     elif not signature.startswith(b"CDF"):
         require("h5netcdf", "formats", "Reading a remote NetCDF or HDF5 file")
         groups = xr.open_groups(file.open(), engine="h5netcdf", phony_dims="sort", **raw)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays import chunked, listing, repeated
+from dask_anorm._io.coordinates import RECIPE, decode_dataset
 from dask_anorm._io.files import File
 
 UNNAMED_DIM = re.compile(r"phony_dim_\d+")
@@ -19,10 +19,11 @@ UNNAMED_DIM = re.compile(r"phony_dim_\d+")
 
 @dataclass(frozen=True)
 class Entry:
-    """Something in a file. `likely` says whether it may be the data when none is named."""
+    """An array or a data frame in a file. `likely` says whether it may be the data when none is named."""
 
-    read: Callable[[], xr.DataArray | pd.DataFrame]
+    read: Callable[[], Any]
     likely: bool = True
+    is_table: bool = False
 
 
 def choose(entries: Mapping[str, Entry], wanted: Sequence[str] | None, file: File) -> list[str]:
@@ -53,7 +54,7 @@ def _full_name(name: str, names: Collection[str], likely: list[str], file: File)
 def cf_entries(groups: Mapping[str, xr.Dataset], file: File) -> dict[str, Entry]:
     """The variables of undecoded groups, by their paths. The root group's path is ""."""
     entries = {}
-    for path, group in groups.items():
+    for path, group in sorted(groups.items()):
         auxiliary = _auxiliary(group)
         for name, variable in group.data_vars.items():
             likely = variable.ndim > 0 and variable.dtype.kind in "biuf" and name not in auxiliary
@@ -73,9 +74,15 @@ def _decoded(groups: Mapping[str, xr.Dataset], path: str, name: str, file: File)
     group = groups[path]
     raw = group.variables[name]
     if twice := repeated(raw.dims):
-        group, raw = _with_own_dims(group, name, twice)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Duplicate dimension names")
+            group, raw = _with_own_dims(group, name, twice)
     listed = f"{group.attrs.get('coordinates', '')} {raw.attrs.get('coordinates', '')}".split()
-    kept = {name: raw} | {key: group.variables[key] for key in listed if key in group.variables}
+    kept = {name: raw} | {
+        key: group.variables[key]
+        for key in listed
+        if key in group.variables and set(group.variables[key].dims) <= set(raw.dims)
+    }
     # A group inherits the labels of the groups above it.
     for above in sorted(groups, key=len):
         if not above or f"{path}/".startswith(f"{above}/"):
@@ -83,8 +90,7 @@ def _decoded(groups: Mapping[str, xr.Dataset], path: str, name: str, file: File)
             for dim, size in raw.sizes.items():
                 if dim in source.variables and source.variables[dim].shape[:1] == (size,):
                     kept[str(dim)] = source.variables[dim]
-    dataset = _decode(xr.Dataset(kept, attrs=group.attrs), name, file)
-    y = dataset[name]
+    y = _decode(xr.Dataset(kept, attrs=group.attrs), name, file)
     y = y.copy(deep=False, data=chunked(y.variable).data)
     unnamed = [dim for dim in y.dims if UNNAMED_DIM.fullmatch(str(dim))]
     return y.rename({dim: f"dim_{y.dims.index(dim)}" for dim in unnamed}) if unnamed else y
@@ -106,7 +112,10 @@ def _with_own_dims(
     return group, raw
 
 
-def _decode(dataset: xr.Dataset, name: str, file: File) -> xr.Dataset:
+def _decode(dataset: xr.Dataset, name: str, file: File) -> xr.DataArray:
+    if any(RECIPE in each.attrs for each in (dataset, *dataset.variables.values())):
+        dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+        return next(iter(decode_dataset(dataset[[name]]).data_vars.values()))
     # Values in "days" or "seconds" are measurements, not durations; only labels are decoded so.
     durations = {key: False for key, each in dataset.variables.items() if "dtype" not in each.attrs}
     decode = partial(xr.decode_cf, dataset, decode_timedelta={**durations, name: False})
@@ -114,7 +123,7 @@ def _decode(dataset: xr.Dataset, name: str, file: File) -> xr.Dataset:
         # These report what was decoded correctly, such as a NaN fill value on integers.
         warnings.simplefilter("ignore", xr.SerializationWarning)
         try:
-            return decode()
+            return decode()[name]
         except (ValueError, OverflowError):
             undated = decode(decode_times=False)
     units = [u for v in undated.variables.values() if "since" in str(u := v.attrs.get("units"))]
@@ -123,4 +132,4 @@ def _decode(dataset: xr.Dataset, name: str, file: File) -> xr.Dataset:
         AnormWarning,
         stacklevel=2,
     )
-    return undated
+    return undated[name]

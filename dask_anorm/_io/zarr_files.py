@@ -1,7 +1,6 @@
 """The arrays of a Zarr store: bare or labelled, nested, local, remote or zipped."""
 
 import itertools
-import json
 import os
 import warnings
 import zipfile
@@ -18,27 +17,31 @@ from dask_anorm._io.files import File, is_zarr, zarr_root
 from dask_anorm._io.variables import Entry, cf_entries
 
 
-def refuse_pickles(array: zarr.Array) -> None:
+def pickled(where: Any) -> InputError:
+    """The error for an array whose codec is Python's pickle."""
+    return InputError(
+        f"{where} holds Python pickles, which could run code and are never opened. "
+        "Write it again as plain numbers or text."
+    )
+
+
+def _refuse_pickles(array: zarr.Array) -> None:
     """Zarr would decode a chunk with whichever codec the metadata names."""
-    metadata = array.metadata.to_dict()
-    codecs = [metadata.get(key) for key in ("codecs", "filters", "compressor")]
-    if "pickle" in json.dumps(codecs, default=repr).lower():
-        raise InputError(
-            f"The array {array.store_path} is stored as Python pickles, which could run code and "
-            "are never opened. Write it again as plain numbers or text."
-        )
+    codecs = [getattr(array.metadata, key, None) for key in ("codecs", "filters", "compressor")]
+    if "pickle" in repr(codecs).lower():
+        raise pickled(array.store_path)
 
 
 def _store(file: File) -> tuple[Any, str]:
     if is_zarr(file):
         if file.local:
-            return zarr.storage.LocalStore(file.url, read_only=True), ""
+            return zarr.storage.LocalStore(file.path, read_only=True), ""
         options = dict(file.options)
-        return zarr.storage.FsspecStore.from_url(file.url, options, read_only=True), ""
+        return zarr.storage.FsspecStore.from_url(file.path, options, read_only=True), ""
     if not file.local:
         raise InputError(f"{file} is a zipped Zarr store. Copy it to a local disk, or unpack it.")
-    with zipfile.ZipFile(file.url) as archive:
-        return zarr.storage.ZipStore(file.url, mode="r"), zarr_root(archive.namelist()) or ""
+    with zipfile.ZipFile(file.path) as archive:
+        return zarr.storage.ZipStore(file.path, mode="r"), zarr_root(archive.namelist()) or ""
 
 
 def _dim_names(array: Any) -> list[Any]:
@@ -56,13 +59,12 @@ def zarr_entries(file: File) -> dict[str, Entry]:
     node = zarr.open(store, path=root, mode="r")
     if isinstance(node, zarr.Group):
         return cf_entries(_groups(node), file)
-    name = os.path.basename(file.url.rstrip("/"))
-    parent = File(file.url.rstrip("/").rpartition("/")[0], file.options)
+    name = os.path.basename(file.path.rstrip("/"))
+    parent = File(file.path.rstrip("/").rpartition("/")[0], file.options)
     if _has_dims(node) and is_zarr(file) and is_zarr(parent):  # its labels are beside it
         return {key: entry for key, entry in zarr_entries(parent).items() if key == name}
-    name = name.partition(".")[0] or "values"
-    refuse_pickles(node)
-    dataset = xr.Dataset({name: _variable(node, itertools.count())})
+    _refuse_pickles(node)
+    dataset = xr.Dataset({file.stem: _variable(node, itertools.count())})
     return cf_entries({"": dataset}, file)
 
 
@@ -91,7 +93,7 @@ def _groups(top: zarr.Group) -> dict[str, xr.Dataset]:
     variables: dict[str, dict[str, xr.Variable]] = {path: {} for path in paths}
     for path, node in nodes.items():
         if isinstance(node, zarr.Array):
-            refuse_pickles(node)
+            _refuse_pickles(node)
             group, _, name = path.rpartition("/")
             variables[group][name] = _variable(node, unnamed)
     return {path: xr.Dataset(variables[path], attrs=dict(paths[path].attrs)) for path in paths}
@@ -99,7 +101,9 @@ def _groups(top: zarr.Group) -> dict[str, xr.Dataset]:
 
 def _variable(array: zarr.Array, unnamed: Any) -> xr.Variable:
     """An array as xarray would open it, also where it has no group or no dim names."""
-    attrs: dict[str, Any] = {k: v for k, v in array.attrs.items() if not k.lower().startswith("_nc")}
+    attrs: dict[str, Any] = {
+        k: v for k, v in array.attrs.items() if not k.lower().startswith("_nc")
+    }
     listed = attrs.pop("_ARRAY_DIMENSIONS", None)
     dims = [name or f"phony_dim_{next(unnamed)}" for name in _dim_names(array)]
     if array.metadata.zarr_format == 3:

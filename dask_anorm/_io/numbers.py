@@ -1,0 +1,147 @@
+"""The numbers in a column, however they are spelled."""
+
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._errors import InputError
+from dask_anorm._io.arrays import listing, unordered_text
+from dask_anorm._io.columns import Column, Request, tidy
+
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"}
+_MISSING |= {"missing", "\\n", "-", "--", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "?"}
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
+_SPACES = " '\u2019\u00a0\u202f\u2009"
+_MINUS = {0x2212: "-", 0x2013: "-"}
+
+
+def _pattern(decimal: str, other: str) -> re.Pattern[str]:
+    group = f"[{other}{_SPACES}]"
+    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?", re.A)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {
+    ".": dict.fromkeys(map(ord, "," + _SPACES)),
+    ",": dict.fromkeys(map(ord, "." + _SPACES)) | {ord(","): "."},
+}
+
+
+def _plain(text: str) -> str:
+    return text if text.isascii() else text.translate(_MINUS)
+
+
+def is_number(text: str) -> bool:
+    """Whether this is a number with either decimal mark."""
+    return any(pattern.fullmatch(_plain(text)) for pattern in _PATTERNS.values())
+
+
+def parse_numbers(texts: Mapping[int, str], column: Column, decimal: str | None) -> list[float]:
+    """The value of each text, all with one decimal mark. The keys are positions in `column.cells`."""
+    plain = {cell: _plain(text) for cell, text in texts.items()}
+    misfits = {
+        mark: next((c for c, text in plain.items() if not _PATTERNS[mark].fullmatch(text)), None)
+        for mark in decimal or ".,"
+    }
+    marks = [mark for mark, cell in misfits.items() if cell is None]
+    if not marks:
+        found = "; ".join(
+            f"{texts[cell]!r} ({column.where(cell)}) is no number with the decimal mark {mark!r}"
+            for mark, cell in misfits.items()
+            if cell is not None
+        )
+        raise InputError(f"{found}. Use one decimal mark throughout the column.")
+    mark = marks[0] if len(marks) == 1 else _usual_mark(plain, column)
+    return [float(text.translate(_TO_PYTHON[mark])) for text in plain.values()]
+
+
+def _usual_mark(texts: Mapping[int, str], column: Column) -> str:
+    """The decimal mark where every mark is followed by three digits, as in 1.234."""
+    marked = {cell: text for cell, text in texts.items() if "." in text or "," in text}
+    if not marked:
+        return "."
+    cell, text = next(iter(marked.items()))
+    mark = "." if "." in text else ","
+    # Fixed decimals mark every number, thousands only the large ones.
+    fixed = len(marked) == len(texts)
+    usual = "," if column.delimiter == ";" else "."
+    if mark == usual and (fixed or column.delimiter == ","):
+        return mark
+    raise InputError(
+        f"{column.where(cell)}: {text!r} may be {text.replace(mark, '.')} or "
+        f"{text.replace(mark, '')}, and no other number there tells which. "
+        "Name the decimal mark: decimal='.' or decimal=','."
+    )
+
+
+def _spelling(cell: Any) -> str:
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        cell = int(cell)
+    return "" if cell is None else tidy(str(cell))
+
+
+def _level_codes(column: Column, levels: list[Any], missing: set[str]) -> np.ndarray:
+    exact = {_spelling(level): code for code, level in enumerate(levels)}
+    loose = {text.casefold(): code for text, code in exact.items()}
+    values = np.full(len(column.cells), np.nan)
+    for cell in np.unique(column.codes):
+        text = _spelling(column.cells[cell])
+        if text in exact:
+            values[cell] = exact[text]
+        elif text.casefold() in loose and len(loose) == len(exact):
+            values[cell] = loose[text.casefold()]
+        elif text.casefold() not in missing:
+            raise InputError(
+                f"{column.where(cell)}: {text!r} is not among the levels {listing(levels)}. "
+                "Add it to `levels`, in its place, or to `missing`."
+            )
+    return values
+
+
+def read_values(column: Column, request: Request) -> tuple[np.ndarray, list[Any] | None]:
+    """The number in each row, and the levels if the numbers are their codes."""
+    missing = _MISSING | {_spelling(each).casefold() for each in request.missing}
+    levels = request.levels
+    if levels is None and column.ordered:
+        levels = list(dict.fromkeys(cell for cell in column.cells if cell is not None))
+    if levels is not None:
+        levels = [each.item() if isinstance(each, np.generic) else each for each in levels]
+        return _level_codes(column, levels, missing)[column.codes], levels
+    if isinstance(column.cells, np.ndarray):
+        values = column.cells.astype(np.float32 if column.cells.dtype == np.float32 else float)
+    else:
+        values = _from_cells(column, missing, request.decimal)
+    codes = [float(each) for each in missing if _PATTERNS["."].fullmatch(each) and "," not in each]
+    values[np.isin(values, np.array(codes, values.dtype)) | np.isnan(values)] = np.nan
+    return values[column.codes], None
+
+
+def _from_cells(column: Column, missing: set[str], decimal: str | None) -> np.ndarray:
+    values = np.full(len(column.cells), np.nan)
+    texts, words = {}, {}
+    for cell, content in enumerate(column.cells):
+        if not isinstance(content, str) and isinstance(content, Real | Decimal | np.bool_):
+            values[cell] = float(content)
+        elif (text := "" if content is None else tidy(str(content))).casefold() in missing:
+            continue
+        elif is_number(text):
+            texts[cell] = text
+        elif text.casefold() in _WORDS:
+            values[cell] = _WORDS[text.casefold()]
+        else:
+            words[cell] = text
+    if words:
+        cell, text = next(iter(words.items()))
+        if not texts and np.isnan(values).all() and not re.search(r"\d", text):
+            raise unordered_text(column.where(cell), words.values())
+        raise InputError(
+            f"{column.where(cell)}: {text!r} is not a number. Write it as a plain number, "
+            f"or pass missing=[{text!r}] if it marks a missing cell."
+        )
+    values[list(texts)] = parse_numbers(texts, column, decimal)
+    return values

@@ -1,0 +1,24 @@
+"""The rows of a Parquet file, or of a folder of them."""
+
+from dask_anorm._extras import require
+from dask_anorm._io.columns import Request, Table, from_frame, select
+from dask_anorm._io.files import File
+
+
+def parquet_table(file: File, request: Request) -> Table:
+    """The table's columns that are asked for; the others are not read."""
+    arrow = require("pyarrow", "formats", "Reading a Parquet file")
+    datasets = require("pyarrow.dataset", "formats", "Reading a Parquet file")
+    files, path = file.locate()
+    options = {"format": "parquet", "filesystem": None if file.local else files}
+    dataset = datasets.dataset(path, **options)
+    if files.isdir(path):
+        # Folder names such as code=007 are read as text, or they would lose their zeros.
+        found = datasets.dataset(path, partitioning="hive", **options).schema.names
+        keys = [(name, arrow.string()) for name in found if name not in dataset.schema.names]
+        folders = datasets.partitioning(arrow.schema(keys), flavor="hive")
+        dataset = datasets.dataset(path, partitioning=folders, **options)
+    names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
+    chosen = [names[position] for _, position in select(names, request, str(file))]
+    frame = dataset.to_table(columns=chosen).to_pandas(ignore_metadata=True)
+    return from_frame(frame, request, str(file))

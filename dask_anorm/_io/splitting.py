@@ -1,0 +1,187 @@
+"""A time axis as two dims, such as days and the hours of a day."""
+
+import datetime
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_anorm._api.inputs import as_data_array
+from dask_anorm._errors import InputError
+from dask_anorm._io.arrays import listing
+
+# For each period, what may count the steps within it.
+_STEPS = {
+    "year": ("quarter", "month", "dayofyear"),
+    "month": ("day",),
+    "week": ("dayofweek",),
+    "day": ("hour", "minute"),
+    "hour": ("minute", "second"),
+    "minute": ("second",),
+}
+_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1}
+
+
+def split_time(y: Any, dim: Hashable, into: Sequence[str] = ("day", "hour")) -> xr.DataArray:
+    """Turn a time axis into two dims: periods, to be replicates, and the steps within a period.
+
+    Lazy in, lazy out. Periods and steps that never occur are left out, so that summers stay
+    summers; a step that is absent from only some periods is NaN there.
+
+    Parameters
+    ----------
+    y : DataArray, Dataset or path
+        The data.
+    dim : str
+        A dim whose labels are dates, of NumPy or of any cftime calendar, in any order.
+    into : (str, str)
+        The period and the step, which also name the new dims:
+
+        - ``"year"`` with ``"quarter"``, ``"month"`` or ``"dayofyear"``, counted from 1;
+        - ``"month"`` with ``"day"``, counted from 1;
+        - ``"week"`` with ``"dayofweek"``, Monday being 0;
+        - ``"day"`` with ``"hour"`` or ``"minute"``, ``"hour"`` with ``"minute"`` or ``"second"``,
+          and ``"minute"`` with ``"second"``, counted from 0 at the start of the period.
+
+    Returns
+    -------
+    xarray.DataArray
+        The two dims stand where `dim` stood. A year is labelled by its number, any other period by
+        the time of its start. Other coordinates along `dim` are dropped.
+
+    Examples
+    --------
+    >>> time = pd.date_range("2019-03-01", periods=8, freq="6h")
+    >>> split_time(xr.DataArray(np.arange(8), {"time": time}), "time").values
+    array([[0, 1, 2, 3],
+           [4, 5, 6, 7]])
+    """
+    y = as_data_array(y)
+    if isinstance(dim, int) and dim not in y.dims and -y.ndim <= dim < y.ndim:
+        dim = y.dims[dim]
+    times = _times(y, dim)
+    period, step = _checked_pair(into, y, dim)
+    starts = _starts(times, period)
+    periods, rows = np.unique(starts, return_inverse=True)
+    steps, columns = np.unique(_counts(times, period, step), return_inverse=True)
+    flat = rows * len(steps) + columns
+    if (again := pd.Index(flat).duplicated()).any():
+        second = int(again.argmax())
+        first = int(np.argmax(flat == flat[second]))
+        raise InputError(
+            f"The times {times[first]} and {times[second]} of the dim {dim!r} fall in the same "
+            f"{step} of a {period}. Split into finer steps, drop repeated times, or average first "
+            "with `y.resample`."
+        )
+    positions = np.full((len(periods), len(steps)), -1)
+    positions[rows, columns] = np.arange(len(times))
+    axis = y.dims.index(dim)
+    kept = y.drop_vars([name for name, each in y.coords.items() if dim in each.dims]).coords
+    split = xr.DataArray(
+        _gathered(y.data, positions, axis),
+        kept,
+        (*y.dims[:axis], period, step, *y.dims[axis + 1 :]),
+        y.name,
+        y.attrs,
+    ).assign_coords({period: periods, step: steps})
+    split.encoding = {key: y.encoding[key] for key in ("source", "sources") if key in y.encoding}
+    return split
+
+
+def _times(y: xr.DataArray, dim: Hashable) -> Any:
+    if dim not in y.dims:
+        raise InputError(f"The data has no dim {dim!r} to split. Choose from {listing(y.dims)}.")
+    times = y.indexes.get(dim)
+    if isinstance(times, pd.PeriodIndex):
+        times = times.to_timestamp()
+    if not isinstance(times, pd.DatetimeIndex | xr.CFTimeIndex):
+        found = "no labels" if times is None else f"labels such as {listing(times[:1])}"
+        raise InputError(
+            f"The dim {dim!r} has {found}, not dates. Give it dates with `assign_coords`."
+        )
+    if times.hasnans:
+        raise InputError(f"Some dates of the dim {dim!r} are missing (NaT). Drop those steps.")
+    # Days and hours are those of the labels' own clock.
+    return times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times
+
+
+def _checked_pair(into: Sequence[str], y: xr.DataArray, dim: Hashable) -> tuple[str, str]:
+    pairs = [(period, step) for period, steps in _STEPS.items() for step in steps]
+    pair = tuple(map(str.strip, into.split(",")) if isinstance(into, str) else into)
+    if pair not in pairs:
+        choices = "; ".join(",".join(each) for each in pairs)
+        raise InputError(f"Cannot split {dim!r} into {into!r}. Choose from: {choices}.")
+    others = {*y.dims, *(name for name, each in y.coords.items() if dim not in each.dims)} - {dim}
+    if taken := [name for name in pair if name in others]:
+        raise InputError(
+            f"The data has a dim or coordinate {listing(taken)} already. Rename it before the split."
+        )
+    return pair[0], pair[1]
+
+
+def _starts(times: Any, period: str) -> np.ndarray:
+    if period == "year":
+        return _field(times, "year")
+    starts = np.asarray(times.floor(f"{_SECONDS.get(period, _SECONDS['day'])}s"))
+    if period in _SECONDS:
+        return starts
+    days = _field(times, "day") - 1 if period == "month" else _field(times, "dayofweek")
+    back = days.astype("timedelta64[D]")
+    return starts - (back.astype(datetime.timedelta) if starts.dtype == object else back)
+
+
+def _counts(times: Any, period: str, step: str) -> np.ndarray:
+    if period in _SECONDS:
+        seconds = np.asarray(3600 * times.hour + 60 * times.minute + times.second, np.int64)
+        return seconds % _SECONDS[period] // _SECONDS[step]
+    return (_field(times, "month") + 2) // 3 if step == "quarter" else _field(times, step)
+
+
+def _field(times: Any, name: str) -> np.ndarray:
+    spelled = name.replace("dayof", "day_of_")  # which a CFTimeIndex of older xarray lacks
+    return np.asarray(getattr(times, spelled if hasattr(times, spelled) else name), np.int64)
+
+
+def _gathered(data: Any, positions: np.ndarray, axis: int) -> Any:
+    """`data` at `positions` along `axis`, with NaN for -1."""
+    absent = positions < 0
+    # An absent step borrows the one before it, which is most likely in the same chunk.
+    before = np.maximum.accumulate(np.where(absent.ravel(), 0, np.arange(absent.size)))
+    filled = np.maximum(positions.ravel()[before], 0).reshape(absent.shape)
+    trailing = (..., *[None] * (data.ndim - axis - 1))
+    if isinstance(data, np.ndarray):
+        out = np.take(data, filled, axis)
+        return np.where(absent[trailing], np.nan, out) if absent.any() else out
+    # Chunks keep their size: several whole periods, or a part of one.
+    length = max(data.chunks[axis])
+    width = math.ceil(absent.shape[1] / math.ceil(absent.shape[1] / length))
+    height = max(length // absent.shape[1], 1)
+    parts = [
+        _folded(data, filled[:, start : start + width], axis, height)
+        for start in range(0, absent.shape[1], width)
+    ]
+    out = da.concatenate(parts, axis + 1)
+    if absent.any():
+        mask = da.from_array(absent, out.chunks[axis : axis + 2])
+        out = da.where(mask[trailing], np.nan, out)
+    return out
+
+
+def _folded(data: da.Array, positions: np.ndarray, axis: int, height: int) -> da.Array:
+    width = positions.shape[1]
+    wanted = positions.ravel()
+    if not np.array_equal(wanted, np.arange(data.shape[axis])):
+        data = da.take(data, wanted, axis)
+    data = data.rechunk({axis: height * width}, method="tasks")
+    heights = tuple(size // width for size in data.chunks[axis])
+    chunks = (*data.chunks[:axis], heights, (width,), *data.chunks[axis + 1 :])
+    meta = np.empty((0,) * (data.ndim + 1), data.dtype)
+    return data.map_blocks(_fold_block, axis, width, chunks=chunks, new_axis=axis + 1, meta=meta)
+
+
+def _fold_block(block: np.ndarray, axis: int, width: int) -> np.ndarray:
+    return block.reshape(*block.shape[:axis], -1, width, *block.shape[axis + 1 :])

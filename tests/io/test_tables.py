@@ -1,0 +1,225 @@
+import datetime
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._io.reading import open_array
+
+DIMS = ["country", "item code", "day"]
+CLEAN = """\
+country,item code,day,value
+NA,007,2024-01-02,1.5
+NA,010,2024-01-13,-1234.25
+Côte d'Or,007,2024-01-13,
+Côte d'Or,010,2024-01-02,0
+"""
+EXPECTED = xr.DataArray(
+    [[[np.nan, np.nan], [0, np.nan]], [[1.5, np.nan], [np.nan, -1234.25]]],
+    {
+        "country": ["Côte d'Or", "NA"],
+        "item code": ["007", "010"],
+        "day": pd.to_datetime(["2024-01-02", "2024-01-13"]),
+    },
+    name="value",
+)
+
+
+def dated(form):
+    text = CLEAN
+    for day in (2, 13):
+        text = text.replace(f"2024-01-{day:02}", f'"{datetime.date(2024, 1, day).strftime(form)}"')
+    return text
+
+
+FORMS = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(CLEAN.encode()),
+    "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
+    "cr": CLEAN.replace("\n", "\r").strip(),
+    "decomposed": CLEAN.replace("ô", "o\u0302"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", " | "),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
+    "stated delimiter": "sep=;\n" + CLEAN.replace(",", ";"),
+    "thousands": CLEAN.replace("-1234.25", '"\u22121,234.25"'),
+    "title": "Value by country, day\nExported today,,,\n\n" + CLEAN + "\nSource: a survey\n",
+    "empty rows": CLEAN.replace("\n", "\n\n,,,\n"),
+    "empty columns": "".join(f",{line},,\n" for line in CLEAN.splitlines()),
+    "header": CLEAN.replace("country,item code,day,value", " COUNTRY , Item_Code,Day ,Value"),
+    "header again": CLEAN.replace("0\n", "0\ncountry,item code,day,value\n"),
+    "spaces": CLEAN.replace("NA,007", " NA\u00a0, 007 "),
+    **{f"missing {m}": CLEAN.replace(",\n", f",{m}\n") for m in ("NA", "#N/A", "null", ".", "-")},
+    **{
+        form: dated(form)
+        for form in ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%b-%y", "%B %d, %Y")
+    },
+    "times": dated("%m/%d/%Y %I:%M %p"),
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, variable="value", dims=DIMS, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return open_array(path, variable, dims=dims, **options)
+
+    return read
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_saved_forms_give_the_same_array(read, form):
+    xr.testing.assert_identical(read(FORMS[form]), EXPECTED)
+
+
+def test_code_pages(read):
+    with pytest.warns(AnormWarning, match="Windows-1252: line 4"):
+        xr.testing.assert_identical(read(CLEAN.encode("cp1252")), EXPECTED)
+    for label, encoding in [("Москва", "cp1251"), ("Wrocław", "cp1250")]:
+        content = CLEAN.replace("Côte d'Or", label).encode(encoding)
+        with pytest.raises(InputError, match="does not name its encoding"):
+            read(content)
+        assert label in read(content, encoding=encoding)["country"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "NA,007,2024-01-02,3\n", "duplicate rows.*country=NA.*line 2 and .*line 6"),
+        (CLEAN + "NA,01", "line 6 has 2 fields.*truncated"),
+        (CLEAN + 'NA,010,2024-01-02,"1', "line 6.*inside quotes"),
+        (CLEAN.replace("1.5", "1,5"), "line 2 has 5 fields"),
+        (CLEAN.replace("1.5", '"1,5"'), "one decimal mark"),
+        (CLEAN.replace("1.5", "15%"), "line 2, column 'value': '15%' is not a number"),
+        (CLEAN + "Total,,,7\n", "line 6, column 'item code' has no label"),
+        (CLEAN.replace("day", "date"), "no column 'day'.*'country', 'item code', 'date', 'value'"),
+        (CLEAN.replace("value", "value,value").splitlines()[0], "more than one column 'value'"),
+        (dated("%d/%m/%Y").replace("13/", "03/"), "'02/01/2024' may be 2024-01-02 or 2024-02-01"),
+        (CLEAN.replace("01-13", "02-31", 1), "'2024-02-31' is not a date"),
+        (CLEAN.splitlines()[0], "header but no rows"),
+        ("\n\n", "empty"),
+    ],
+)
+def test_what_is_wrong_is_named(read, content, message):
+    with pytest.raises(InputError, match=message) as caught:
+        read(content)
+    assert "table.csv" in str(caught.value)
+
+
+def test_options_settle_what_is_ambiguous(read):
+    for text in ("a;value\nx;1.234\ny;987\n", 'a,value\nx,"1,234"\ny,987\n'):
+        with pytest.raises(InputError, match=r"may be 1.234 or 1234"):
+            read(text, dims=["a"])
+        assert {read(text, dims=["a"], decimal=mark)[0].item() for mark in ".,"} == {1.234, 1234}
+    days = dated("%d/%m/%Y").replace("13/", "03/")
+    assert list(read(days, date_format="%m/%d/%Y")["day"].dt.month) == [2, 3]
+    assert list(read(days, text_dims=["day"])["day"]) == ["02/01/2024", "03/01/2024"]
+    assert read(CLEAN, missing=[1.5]).count() == 2
+
+
+def test_the_choices_are_listed(read):
+    with pytest.raises(InputError, match=r"columns 'country', 'item code', 'day', 'value'.*`dims`"):
+        read(FORMS["title"], None, None)
+    with pytest.raises(InputError, match=r"several columns.*'day', 'value'"):
+        read(CLEAN, None, DIMS[:2])
+    xr.testing.assert_identical(read(CLEAN, None), EXPECTED)
+    assert read("a,u,v\nx,1,2\n", ["v", "u"], ["a"]).values.tolist() == [[2], [1]]
+
+
+def test_a_table_that_would_be_huge_is_refused(read):
+    rows = "".join(f"{i},{i},{i},1\n" for i in range(1000))
+    with pytest.raises(InputError, match=r"1,000 \(a\) x .*1,000,000,000 cells.*max_cells"):
+        read("a,b,c,value\n" + rows, dims=["a", "b", "c"])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [-2, 9, 10],
+        [-0.25, 2.0, 10.5],
+        ["wave2", "Wave9", "wave10"],
+        ["Jan", "Feb", "Apr"],
+        ["1.1", "1.2", "1.10"],
+        ["2000-01", "2001-02", "2012-13"],
+        ["1E5", "2E5", "12E3"],
+    ],
+)
+def test_labels_have_their_natural_type_and_order(read, labels):
+    rows = "".join(f"{labels[i]},{i}\n" for i in (1, 2, 0))
+    y = read("a,value\n" + rows, dims=["a"])
+    assert y["a"].values.tolist() == labels
+    assert y.values.tolist() == [0, 1, 2]
+
+
+def test_levels(read):
+    text = "a,value\n1,Often\n2,none\n3,NA\n"
+    with pytest.raises(InputError, match="text with no order"):
+        read(text, dims=["a"])
+    with pytest.raises(InputError, match="'Often' is not among the levels"):
+        read(text, dims=["a"], levels=["none", "some"])
+    y = read(text, dims=["a"], levels=["none", "some", "often"])
+    np.testing.assert_array_equal(y, [2, 0, np.nan])
+    assert y.attrs == {"levels": ["none", "some", "often"]}
+
+
+def test_r_row_names_and_spaces(read):
+    assert read('"a" "value"\n"1" "x y" 1.5\n"2" "z" NA\n', dims=["a"]).sel(a="x y") == 1.5
+
+
+@given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=5), st.sampled_from([",.", ";,"]))
+def test_numbers_come_back_exactly(read, values, marks):
+    text = pd.DataFrame({"value": values}).to_csv(sep=marks[0], decimal=marks[1], index_label="a")
+    assert read(text, dims=["a"]).values.tolist() == values
+
+
+def test_rows_of_several_files(tmp_path):
+    header, *rows = CLEAN.splitlines()
+    for index, row in enumerate(rows):
+        (tmp_path / f"{index}.csv").write_text(f"{header}\n{row}\n", "utf-8")
+    xr.testing.assert_identical(open_array(tmp_path / "*.csv", dims=DIMS), EXPECTED)
+
+
+def test_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
+    frame = EXPECTED.to_dataframe()
+    frame.to_parquet(tmp_path / "indexed.parquet")
+    frame.reset_index().to_parquet(tmp_path / "folder", partition_cols=["item code"])
+    for name in ("indexed.parquet", "folder"):
+        xr.testing.assert_identical(open_array(tmp_path / name, dims=DIMS), EXPECTED)
+    grades = pd.Categorical(["high", "low"], ["low", "mid", "high"], ordered=True)
+    pd.DataFrame({"a": grades, "grade": grades}).to_parquet(tmp_path / "grades.parquet")
+    y = open_array(tmp_path / "grades.parquet", dims=["a"])
+    assert y.to_series().to_dict() == {"low": 0, "high": 2}
+    assert y.attrs["levels"] == ["low", "mid", "high"]
+
+
+def test_excel(tmp_path):
+    openpyxl = pytest.importorskip("openpyxl")
+    path = tmp_path / "table.xlsx"
+    with pd.ExcelWriter(path) as writer:
+        pd.DataFrame({"About": ["text"]}).to_excel(writer, sheet_name="notes")
+        EXPECTED.to_dataframe().to_excel(writer, sheet_name="data", startrow=2, startcol=1)
+    book = openpyxl.load_workbook(path)
+    sheet = book["data"]
+    assert sheet.merged_cells.ranges
+    sheet["A1"], sheet["E8"], sheet["E4"] = "A title", "1,5", "#N/A"
+    sheet["C4"], sheet["C4"].number_format = 7, "000"
+    book.save(path)
+    xr.testing.assert_identical(open_array(path, "value", dims=DIMS), EXPECTED)
+
+    book.copy_worksheet(sheet)["E5"] = "=1+1"
+    book.save(path)
+    for choice, message in [
+        (None, "several sheets.*'data', 'data Copy'"),
+        ("other", "no sheet 'other'"),
+        (2, "row 5.*never calculated"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            open_array(path, "value", dims=DIMS, sheet=choice)
