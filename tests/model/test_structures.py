@@ -11,6 +11,7 @@ from dask_anorm._model.ar1 import AR1
 from dask_anorm._model.covariance import Estimated, SingularScatterError
 from dask_anorm._model.diagonal import Diagonal
 from dask_anorm._model.exchangeable import Exchangeable
+from dask_anorm._model.factor import FactorCovariance
 
 TIMES = np.array([0.0, 0.3, 1.3, 2.0, 5.5, 6.5])
 SHUFFLE = np.array([4, 0, 5, 2])
@@ -25,7 +26,18 @@ def equal(rho, size):
     return rho + (1 - rho) * np.eye(size)
 
 
+def factors(size, rank):
+    rng = np.random.default_rng(size)
+    loadings, noise = rng.normal(size=(size, rank)), rng.uniform(0.5, 2, size)
+    return FactorCovariance(loadings, noise), loadings @ loadings.T + np.diag(noise)
+
+
 CASES = {
+    "factor": factors(6, 2),
+    "factor-long": factors(260, 2),
+    "factor-zero": (FactorCovariance.start(5, 2), np.eye(5)),
+    "factor-1": factors(1, 2),
+    "factor-2": factors(2, 1),
     "diagonal": (Diagonal(VARIANCES), np.diag(VARIANCES)),
     "diagonal-1": (Diagonal([3.0]), np.array([[3.0]])),
     "diagonal-2": (Diagonal([3.0, 1.0]), np.diag([3.0, 1.0])),
