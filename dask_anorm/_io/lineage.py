@@ -53,7 +53,7 @@ def _source(item: Any) -> Any:
             return next(iter(item._args), None)
         case np.memmap():
             return item.filename
-        case os.PathLike():
+        case os.PathLike() if os.path.isfile(item):  # a folder may be only where outputs go
             return item
     match _package(item), type(item).__name__:
         case "h5py", "Dataset":

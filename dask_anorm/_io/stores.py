@@ -250,7 +250,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         # Without the root's metadata, no reader mistakes unwritten chunks for fill values.
         content = draft.files.cat_file(metadata)
         draft.files.rm_file(metadata)
-    if any(each.chunks for dataset in groups.values() for each in dataset.variables.values()):
+    if any(map(dask.is_dask_collection, groups.values())):
         try:
             with _joined_threads() as options:
                 dask.compute(*writes, **options)

@@ -68,6 +68,13 @@ def test_ragged_lazy_chunks_are_computed_once_and_encodings_dropped(tmp_path):
     assert array.chunks[0] == (1, 4, 2, 3)
 
 
+@pytest.mark.parametrize("shape", [(), (0, 3)])
+def test_lazy_scalars_and_empty_arrays(shape, tmp_path):
+    tree = xr.DataTree(xr.DataArray(da.ones(shape)).to_dataset(name="v"))
+    save(tree, tmp_path / "a.zarr")
+    xr.testing.assert_identical(load(tmp_path / "a.zarr"), tree)
+
+
 def test_workers_write_a_lazy_variable(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save(result(da.from_array(VALUES, (3, 4))), "fit.zarr")
