@@ -40,7 +40,8 @@ class FactorCovariance(Estimated):
 
     The coordinates of a variable are its row of [B, d] as a log length and a unit vector, in
     which a noise variance of 0 is an ordinary point. A long mode also keeps directions in which
-    to look for better loadings. A step ends with the next ones, so it cannot be extrapolated.
+    to look for better loadings. They are a hint, which bears on speed alone and must not be
+    extrapolated, so they are neither coordinates nor stored: `ascent` leaves them for `moved`.
     """
 
     name = "factor"
@@ -62,8 +63,8 @@ class FactorCovariance(Estimated):
         self._directions, self._eigenvalues = directions[:, kept], 1 + strengths[kept] ** 2
         self._followed = self.rank + _SPARE
         self._short = self.size <= max(SHORT, 8 * self._followed)
-        self.accelerated = self._short
         self._search: np.ndarray | None = None
+        self._hint: np.ndarray | None = None  # the `_search` of wherever this moves
 
     @classmethod
     def start(cls, size: int, rank: int) -> Self:
@@ -228,10 +229,10 @@ class FactorCovariance(Estimated):
         starts = [noise]
         if not self.loadings.any():
             starts = [np.ones(self.size)]
-            if self._short:  # the likelihood may have several peaks
+            if self._short:  # the likelihood may have several peaks; a tie goes to the first
                 starts.append(regression_start(root, self.rank))
-        solutions = [analyse(root, rest, self.rank, start, self._short) for start in starts]
-        best = min(solutions, key=lambda solution: solution.cost)
+        best, *others = (analyse(root, rest, self.rank, start, self._short) for start in starts)
+        best = next((other for other in others if other.cost < best.cost - 1e-9), best)
         # In a Heywood case the slope vanishes with the noise. Here it stays, so there is no limit.
         exact = best.floored & (best.unexplained > 1e-3) & (best.residual < 1e-4 * best.unexplained)
         if exact.any():
@@ -273,7 +274,7 @@ class FactorCovariance(Estimated):
             if ratios.max() > 100 * ratios.min():
                 # The probes have seen only the variables with the largest units. Level them first.
                 step = self._step_to(self.loadings, np.ones(self.size), scales)
-                return self._with_search(gradient, step, score, self._searched())
+                return Ascent(gradient, step, score)
 
         root /= np.sqrt(ratios)[:, None]
         best = self._solve(root, seen.rest / ratios, 1 / ratios)
@@ -281,22 +282,13 @@ class FactorCovariance(Estimated):
         cost = np.log(self._eigenvalues).sum() - np.log(ratios).sum() + self.quadratic(scatter)
         gain = (cost - best.cost) / self.size
         score = max(score, math.sqrt(2 * gain) if gain > 1e-6 else 0.0)
-        step = self._step_to(best.loadings, best.noise, scales)
-        if seen.preimage is None:
-            return Ascent(gradient, step, score)
-        search = self._next_search(seen.preimage, best, ratios)
-        return self._with_search(gradient, step, score, search)
-
-    @staticmethod
-    def _with_search(
-        gradient: np.ndarray, step: np.ndarray, score: float, search: np.ndarray
-    ) -> Ascent:
-        return Ascent(np.pad(gradient, (0, search.size)), np.append(step, search), score)
+        if seen.preimage is not None:
+            self._hint = self._next_search(seen.preimage, best, ratios)
+        return Ascent(gradient, self._step_to(best.loadings, best.noise, scales), score)
 
     def moved(self, step: np.ndarray) -> Self:
         lengths, units = self._polar()
-        change, search = np.split(step, [self.size * (self.rank + 2)])
-        change = change.reshape(self.size, -1)
+        change = step.reshape(self.size, -1)
         limit = LOG_VARIANCE_LIMIT / 2
         lengths = np.exp(np.clip(np.log(lengths) + change[:, 0], -limit, limit))
         rows = units + change[:, 1:]
@@ -304,6 +296,5 @@ class FactorCovariance(Estimated):
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         noise = np.maximum(rows[:, -1] ** 2, LEAST_NOISE)
         there = type(self)(rows[:, :-1] * lengths[:, None], noise * lengths**2)
-        # Only their span matters, so a shortened step carries the same directions.
-        there._search = search.reshape(self.size, -1).copy() if search.any() else self._search
+        there._search = self._search if self._hint is None else self._hint
         return there

@@ -41,7 +41,7 @@ class Solution:
             _, lengths, rows = svd(np.linalg.qr(scaled, mode="r"), lapack_driver="gesvd")
             self.values, self.rotation = lengths**2, rows.T
         self.components = scaled @ self.rotation
-        self.active = active = int((self.values[:rank] > 1).sum())
+        self.active = active = int((self.values[:rank] > 1 + 1e-12).sum())
         self.directions = self.components[:, :active] / np.sqrt(self.values[:active])
         self.unexplained = np.maximum(1 - _row_squares(self.directions), 0)
         self.residual = rest / noise + _row_squares(self.components[:, active:])

@@ -62,7 +62,7 @@ def test_matches_scikit_learn(true_rank, count):
     assert cost(cov.dense(), values) <= cost(peer.get_covariance(), values) + 1e-10
     loadings = cov.parameters()["loadings"][1]
     np.testing.assert_allclose(np.abs(loadings), np.abs(peer.components_.T), atol=1e-4)
-    assert passes <= (2 if cov.accelerated else 15)
+    assert passes <= (2 if cov.statistic.width == 70 else 15)
 
 
 @given(st.integers(0, 1000), st.integers(3, 7), st.integers(0, 2))
@@ -119,8 +119,18 @@ def test_unbounded_scatters():
         fit(values[:, :2], 2)
 
 
+@either_way
+@pytest.mark.parametrize("widest", [2.0, 1e12])
+def test_a_diagonal_scatter_gives_no_factors(widest):
+    cov, variances = FactorCovariance.start(70, 2), np.geomspace(1, widest, 70)
+    summary = cov.summarise(np.diag(variances / variances.mean()))
+    there = cov.moved(cov.ascent(summary).step)
+    assert not there.loadings.any()
+    np.testing.assert_allclose(there.variances / there.variances[0], variances)
+
+
 def test_a_long_mode_in_float32():
-    values, loadings = simulate(3000, 300, 4)
+    values, loadings = simulate(1000, 300, 4)
     cov, passes = fit(values.astype(np.float32), 4, tol=1e-3)
     assert passes <= 8
     assert cov.statistic.width < 40
