@@ -123,3 +123,9 @@ def check_installed(client: Any) -> None:
 def workers_see(client: Any, files: Any, path: str) -> bool:
     """Whether every worker finds a file that this process wrote."""
     return all(seen is True for seen in client.run(files.exists, path, on_error="return").values())
+
+
+def available(running: Running) -> Resources:
+    """The cluster's resources if there is one, else this process's."""
+    client = active_client()
+    return cluster_resources(client, running) if client else local_resources(running)

@@ -23,7 +23,7 @@ from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
 from dask_anorm._engine.totals import Total
 
 _PIECE_CELLS = 2**17  # stays in cache from the subtraction to the last Gram matrix
-_LEAST_FIBRES = 512  # with fewer, adding up m x m results costs more than computing them
+_LEAST_FIBRES = 2048  # with fewer, adding up m x m results costs more than computing them
 
 # For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
 Supplied = Mapping[int, Sequence[tuple[Region, np.ndarray]]]

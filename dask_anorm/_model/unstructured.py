@@ -52,27 +52,21 @@ class Unstructured(Estimated):
     def _inverse_matrix(self) -> np.ndarray:
         return self.lower.T @ self.lower
 
-    @cached_property
-    def _is_identity(self) -> bool:
-        return (
-            bool((self.lower.diagonal() == 1).all()) and np.count_nonzero(self.lower) == self.size
-        )
-
     @property
     def log_det(self) -> float:
         return -2 * float(np.log(self.lower.diagonal()).sum())
 
     @property
-    def whitener(self) -> Operator | None:
-        return None if self._is_identity else LowerTriangular(self.lower)
+    def whitener(self) -> Operator:
+        return LowerTriangular(self.lower)
 
     @property
-    def colourer(self) -> Operator | None:
-        return None if self._is_identity else LowerTriangular(self.cholesky)
+    def colourer(self) -> Operator:
+        return LowerTriangular(self.cholesky)
 
     @property
-    def precision(self) -> Operator | None:
-        return None if self._is_identity else Dense(self._inverse_matrix)
+    def precision(self) -> Operator:
+        return Dense(self._inverse_matrix)
 
     @property
     def variances(self) -> np.ndarray:

@@ -1,0 +1,35 @@
+from . import datasets as datasets
+from . import plot as plot
+from ._api.algebra import fold as fold
+from ._api.algebra import mode_gram as mode_gram
+from ._api.algebra import mode_product as mode_product
+from ._api.algebra import tucker_product as tucker_product
+from ._api.algebra import unfold as unfold
+from ._api.comparing import compare as compare
+from ._api.distribution import ArrayNormal as ArrayNormal
+from ._api.factor_fitting import fit_factor as fit_factor
+from ._api.factor_result import FactorFit as FactorFit
+from ._api.fit_result import Fit as Fit
+from ._api.fitting import fit as fit
+from ._api.loading import load as load
+from ._api.planning import Plan as Plan
+from ._api.planning import plan as plan
+from ._api.posterior import Posterior as Posterior
+from ._api.prior import Prior as Prior
+from ._api.sampling import sample_posterior as sample_posterior
+from ._api.separability import separability_test as separability_test
+from ._api.structures import AR1 as AR1
+from ._api.structures import Diagonal as Diagonal
+from ._api.structures import Exchangeable as Exchangeable
+from ._api.structures import Factor as Factor
+from ._api.structures import LowRank as LowRank
+from ._errors import AnormError as AnormError
+from ._errors import AnormWarning as AnormWarning
+from ._errors import InputError as InputError
+from ._errors import MemoryLimitError as MemoryLimitError
+from ._errors import NoMLEError as NoMLEError
+from ._io.converting import convert as convert
+from ._io.reading import open_array as open_array
+from ._io.splitting import split_time as split_time
+
+__version__: str

@@ -1,0 +1,216 @@
+"""The result of a fit."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api import fit_text
+from dask_anorm._api.distribution import ArrayNormal
+from dask_anorm._api.mean_forms import MeanForm, term_name
+from dask_anorm._api.modes import Matrices, Mode
+from dask_anorm._errors import InputError
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The plain values of a fit. They are stored under these names, so a new one needs a default."""
+
+    structures: list[str]  # of each dim
+    replicates: list[int]  # axis numbers
+    scale: float
+    loglik: float
+    n_params: int
+    n_missing: int
+    converged: bool
+    tol: float
+    method: str
+    path: str
+    checksum: str  # of the data
+
+
+class Fit:
+    """A fitted array normal model: Cov = `scale` x the Kronecker product of `cov[dim]`.
+
+    Get one from `fit` or `load`.
+    """
+
+    def __init__(
+        self,
+        facts: Facts,
+        modes: Mapping[Hashable, Mode],
+        form: MeanForm,
+        coefficients: xr.DataArray | None,
+        history: xr.Dataset,
+    ) -> None:
+        self._facts = facts
+        self._modes = dict(modes)  # of every dim of the data
+        self._form = form
+        self._coefficients = coefficients
+        self._history = history
+        self._inputs: list[str] = []  # the files behind the data, which `save` must spare
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dims of the data."""
+        return tuple(self._modes)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The length of each dim."""
+        return {dim: mode.covariance.size for dim, mode in self._modes.items()}
+
+    @property
+    def replicates(self) -> tuple[Hashable, ...]:
+        """The dims that were named as replicates."""
+        return tuple(self.dims[axis] for axis in self._facts.replicates)
+
+    @property
+    def structures(self) -> dict[Hashable, str]:
+        """The name of each dim's covariance structure, such as "ar1", "factor:5" or "known"."""
+        return dict(zip(self.dims, self._facts.structures, strict=True))
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's covariance, with mean diagonal 1. Independent replicates have none."""
+        return Matrices(self._correlated, self.dims)
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's correlation matrix."""
+        return Matrices(self._correlated, self.dims, correlation=True)
+
+    @property
+    def parameters(self) -> dict[Hashable, xr.Dataset]:
+        """For each structured dim: `rho`, `variances`, or `loadings` and `noise_variances`."""
+        named = {dim: mode.parameters() for dim, mode in self._modes.items()}
+        return {dim: dataset for dim, dataset in named.items() if dataset.data_vars}
+
+    @property
+    def scale(self) -> float:
+        """The average variance of a cell."""
+        return self._facts.scale
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """The mean, without the dims along which it is constant. Lazy if it is large."""
+        known = self._form.known
+        return self._form.expanded(self.coefficients) if known is None else known
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """The parameters of the mean. A design's columns run along the dim `<dim>_term`."""
+        if self._coefficients is None:
+            raise InputError("The mean of this fit was known, so it has no coefficients.")
+        return self._coefficients
+
+    @property
+    def standard_errors(self) -> xr.DataArray:
+        """Of the coefficients, by generalised least squares at the fitted covariances."""
+        errors = xr.full_like(self.coefficients, math.sqrt(self.scale))
+        for dim, mode in self._modes.items():
+            covariance, kind = mode.covariance, self._form.kind(dim)
+            if kind == "free":
+                errors = errors * xr.Variable([dim], np.sqrt(covariance.variances))
+                continue
+            x = (
+                self._form.designs[dim].values
+                if kind == "design"
+                else np.ones((covariance.size, 1))
+            )
+            x = x if covariance.whitener is None else covariance.whitener.apply(x, 0)
+            spread = np.linalg.norm(np.linalg.inv(np.linalg.qr(x, mode="r")), axis=1)
+            errors = errors * (
+                xr.Variable([term_name(dim)], spread) if kind == "design" else spread[0]
+            )
+        return errors.rename("standard_errors")
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the observed cells."""
+        return self._facts.loglik
+
+    @property
+    def n_params(self) -> int:
+        """The free parameters of the mean, the covariances and the scale."""
+        return self._facts.n_params
+
+    @property
+    def n_missing(self) -> int:
+        """The cells that were NaN."""
+        return self._facts.n_missing
+
+    @property
+    def n_observed(self) -> int:
+        """The cells that were not NaN."""
+        return math.prod(self.sizes.values()) - self.n_missing
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting observed cells; lower is better."""
+        return math.log(self.n_observed) * self.n_params - 2 * self.loglik
+
+    @property
+    def converged(self) -> bool:
+        """Whether the score reached `tol`."""
+        return self._facts.converged
+
+    @property
+    def passes(self) -> int:
+        """The evaluations of the likelihood over the whole data."""
+        return self._history.sizes["pass"]
+
+    @property
+    def history(self) -> xr.Dataset:
+        """The `loglik` and `score` of the best estimate after each `pass`."""
+        return self._history
+
+    @cached_property
+    def distribution(self) -> ArrayNormal:
+        """The fitted distribution of one replicate, or of the whole array if they differ."""
+        modes = {
+            d: m for d, m in self._modes.items() if d in self._correlated or d in self.mean.dims
+        }
+        return ArrayNormal._from_modes(self.mean, modes, self.scale)
+
+    def summary(self) -> str:
+        """The model, the fit and each dim's estimate, as text."""
+        return fit_text.summary(self)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one Zarr store, which `load` and plain xarray open. It appears whole or not at all."""
+        from dask_anorm._api.fit_store import save_fit
+
+        save_fit(self, path, overwrite, storage_options)
+
+    def __repr__(self) -> str:
+        return fit_text.brief(self)
+
+    @property
+    def _correlated(self) -> dict[Hashable, Mode]:
+        independent = [dim for dim in self.replicates if self.structures[dim] == "identity"]
+        return {dim: mode for dim, mode in self._modes.items() if dim not in independent}
+
+    def _boundaries(self) -> list[str]:
+        clauses = {dim: mode.covariance.boundary() for dim, mode in self._modes.items()}
+        return [
+            f"The estimate for {dim!r} is at a boundary: {clause}."
+            for dim, clause in clauses.items()
+            if clause and self.structures[dim] != "known"
+        ]

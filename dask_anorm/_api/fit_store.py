@@ -1,0 +1,66 @@
+"""A fit as a Zarr store.
+
+The root group is for people: the estimates with their labels. `load` rebuilds the fit from the
+root's attributes and the other groups, and reads from the root only the mean's coefficients.
+"""
+
+import dataclasses
+from collections.abc import Hashable
+
+import xarray as xr
+
+from dask_anorm._api import stored_modes
+from dask_anorm._api.fit_result import Facts, Fit
+from dask_anorm._io.coordinates import for_tree, from_tree
+from dask_anorm._io.locations import PathLike, StorageOptions
+from dask_anorm._io.stores import save_tree
+
+VERSION = 1
+
+
+def save_fit(fit: Fit, path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
+    """Write a fit."""
+    groups = {"/": for_tree(_estimates(fit)), "history": fit.history.rename({"pass": "_pass"})}
+    groups |= stored_modes.mode_groups(fit._modes) | stored_modes.form_groups(fit._form, fit.dims)
+    save_tree(
+        xr.DataTree.from_dict(groups),
+        path,
+        kind="fit",
+        version=VERSION,
+        overwrite=overwrite,
+        inputs=fit._inputs,
+        storage_options=storage_options,
+    )
+
+
+def _estimates(fit: Fit) -> xr.Dataset:
+    arrays = {"scale": xr.DataArray(fit.scale), "loglik": xr.DataArray(fit.loglik)}
+    main = "coefficients" if fit._form.designs else "mean"
+    if fit._coefficients is not None:
+        arrays[main] = fit._coefficients
+    for dim, mode in fit._modes.items():
+        if mode.covariance.name == "unstructured":
+            arrays[f"cov_{dim}"] = mode.matrix()
+        for name, values in mode.parameters().items():
+            factors = {"factor": f"{dim}_factor"} if "factor" in values.dims[1:] else {}
+            arrays[f"{name}_{dim}"] = values.rename(factors)
+    taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
+    names = {name: _unused(name, taken) for name in arrays}
+    attrs = dataclasses.asdict(fit._facts) | {"coefficients": names.get(main)}
+    return xr.Dataset({names[name]: array for name, array in arrays.items()}, attrs=attrs)
+
+
+def _unused(name: str, taken: set[Hashable]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def read(tree: xr.DataTree) -> Fit:
+    """Rebuild a fit from its store."""
+    root = from_tree(tree)
+    names = [field.name for field in dataclasses.fields(Facts)]
+    facts = Facts(**{name: root.attrs[name] for name in names if name in root.attrs})
+    modes = stored_modes.read_modes(tree)
+    name = root.attrs["coefficients"]
+    coefficients = None if name is None else root[name].rename("coefficients")
+    history = stored_modes.own_dataset(tree["history"]).rename({"_pass": "pass"})
+    return Fit(facts, modes, stored_modes.read_form(tree, tuple(modes)), coefficients, history)

@@ -1,0 +1,209 @@
+"""Maximum likelihood, from the user's arguments to a `Fit`."""
+
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, get_args
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.fit_result import Facts, Fit
+from dask_anorm._api.labels import Dims, listing
+from dask_anorm._api.no_maximum import check_existence, explained
+from dask_anorm._api.progress import Convergence
+from dask_anorm._api.specification import Specification, specify
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.resources import Running
+from dask_anorm._engine.sources import Source
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._inference import saved_states
+from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError, typical_pass
+from dask_anorm._inference.maximiser import Method, State, advance
+from dask_anorm._inference.survey import Survey, hash_total, survey
+from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.lineage import sources_of
+
+
+def fit(
+    y: Any,
+    *,
+    replicates: Dims = None,
+    cov: Mapping[Any, Any] | None = None,
+    mean: Any = None,
+    tol: float = 1e-6,
+    max_passes: int = 500,
+    method: Method = "lbfgs",
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory_limit: int | float | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Estimate one covariance for each dim of an array, by maximum likelihood.
+
+    The work runs on the active `distributed.Client` if there is one, and else on threads.
+
+    Parameters
+    ----------
+    y
+        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
+    replicates
+        The dim or dims along which the mean is shared and the covariance defaults to identity.
+    cov
+        The structure of some dims; the others are unstructured. Each is "unstructured",
+        "identity", "diagonal", "ar1", "exchangeable", `Factor(rank)`, or a known covariance.
+    mean
+        By default free over every dim but the replicates, or one constant if there are none.
+        Also "zero", "constant", a known array, or a dict that makes single dims "free",
+        "constant" or a regression on a design matrix.
+    tol
+        The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
+        norm of (whitened covariance - I), divided by sqrt(m).
+    max_passes
+        The most evaluations of the likelihood. A fit that stops short warns.
+    method
+        "lbfgs" updates every mode from each pass. "flip-flop" updates one, as in Hoff (2011).
+    checkpoint
+        A file for the state after each pass. The same call resumes from it.
+    memory_limit
+        Array memory for all the concurrent tasks of one process, such as "2GB". By default a
+        third of the machine's memory, or of each worker's.
+    scratch
+        A folder or URL for temporary arrays. By default Dask's temporary directory.
+    storage_options
+        Passed to fsspec for every URL: the data, `scratch` and `checkpoint`.
+    progress
+        Whether to show a bar on standard error.
+
+    Raises
+    ------
+    InputError
+        If the data or an argument cannot be used.
+    NoMLEError
+        If the likelihood is unbounded.
+    MemoryLimitError
+        If the work cannot be arranged within the limit.
+
+    Examples
+    --------
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> result = an.fit(y, replicates=0)
+    >>> result.converged, result.corr["dim_2"].shape
+    (True, (4, 4))
+    """
+    _check_options(tol, max_passes, method)
+    running = Running(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, running)
+    check_existence(spec)
+    model = spec.model
+    with (
+        spec.engine(lambda data: typical_pass(data, model), running) as engine,
+        Convergence(progress, tol) as bar,
+    ):
+        found = survey(engine, model, fingerprint=checkpoint is not None)
+        if found.missing:
+            raise InputError(f"The data holds {found.missing:,} NaN, and must be complete.")
+        start = (
+            found.coefficients if spec.mean.known is None else spec.source(engine, spec.mean.known)
+        )
+        assert start is not None
+        objective = Likelihood(engine, engine.data, model, start)
+
+        state, saved = State(model.covariances), None
+        if checkpoint is not None:
+            identity = _identity(spec, found, engine, start, method)
+            saved = Checkpoint(checkpoint, identity, storage_options)
+            if (arrays := saved.load()) is not None:
+                state = saved_states.from_arrays(arrays, model)
+        try:
+            while not (state.converged(tol) or state.stalled) and (
+                state.passes < max_passes or state.best is None
+            ):
+                evaluation = objective.evaluate(state.trial, first=not state.passes)
+                state = advance(state, evaluation, model, method)
+                if saved is not None:
+                    saved.save(saved_states.to_arrays(state, model))
+                bar.update(state.passes, *state.trace[-1])
+        except UnboundedError as error:
+            raise explained(error, spec) from None
+        result = _result(spec, engine, objective, found, state, tol, method)
+    result._inputs = sources_of(y, spec.y)
+    _warn(result, state, max_passes)
+    return result
+
+
+def _check_options(tol: Any, max_passes: Any, method: Any) -> None:
+    if not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
+        raise InputError(f"tol must be a positive number, such as 1e-6, not {tol!r}.")
+    if not isinstance(max_passes, Integral) or int(max_passes) < 1:
+        raise InputError(f"max_passes must be a whole number from 1, not {max_passes!r}.")
+    if method not in get_args(Method):
+        raise InputError(
+            f"method={method!r} is not known. Choose from {listing(get_args(Method))}."
+        )
+
+
+def _identity(
+    spec: Specification, found: Survey, engine: Engine, start: Source, method: str
+) -> dict[str, str]:
+    model = spec.identity()
+    if spec.mean.known is not None:
+        model += f"-{engine.compute(hash_total(start))[0]:016x}"
+    return {"data": f"{spec.model.shape}-{found.fingerprint}", "model": model, "method": method}
+
+
+def _result(
+    spec: Specification,
+    engine: Engine,
+    objective: Objective,
+    found: Survey,
+    state: State,
+    tol: float,
+    method: str,
+) -> Fit:
+    best = state.best
+    assert best is not None
+    coefficients = None
+    if spec.mean.known is None:
+        coefficients = spec.coefficients(engine.export(objective.coefficients(best.covariances)))
+    modes, factor = spec.modes(best.covariances)
+    facts = Facts(
+        structures=[spec.structures[dim] for dim in modes],
+        replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
+        scale=best.scale * factor,
+        loglik=best.loglik,
+        n_params=spec.model.n_params,
+        n_missing=found.missing,
+        converged=state.converged(tol),
+        tol=float(tol),
+        method=method,
+        path=engine.layout.path,
+        checksum=found.checksum,
+    )
+    loglik, score = np.array(state.trace).T
+    history = xr.Dataset(
+        {"loglik": ("pass", loglik), "score": ("pass", score)},
+        {"pass": np.arange(1, state.passes + 1)},
+    )
+    return Fit(facts, modes, spec.mean, coefficients, history)
+
+
+def _warn(result: Fit, state: State, max_passes: int) -> None:
+    for note in result._boundaries():
+        warnings.warn(note, AnormWarning, stacklevel=3)
+    if not result.converged:
+        cause = (
+            "no step raised the likelihood any further, so rounding limits the score. Raise tol"
+            if state.stalled
+            else f"max_passes is {max_passes}. Raise it, or choose a simpler model"
+        )
+        warnings.warn(
+            f"The fit stopped after {state.passes} passes with a score of "
+            f"{state.trace[-1][1]:.2g}, above tol: {cause}.",
+            AnormWarning,
+            stacklevel=3,
+        )

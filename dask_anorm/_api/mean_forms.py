@@ -1,0 +1,134 @@
+"""The form of the mean as users give it, and its estimate with labels."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.inputs import as_data_array
+from dask_anorm._api.labels import aligned_with, listing, resolve_keys
+from dask_anorm._api.structures import rows_along
+from dask_anorm._engine.lazy import lazy
+from dask_anorm._engine.stages import evaluate_whole
+from dask_anorm._engine.stored import as_source
+from dask_anorm._errors import InputError
+from dask_anorm._inference.means import expand
+from dask_anorm._io.coordinates import along
+
+_EAGER_CELLS = 2**22
+
+
+def term_name(dim: Hashable) -> str:
+    """The dim along which a design's columns run."""
+    return f"{dim}_term"
+
+
+@dataclass(frozen=True)
+class MeanForm:
+    """A mean that is known, or else free, constant or a regression along each dim."""
+
+    known: xr.DataArray | None
+    constant: tuple[Hashable, ...]
+    designs: Mapping[Hashable, xr.DataArray]  # with dims (dim, term_name(dim))
+
+    def kind(self, dim: Hashable) -> str:
+        """One word for the mean along a dim."""
+        if self.known is not None:
+            return "known"
+        return "constant" if dim in self.constant else "design" if dim in self.designs else "free"
+
+    def expanded(self, coefficients: xr.DataArray) -> xr.DataArray:
+        """The mean for these coefficients. It is lazy if they are, or if it is large."""
+        if not self.designs:
+            return coefficients.rename("mean")
+        dims = list(coefficients.dims)
+        designs = {dims.index(term_name(dim)): x.values for dim, x in self.designs.items()}
+        field = expand(as_source(coefficients.data), designs)
+        small = coefficients.chunks is None and field.size <= _EAGER_CELLS
+        values = evaluate_whole(field, {}) if small else lazy(field, name="mean")[0]
+        renamed = {term_name(dim): dim for dim in self.designs}
+        sizes = zip(dims, field.shape, strict=True)
+        shape = [self.designs[renamed[d]].shape[0] if d in renamed else size for d, size in sizes]
+        if tuple(shape) != field.shape:  # a design that is one column of ones
+            values = np.broadcast_to(values, shape)
+        coords = coefficients.drop_vars(list(renamed), errors="ignore").coords
+        mean = xr.DataArray(values, coords, [renamed.get(dim, dim) for dim in dims], "mean")
+        for dim, design in self.designs.items():
+            mean = mean.assign_coords(along(design, dim))
+        return mean
+
+
+def mean_form(mean: Any, y: xr.DataArray, replicates: tuple[Hashable, ...]) -> MeanForm:
+    """Read the argument `mean`."""
+    if mean is None or isinstance(mean, Mapping):
+        forms: dict[Hashable, Any] = dict.fromkeys(replicates or y.dims, "constant")
+        forms |= resolve_keys(y.dims, mean, "mean")
+        for dim, form in forms.items():
+            if isinstance(form, str) and form not in ("free", "constant"):
+                raise InputError(
+                    f"The mean along {dim!r} is 'free', 'constant' or a design matrix, not {form!r}."
+                )
+        words = {dim: form for dim, form in forms.items() if isinstance(form, str)}
+        designs = {dim: _design(form, y, dim) for dim, form in forms.items() if dim not in words}
+        return MeanForm(None, tuple(dim for dim in y.dims if words.get(dim) == "constant"), designs)
+    if isinstance(mean, str):
+        if mean == "constant":
+            return MeanForm(None, y.dims, {})
+        if mean != "zero":
+            raise InputError(
+                f"mean={mean!r} is not known. Give 'zero', 'constant', an array, or a dict such as "
+                f"{{{y.dims[-1]!r}: 'constant'}}; leave it out for a mean that is free but for the "
+                "replicates."
+            )
+        mean = 0.0
+    return MeanForm(known_mean(mean, y, replicates, "The known mean"), (), {})
+
+
+def known_mean(
+    mean: Any, y: xr.DataArray, replicates: tuple[Hashable, ...], what: str
+) -> xr.DataArray:
+    """A number or an array over some of the dims of `y`, in their order and with their labels."""
+    if isinstance(mean, Real) or getattr(mean, "ndim", None) == 0:
+        array = xr.DataArray(float(mean))
+    elif isinstance(mean, xr.DataArray):
+        array = as_data_array(mean)
+    else:
+        array = as_data_array(mean)
+        dims = y.dims if array.ndim == y.ndim else [d for d in y.dims if d not in replicates]
+        if array.ndim != len(dims):
+            raise InputError(
+                f"{what} has {array.ndim} axes. Give one for each of {listing(dims, 32)}, "
+                "or a DataArray that names its dims."
+            )
+        array = xr.DataArray(array.data, dims=dims)
+    array = aligned_with(array, y, what).transpose(*y.dims, missing_dims="ignore")
+    return labelled_like(array.data, array.dims, y).rename("mean")
+
+
+def labelled_like(values: Any, dims: Any, y: xr.DataArray) -> xr.DataArray:
+    """An array with the coordinates of `y` that run along its dims alone."""
+    foreign = [name for name, each in y.coords.items() if not each.dims or {*each.dims} - {*dims}]
+    return xr.DataArray(values, y.coords.to_dataset().drop_vars(foreign).coords, dims).rename(None)
+
+
+def _design(given: Any, y: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    what = f"The design matrix of {dim!r}"
+    values = rows_along(given, y, dim, what, 2)
+    terms: Any = getattr(given, "columns", np.arange(values.shape[1]))
+    if isinstance(given, xr.DataArray) and given.ndim == 2:
+        other = given.dims[0] if given.dims[1] == dim else given.dims[1]
+        terms = given[other].values
+    lengths = np.linalg.norm(values, axis=0)
+    own = np.zeros(values.shape[1])  # what is left of each column by those before it
+    diagonal = np.linalg.qr(values, mode="r").diagonal()
+    own[: len(diagonal)] = np.abs(diagonal)
+    if (redundant := own <= 1e-10 * lengths).any():
+        raise InputError(
+            f"{what} is rank-deficient: its column {listing(np.asarray(terms)[redundant][:1])} is "
+            "zero or a combination of the columns before it. Drop that column."
+        )
+    design = xr.DataArray(values, along(y, dim), (dim, term_name(dim)))
+    return design.assign_coords({term_name(dim): np.asarray(terms)})

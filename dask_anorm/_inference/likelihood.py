@@ -1,0 +1,127 @@
+"""The likelihood of complete data, with the mean and the scale profiled out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Node, difference
+from dask_anorm._engine.sources import InMemory, Source
+from dask_anorm._errors import InputError, NoMLEError
+from dask_anorm._inference import means
+from dask_anorm._inference.scatter import scatters, squared_norm, whitened
+from dask_anorm._inference.spreads import Spreads, constant_slices
+from dask_anorm._model.model import Covariances, Model, log_det
+
+
+class UnboundedError(Exception):
+    """The likelihood is unbounded because of some slices. The caller knows their labels."""
+
+    def __init__(self, axis: int, positions: Sequence[int], reason: str) -> None:
+        super().__init__(axis, positions, reason)
+        self.axis, self.positions, self.reason = axis, list(positions), reason
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What one pass says of some covariances."""
+
+    objective: float  # what is maximised: the log-likelihood, plus any log prior
+    loglik: float
+    scale: float
+    scatters: Mapping[int, np.ndarray]  # of each estimated axis, scaled to a `quadratic` of m
+    spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
+
+
+class Objective(Protocol):
+    """A function of the covariances that the maximiser can climb."""
+
+    def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
+        """One pass over the data. The `first` also checks the data."""
+
+    def coefficients(self, covariances: Covariances) -> Source:
+        """The best coefficients of the mean for these covariances, or the known mean."""
+
+
+def likelihood_pass(residuals: Field, model: Model, covariances: Covariances) -> list[Node]:
+    """The targets of one evaluation: each estimated axis' scatter, or else the squared norm."""
+    statistics = {axis: each.statistic for axis, each in model.learnt(covariances).items()}
+    if not statistics:
+        return [squared_norm(whitened(residuals, covariances))]
+    return [*scatters(residuals, covariances, statistics).values()]
+
+
+def typical_pass(data: Field, model: Model) -> list[Node]:
+    """A pass like those of a fit, for the engine to plan by."""
+    shape = (1,) * len(model.shape) if model.designs is None else model.coefficient_shape
+    mean = means.expand(InMemory(np.broadcast_to(0.0, shape)), model.designs)
+    return likelihood_pass(difference(data, mean), model, model.covariances)
+
+
+def profile(model: Model, covariances: Covariances, sums: Sequence[np.ndarray]) -> Evaluation:
+    """The evaluation at the best scale, from the results of a `likelihood_pass`."""
+    learnt = model.learnt(covariances)
+    norm = next(iter(learnt.values())).quadratic(sums[0]) if learnt else float(sums[0])
+    cells = math.prod(model.shape)
+    if not 0 < norm < math.inf:
+        return Evaluation(-math.inf, -math.inf, norm, {})
+    scale = norm / cells
+    loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + log_det(covariances)) / 2
+    scaled = {k: s * (learnt[k].size / norm) for k, s in zip(learnt, sums, strict=False)}
+    return Evaluation(loglik, loglik, scale, scaled)
+
+
+class Likelihood:
+    """The log-likelihood of complete data.
+
+    `start` is the known mean, or the mean's coefficients at the model's starting covariances.
+    """
+
+    def __init__(self, engine: Engine, data: Field, model: Model, start: Source) -> None:
+        self.engine = engine
+        self.data = data
+        self.model = model
+        self._coefficients = model.covariances, start
+
+    def coefficients(self, covariances: Covariances) -> Source:
+        """The generalised least squares estimate, which takes a light pass if it has moved."""
+        if means.depends_on_covariances(self.model) and covariances is not self._coefficients[0]:
+            target = means.estimate(self.engine, self.data, self.model, covariances)
+            self._coefficients = covariances, self.engine.keep(target, "mean")
+        return self._coefficients[1]
+
+    def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
+        """One pass over the data. The `first` also checks the residuals."""
+        mean = means.expand(self.coefficients(covariances), self.model.designs)
+        residuals = difference(self.data, mean)
+        targets = likelihood_pass(residuals, self.model, covariances)
+        if not first:
+            return profile(self.model, covariances, self.engine.compute(*targets, name="scatter"))
+        *sums, spreads, of_mean = self.engine.compute(
+            *targets, Spreads(residuals), Spreads(mean), name="scatter"
+        )
+        check_spreads(self.model, spreads, of_mean)
+        return replace(profile(self.model, covariances, sums), spreads=spreads)
+
+
+def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:
+    """Refuse residuals that are out of range, or whose variance can be taken to zero."""
+    largest = max(spreads[0].max(), mean[0].max())
+    if not largest < 1e250 or 0 < largest < 1e-250:
+        raise InputError(
+            "The values of the data or of the known mean are not finite, or are too large or too "
+            "small to square in float64. Change their unit."
+        )
+    constant = constant_slices(spreads, mean, model)
+    if len(constant[0]) == model.shape[0]:
+        raise NoMLEError(
+            "The mean fits the data exactly, so the variance is zero and the likelihood is "
+            "unbounded. Check that the data varies along the replicates."
+        )
+    for axis in model.estimated:
+        own_variances = model.covariances[axis].name in ("unstructured", "diagonal", "factor")
+        if own_variances and len(constant[axis]):
+            raise UnboundedError(axis, constant[axis].tolist(), "are constant")
