@@ -61,6 +61,11 @@ def _labelled(y: Any) -> xr.DataArray:
                 "The chunk sizes of the data are unknown. Call `compute_chunk_sizes()` on it."
             )
         return xr.DataArray(xr.Variable(default_dims(y.ndim), y))
+    if type(y).__module__.startswith(("h5py", "h5netcdf", "netCDF4")):  # NumPy would load it all
+        raise InputError(
+            "The data is a variable of an open file, which workers cannot share. "
+            "Open it lazily with open_array(path, variable)."
+        )
     if not isinstance(y, list | tuple | int | float) and not hasattr(y, "__array__"):
         raise InputError(
             f"The data is a {type(y).__name__}. Give a DataArray, a Dataset, a NumPy, Dask or "

@@ -40,7 +40,7 @@ def default_dims(ndim: int) -> list[str]:
 def grown(
     shape: Sequence[int], unit: Sequence[int], cells: float, axes: Iterable[int]
 ) -> tuple[int, ...]:
-    """A multiple of the block `unit`, of up to `cells` cells, grown along each of `axes` in turn."""
+    """A multiple of the block `unit`, of up to `cells` cells, grown along `axes` in turn."""
     block = [max(min(step, size), 1) for step, size in zip(unit, shape, strict=True)]
     for axis in axes:
         block[axis] = max(min(block[axis] * max(int(cells // math.prod(block)), 1), shape[axis]), 1)
@@ -60,7 +60,9 @@ def chunked(variable: xr.Variable, fortran: bool = False) -> xr.Variable:
     return variable.chunk(dict(zip(variable.dims, block, strict=True)), name=name)
 
 
-class _OnDisk(xr.backends.BackendArray):
+class OnDisk(xr.backends.BackendArray):
+    """What `read` gives for a tuple of slices and integers."""
+
     def __init__(self, read: Callable[[Any], Any], shape: Sequence[int], dtype: Any) -> None:
         self.read = read
         self.shape = tuple(shape)
@@ -69,7 +71,7 @@ class _OnDisk(xr.backends.BackendArray):
     def __getitem__(self, key: Any) -> np.ndarray:
         basic = indexing.IndexingSupport.BASIC
         values = indexing.explicit_indexing_adapter(key, self.shape, basic, self.read)
-        return np.array(values, dtype=self.dtype)
+        return np.asarray(values, dtype=self.dtype)
 
 
 def on_disk(
@@ -81,7 +83,7 @@ def on_disk(
     unit: Sequence[int] | None = None,
 ) -> xr.DataArray:
     """A lazy array of what `read` gives for a tuple of slices. `read` is sent to the workers."""
-    lazy = indexing.LazilyIndexedArray(_OnDisk(read, shape, dtype))
+    lazy = indexing.LazilyIndexedArray(OnDisk(read, shape, dtype))
     dims = default_dims(len(shape))
     encoding = {"preferred_chunks": dict(zip(dims, unit, strict=True))} if unit else {}
     return xr.DataArray(chunked(xr.Variable(dims, lazy, encoding=encoding), fortran))
@@ -238,7 +240,7 @@ def checked(y: xr.DataArray, what: str) -> xr.DataArray:
         )
     if any(math.isnan(size) for size in y.shape):
         raise InputError(
-            f"The chunk sizes of {what} are unknown. Call `compute_chunk_sizes()` on the Dask array."
+            f"The chunk sizes of {what} are unknown. Call `compute_chunk_sizes()` on its data."
         )
     if isinstance(y.dtype, pd.CategoricalDtype):
         if y.dtype.ordered:

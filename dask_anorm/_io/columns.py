@@ -15,6 +15,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import listing
 
 HEADER_ROWS = 200
+_UNSEEN = str.maketrans("\u00a0\u202f\u2009", "   ", "\0\ufeff\u200b\u200e\u200f")
 
 # A row's number in its file, and its cells.
 Row = tuple[int, Sequence[Any]]
@@ -63,10 +64,10 @@ class Table:
 
 
 def tidy(text: str) -> str:
-    """Text without the space and invisible marks around it, with its accents composed."""
+    """Text as it looks: trimmed, with plain spaces, composed accents and no invisible marks."""
     if text.isascii():
-        return text.strip()
-    return unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b\u200e\u200f").strip())
+        return text.strip(" \t\r\n\0")
+    return unicodedata.normalize("NFC", text.translate(_UNSEEN).strip())
 
 
 def is_blank(cell: Any) -> bool:

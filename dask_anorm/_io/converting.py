@@ -3,30 +3,29 @@
 import contextlib
 import math
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import dask
-import dask.array as da
-import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.inputs import as_data_array
-from dask_anorm._engine.regions import Region, Shape
+from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import (
     Running,
     active_client,
     cluster_resources,
     local_resources,
-    workers_see,
 )
-from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, Source
+from dask_anorm._engine.scratch import Scratch
+from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.arrays import grown, listing
 from dask_anorm._io.reading import open_array
+from dask_anorm._io.reblocking import is_regular, reblocked, spilled
+from dask_anorm._io.regional import from_source
 from dask_anorm._io.splitting import split_time
 from dask_anorm._io.stores import check_destination, save_array, sources_of
 
@@ -53,7 +52,7 @@ def convert(
 
     Each chunk holds whole replicates where one is at most 64 MiB and fits the memory limit;
     otherwise the chunks are tiles. Data whose chunks run across the new ones goes through scratch
-    space once. The store appears whole or not at all, and plain xarray opens it.
+    space. The store appears whole or not at all, and plain xarray opens it.
 
     Parameters
     ----------
@@ -86,17 +85,21 @@ def convert(
     check_destination(out, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
     if not isinstance(split, Mapping | None):
         raise InputError(f"split={split!r} is not of the form {{'time': ('day', 'hour')}}.")
-    periods = []
-    for dim, into in (split or {}).items():
-        before, y = y.dims, split_time(y, dim, into)
-        periods.append(next(new for new in y.dims if new not in before or new == dim))
-    cut = _axes(y, periods or [0] if replicates is None else replicates)
+    split = split or {}
+    periods, planned = [], y
+    if split and y.chunks is None:
+        planned = y.copy(deep=False, data=from_source(as_source(y.data), y.shape))
+    for dim, into in split.items():  # lazily, so that a mistake is found before any work
+        before, planned = planned.dims, split_time(planned, dim, into)
+        periods.append(next(new for new in planned.dims if new not in before or new == dim))
+    cut = _axes(planned, (periods or [0]) if replicates is None else replicates)
 
     running = Running(memory_limit, scratch, storage_options)
     client = active_client()
     resources = cluster_resources(client, running) if client else local_resources(running)
-    cells = max(min(resources.task_bytes // _COPIES, _LARGEST_BLOCK_BYTES) // y.dtype.itemsize, 1)
-    chunk = chunk_shape(y.shape, cut, y.dtype.itemsize, cells)
+    itemsize = planned.dtype.itemsize
+    cells = max(min(resources.task_bytes // _COPIES, _LARGEST_BLOCK_BYTES) // itemsize, 1)
+    chunk = chunk_shape(planned.shape, cut, itemsize, cells)
     source = as_source(y.data)
     grain_bytes = math.prod(source.grain or ()) * y.dtype.itemsize
     if 2 * grain_bytes > resources.process_bytes:
@@ -107,8 +110,17 @@ def convert(
     threads = max(min(resources.slots, resources.process_bytes // (_COPIES * grain_bytes)), 1)
     with (
         dask.config.set({} if client else {"num_workers": threads}),
-        _reblocked(source, chunk, cells, running) as data,
+        contextlib.closing(Scratch(scratch, storage_options)) as space,
     ):
+        if isinstance(source, Computed) and (split or not is_regular(source)):
+            source = spilled(source, space)
+        if split:
+            block = grown(y.shape, source.grain or (1,) * y.ndim, cells // 4, range(y.ndim)[::-1])
+            y = y.copy(deep=False, data=from_source(source, block))
+            for dim, into in split.items():
+                y = split_time(y, dim, into)
+            source = as_source(y.data)
+        data = reblocked(source, chunk, cells, space)
         save_array(
             y.copy(deep=False, data=data),
             out,
@@ -144,81 +156,3 @@ def chunk_shape(shape: Shape, cut: Sequence[int], itemsize: int, most_cells: int
     # Zarr stores the last chunk at full size, so the chunks are made about equal.
     steps = grown(shape, chunk, cells, reversed(cut))
     return tuple(math.ceil(n / math.ceil(n / step)) for n, step in zip(shape, steps, strict=True))
-
-
-class _Sliceable:
-    """A source, as `dask.array.from_array` wants it."""
-
-    def __init__(self, source: Source) -> None:
-        self.source = source
-        self.shape, self.dtype, self.ndim = source.shape, source.dtype, len(source.shape)
-
-    def __getitem__(self, key: Region) -> np.ndarray:
-        spans = (span.indices(size)[:2] for span, size in zip(key, self.shape, strict=True))
-        return self.source.read(tuple(slice(*span) for span in spans))
-
-
-def _rechunked(array: da.Array, block: Shape) -> da.Array:
-    # In one step: Dask's intermediate chunkings follow its own limit on memory, not ours.
-    return array.rechunk(block, threshold=2**62, method="tasks")
-
-
-def _in_blocks(source: Source, block: Shape) -> da.Array:
-    if isinstance(source, Computed):
-        return _rechunked(source.array, block)
-    meta = np.empty((0,) * len(block), source.dtype)
-    # With a `getitem` of ours, Dask does not fuse later slices into the read and so repeat it.
-    return da.from_array(_Sliceable(source), block, name=False, meta=meta, getitem=_read)
-
-
-def _read(array: _Sliceable, key: Region, *_: Any, **__: Any) -> np.ndarray:
-    return array[key]
-
-
-def _write(values: np.ndarray, tiled: Tiled, block_info: Any = None) -> np.ndarray:
-    tiled.write(tuple(slice(*span) for span in block_info[0]["array-location"]), values)
-    return np.zeros((1,) * values.ndim, bool)
-
-
-@contextlib.contextmanager
-def _reblocked(source: Source, chunk: Shape, cells: int, running: Running) -> Iterator[da.Array]:
-    """The source in chunks of `chunk`, with no task that needs much more than `cells` cells."""
-    shape = source.shape
-    grain = source.grain or (1,) * len(shape)
-    # The least block of whole new chunks that is as large as an old one.
-    block = tuple(
-        min(math.ceil(old / new) * new, size)
-        for old, new, size in zip(grain, chunk, shape, strict=True)
-    )
-    if math.prod(block) <= max(cells, math.prod(grain)) and _is_local(source, block):
-        yield _rechunked(_in_blocks(source, block), chunk)
-        return
-    # Both sides take large blocks, each grown towards the other's shape, so that tiles are large.
-    towards_new = sorted(range(len(shape)), key=lambda axis: grain[axis] / chunk[axis])
-    written = grown(shape, grain, cells, towards_new)
-    read = grown(shape, chunk, cells, reversed(towards_new))
-    with contextlib.closing(Scratch(running.scratch, running.storage_options)) as scratch:
-        scratch.require(math.prod(shape) * source.dtype.itemsize)
-        with scratch.marker() as marker:
-            if (client := active_client()) and not workers_see(client, scratch.files, marker):
-                raise InputError(
-                    f"The workers do not see the scratch space {scratch.name}. "
-                    "Pass a folder or a URL that they all share as `scratch`."
-                )
-        tiled = scratch.allocate(source, written, [read])
-        tiled.create()
-        meta = np.empty((0,) * len(shape), bool)
-        blocks = _in_blocks(source, written)
-        blocks.map_blocks(_write, tiled, chunks=(1,) * len(shape), meta=meta).compute()
-        yield _rechunked(_in_blocks(tiled, read), chunk)
-
-
-def _is_local(source: Source, block: Shape) -> bool:
-    """Whether blocks straddle the chunks of a Dask array along one axis at most.
-
-    Along more, the scheduler would hold a whole layer of chunks for their next use.
-    """
-    if not isinstance(source, Computed):
-        return True
-    grids = zip(source.edges, block, source.shape, strict=True)
-    return sum(not np.isin(np.arange(0, size, step), cuts).all() for cuts, step, size in grids) <= 1

@@ -67,7 +67,7 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
         labels, positions = np.unique(typed, return_inverse=True)
     else:
         distinct = list(dict.fromkeys(texts.values()))
-        _warn_of_case(distinct, column)
+        _warn_of_lookalikes(distinct, column)
         labels = np.array(distinct if column.categorical else _in_order(distinct))
         positions = pd.Index(labels).get_indexer(list(texts.values()))
     lookup = np.zeros(len(column.cells), np.intp)
@@ -161,10 +161,14 @@ def _in_order(texts: list[str]) -> list[str]:
     return sorted(texts, key=natural)
 
 
-def _warn_of_case(texts: list[str], column: Column) -> None:
+def _loosely(text: str) -> str:
+    return " ".join(text.casefold().translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
+
+
+def _warn_of_lookalikes(texts: list[str], column: Column) -> None:
     first: dict[str, str] = {}
     for text in texts:
-        if (other := first.setdefault(" ".join(text.casefold().split()), text)) != text:
+        if (other := first.setdefault(_loosely(text), text)) != text:
             warnings.warn(
                 f"The column {column.name!r} has the labels {other!r} and {text!r}, which are kept "
                 "apart. If they are one, spell them alike.",

@@ -15,8 +15,9 @@ from dask_anorm._io.columns import Column, Request, tidy
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"}
 _MISSING |= {"missing", "\\n", "-", "--", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "?"}
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "+inf": np.inf, "-inf": -np.inf}
-_SPACES = " '\u2019\u00a0\u202f\u2009"
-_MINUS = {0x2212: "-", 0x2013: "-"}
+_SPACES = " '\u2019"
+# Typographic minus signs, and the full-width forms of East Asian keyboards.
+_ASCII = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 
 
 def _pattern(decimal: str, other: str) -> re.Pattern[str]:
@@ -33,7 +34,7 @@ _TO_PYTHON = {
 
 
 def _plain(text: str) -> str:
-    return text if text.isascii() else text.translate(_MINUS)
+    return text if text.isascii() else text.translate(_ASCII)
 
 
 def is_number(text: str) -> bool:
@@ -42,7 +43,7 @@ def is_number(text: str) -> bool:
 
 
 def parse_numbers(texts: Mapping[int, str], column: Column, decimal: str | None) -> list[float]:
-    """The value of each text, all with one decimal mark. The keys are positions in `column.cells`."""
+    """The value of each text, all with one decimal mark. The keys index `column.cells`."""
     plain = {cell: _plain(text) for cell, text in texts.items()}
     misfits = {
         mark: next((c for c, text in plain.items() if not _PATTERNS[mark].fullmatch(text)), None)
@@ -68,7 +69,7 @@ def _usual_mark(texts: Mapping[int, str], column: Column) -> str:
     cell, text = next(iter(marked.items()))
     mark = "." if "." in text else ","
     # Fixed decimals mark every number, thousands only the large ones.
-    fixed = len(marked) == len(texts)
+    fixed = all(mark in each for each in texts.values())
     usual = "," if column.delimiter == ";" else "."
     if mark == usual and (fixed or column.delimiter == ","):
         return mark

@@ -81,7 +81,7 @@ def _read(
     if fortran:
         return _read(file, offset, shape[::-1], dtype, False, key[::-1]).T
     if file.local:
-        return np.asarray(np.memmap(file.path, dtype, "r", offset, shape)[key])
+        return np.array(np.memmap(file.path, dtype, "r", offset, shape)[key])
     # Fetch the run of bytes from the first wanted cell to the last.
     spans = [range(size)[part] for size, part in zip(shape, key, strict=True)]
     steps = [math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape))]

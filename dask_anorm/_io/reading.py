@@ -109,7 +109,7 @@ def open_array(
     Examples
     --------
     >>> y = open_array("era5_uk.nc")  # doctest: +SKIP
-    >>> y = open_array("trade.csv", "value", dims=["exporter", "importer", "year"])  # doctest: +SKIP
+    >>> y = open_array("trade.csv", "value", dims=["from", "to", "year"])  # doctest: +SKIP
     """
     request = Request(
         variables=_names(variable, "variable"),
@@ -125,7 +125,7 @@ def open_array(
         max_cells=max_cells,
     )
     _check(request)
-    paths = list(path) if isinstance(path, list | tuple) else [path]
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise InputError(f"open_array needs a path or a list of paths, not {type(path).__name__}.")
     files = []

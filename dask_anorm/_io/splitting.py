@@ -11,8 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.inputs import as_data_array
+from dask_anorm._engine.regions import Region, everything, extent
+from dask_anorm._engine.sources import Computed, Source
+from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import listing
+from dask_anorm._io.regional import from_source
 
 # For each period, what may count the steps within it.
 _STEPS = {
@@ -118,7 +122,7 @@ def _checked_pair(into: Sequence[str], y: xr.DataArray, dim: Hashable) -> tuple[
     others = {*y.dims, *(name for name, each in y.coords.items() if dim not in each.dims)} - {dim}
     if taken := [name for name in pair if name in others]:
         raise InputError(
-            f"The data has a dim or coordinate {listing(taken)} already. Rename it before the split."
+            f"The data has a dim or coordinate {listing(taken)} already. Rename that first."
         )
     return pair[0], pair[1]
 
@@ -146,28 +150,63 @@ def _field(times: Any, name: str) -> np.ndarray:
     return np.asarray(getattr(times, spelled if hasattr(times, spelled) else name), np.int64)
 
 
+class _Split(Source):
+    """A source at the matrix of `positions` along `axis`, with NaN for -1."""
+
+    def __init__(self, source: Source, positions: np.ndarray, axis: int, run: int) -> None:
+        self.source, self.positions, self.axis, self.run = source, positions, axis, run
+        self.shape = (*source.shape[:axis], *positions.shape, *source.shape[axis + 1 :])
+        self.dtype = np.result_type(source.dtype, np.nan) if positions.min() < 0 else source.dtype
+
+    def read(self, region: Region) -> np.ndarray:
+        before, after = region[: self.axis], region[self.axis + 2 :]
+        wanted = self.positions[region[self.axis : self.axis + 2]].ravel()
+        out = np.empty((*extent(before), len(wanted), *extent(after)), self.dtype)
+        lead: Any = (slice(None),) * self.axis
+        runs = wanted // self.run  # times may be in any order, so no read spans more than a run
+        for run in np.unique(runs):
+            places = np.flatnonzero(runs == run)
+            if run < 0:
+                out[(*lead, places)] = np.nan
+                continue
+            span = slice(int(wanted[places].min()), int(wanted[places].max()) + 1)
+            values = self.source.read((*before, span, *after))
+            out[(*lead, _index(places))] = values[(*lead, _index(wanted[places] - span.start))]
+        return out.reshape(extent(region))
+
+
+def _index(positions: np.ndarray) -> Any:
+    """A slice if it selects the same, since that saves a copy."""
+    return slice(positions[0], positions[-1] + 1) if (np.diff(positions) == 1).all() else positions
+
+
 def _gathered(data: Any, positions: np.ndarray, axis: int) -> Any:
-    """`data` at `positions` along `axis`, with NaN for -1."""
+    """`data` at the matrix of `positions` along `axis`, with NaN for -1."""
+    source = as_source(data)
+    if isinstance(data, np.ndarray):
+        split = _Split(source, positions, axis, data.shape[axis])
+        return split.read(everything(split.shape))
+    # Chunks keep their size: several whole periods, or a part of one.
+    periods, steps = positions.shape
+    length = data.chunksize[axis]
+    width = math.ceil(steps / math.ceil(steps / length))
+    whole = length == data.shape[axis] and positions.size <= 2 * length
+    height = periods if whole else max(length // steps, 1)
+    if not isinstance(source, Computed):
+        block = (*data.chunksize[:axis], height, width, *data.chunksize[axis + 1 :])
+        return from_source(_Split(source, positions, axis, length), block)
     absent = positions < 0
     # An absent step borrows the one before it, which is most likely in the same chunk.
     before = np.maximum.accumulate(np.where(absent.ravel(), 0, np.arange(absent.size)))
     filled = np.maximum(positions.ravel()[before], 0).reshape(absent.shape)
-    trailing = (..., *[None] * (data.ndim - axis - 1))
-    if isinstance(data, np.ndarray):
-        out = np.take(data, filled, axis)
-        return np.where(absent[trailing], np.nan, out) if absent.any() else out
-    # Chunks keep their size: several whole periods, or a part of one.
-    length = max(data.chunks[axis])
-    width = math.ceil(absent.shape[1] / math.ceil(absent.shape[1] / length))
-    height = max(length // absent.shape[1], 1)
     parts = [
         _folded(data, filled[:, start : start + width], axis, height)
-        for start in range(0, absent.shape[1], width)
+        for start in range(0, steps, width)
     ]
     out = da.concatenate(parts, axis + 1)
     if absent.any():
         mask = da.from_array(absent, out.chunks[axis : axis + 2])
-        out = da.where(mask[trailing], np.nan, out)
+        out = da.where(mask[(..., *[None] * (data.ndim - axis - 1))], np.nan, out)
     return out
 
 

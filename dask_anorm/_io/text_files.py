@@ -63,7 +63,9 @@ def _encoding(file: File, given: str | None) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) <= max(even, odd) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if re.search(rb"[\x00-\x08]", start) or re.match(rb"\s*(<[!?h]|[{\[]\s*[{\[\"])|%PDF", start):
+    if re.search(rb"[\x01-\x08]|^\x00", start) or re.match(
+        rb"\s*(<[!?h]|[{\[]\s*[{\[\"])|%PDF", start
+    ):
         raise InputError(
             f"{file} is in no format that can be read: it starts with {start[:24]!r}. "
             f"The formats are {FORMATS}."
@@ -89,9 +91,9 @@ def _code_page(file: File) -> str:
             shown = f"line {number} reads {line.strip()[:80]!r}"
             if _NOT_WESTERN.search(line):
                 raise InputError(
-                    f"{file} is not UTF-8 and does not name its encoding; as Windows-1252, {shown}. "
-                    "Name it, as in encoding='cp1250', 'cp1251', 'cp1252' or 'shift_jis', "
-                    "or save the file as UTF-8."
+                    f"{file} is not UTF-8 and does not name its encoding; as Windows-1252, "
+                    f"{shown}. Name it, as in encoding='cp1250', 'cp1251', 'cp1252' or "
+                    "'shift_jis', or save the file as UTF-8."
                 )
             example = example or shown
     warnings.warn(
@@ -115,7 +117,7 @@ def _delimiter(head: list[str], request: Request) -> str:
     """The one that Excel's first line states, or else the one that splits off the dims' names."""
     if head and (stated := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):
         return stated[1]
-    split = {
+    split: dict[str, list[Row]] = {
         each: [(0, next(_split([line[:65536]], each), [])) for line in head] for each in _DELIMITERS
     }
     for delimiter, rows in split.items():

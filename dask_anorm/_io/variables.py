@@ -19,7 +19,7 @@ UNNAMED_DIM = re.compile(r"phony_dim_\d+")
 
 @dataclass(frozen=True)
 class Entry:
-    """An array or a data frame in a file. `likely` says whether it may be the data when none is named."""
+    """An array or a data frame in a file. If `likely`, it may be the data when none is named."""
 
     read: Callable[[], Any]
     likely: bool = True
@@ -113,11 +113,13 @@ def _with_own_dims(
 
 
 def _decode(dataset: xr.Dataset, name: str, file: File) -> xr.DataArray:
-    if any(RECIPE in each.attrs for each in (dataset, *dataset.variables.values())):
+    if RECIPE in dataset.attrs or any(RECIPE in v.attrs for v in dataset.variables.values()):
         dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
         return next(iter(decode_dataset(dataset[[name]]).data_vars.values()))
     # Values in "days" or "seconds" are measurements, not durations; only labels are decoded so.
-    durations = {key: False for key, each in dataset.variables.items() if "dtype" not in each.attrs}
+    durations = {
+        str(key): False for key, each in dataset.variables.items() if "dtype" not in each.attrs
+    }
     decode = partial(xr.decode_cf, dataset, decode_timedelta={**durations, name: False})
     with warnings.catch_warnings():
         # These report what was decoded correctly, such as a NaN fill value on integers.

@@ -73,9 +73,10 @@ def from_zarr_array(array: zarr.Array) -> xr.DataArray:
     if type(array.store) is zarr.storage.LocalStore:  # workers have other working directories
         source = os.path.abspath(array.store.root / array.path)
         array = zarr.open_array(source, mode="r")
+    elif isinstance(array.store, zarr.storage.ZipStore):
+        source = os.path.abspath(array.store.path)
     else:
-        zipped = isinstance(array.store, zarr.storage.ZipStore)
-        source = str(os.path.abspath(array.store.path) if zipped else array.store_path)
+        source = str(array.store_path)
     lazy = LazilyIndexedArray(ZarrArrayWrapper(array))
     dims = _dim_names(array) if _has_dims(array) else default_dims(array.ndim)
     encoding = {"preferred_chunks": dict(zip(dims, array.chunks, strict=True))}

@@ -37,14 +37,27 @@ def test_a_file_is_split_on_a_cluster(y, tmp_path, client):
     np.testing.assert_array_equal(out, y.values.reshape(10, 4, 6, 5))
 
 
-def test_memory_is_bounded_when_chunks_run_across(tmp_path):
-    y = da.random.default_rng(0).random((256, 128, 128), chunks=(256, 128, 4))
+@pytest.mark.parametrize(
+    ("chunks", "split"),
+    [((500, 64, 4), None), ((16, 64, 128), {"time": "day,hour"}), (((9, 16) * 20, 64, 128), None)],
+)
+def test_memory_is_bounded(tmp_path, chunks, split):
+    data = da.random.default_rng(0).random((500, 64, 128), chunks=chunks)
+    y = xr.DataArray(
+        data, {"time": pd.date_range("2020", periods=500, freq="h")}, ["time", "x", "z"]
+    )
     tracemalloc.start()
-    out = convert(y, tmp_path / "y.zarr", memory_limit=y.nbytes // 2)
+    out = convert(y, tmp_path / "y.zarr", split=split, memory_limit=y.nbytes // 2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < y.nbytes // 2
-    np.testing.assert_array_equal(out[::50], y[::50])
+    np.testing.assert_array_equal(out.values.reshape(-1, 64, 128)[:500], y)
+
+
+def test_integers_in_memory_are_split_with_gaps(y, tmp_path):
+    out = convert((10 * y).astype(int)[1:], tmp_path / "y.zarr", split={"time": ("day", "hour")})
+    assert out[0, 0].isnull().all()
+    np.testing.assert_array_equal(out.values.reshape(y.shape)[1:], (10 * y).astype(int)[1:])
 
 
 def test_chunk_shapes():

@@ -210,7 +210,7 @@ def test_r_dimnames_and_data_frames(tmp_path):
     rdata.write_rda(tmp_path / "t.RData", {"survey": frame}, compression=None)
     (tmp_path / "t.RData").write_bytes(bz2.compress((tmp_path / "t.RData").read_bytes()))
     for variable in (None, "grade", "survey", "survey/grade"):
-        y = open_array(tmp_path / "t.RData", variable, dims=["site"])
+        y = open_array(tmp_path / "t.RData", variable, dims=["site"], levels=["low", "high"])
         np.testing.assert_array_equal(y, [1, 0, np.nan])
         assert y.attrs["levels"] == ["low", "high"]
 

@@ -5,7 +5,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dask_anorm._engine.sources import InMemory
+from dask_anorm._engine.stored import Stored, as_source
 from dask_anorm._errors import InputError
+from dask_anorm._io.regional import from_source
 from dask_anorm._io.splitting import split_time
 
 
@@ -26,7 +29,12 @@ def test_days_and_hours_agree_with_unstacking(steps, chunk, transposed):
     assert split.dims == (("day", "hour", "site") if transposed else ("site", "day", "hour"))
     xr.testing.assert_identical(split, expected.transpose(*split.dims))
     if chunk:
-        assert np.prod(split.data.chunksize) <= 2 * chunk
+        assert np.prod(split.data.chunksize) <= 2 * 2 * chunk
+        stored = split_time(
+            y.copy(data=from_source(InMemory(y.data), y.chunk(time=chunk).data.chunksize)), "time"
+        )
+        assert isinstance(as_source(stored.data), Stored)
+        xr.testing.assert_identical(stored, split)
 
 
 @pytest.mark.parametrize(

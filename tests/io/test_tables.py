@@ -44,6 +44,8 @@ FORMS = {
     "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
     "cr": CLEAN.replace("\n", "\r").strip(),
     "decomposed": CLEAN.replace("ô", "o\u0302"),
+    "unseen": CLEAN.replace("e d", "e\u00a0d", 1).replace("010", "010\0"),
+    "full width": CLEAN.replace("1.5", "\uff11\uff0e\uff15"),
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
@@ -156,6 +158,11 @@ def test_labels_have_their_natural_type_and_order(read, labels):
     y = read("a,value\n" + rows, dims=["a"])
     assert y["a"].values.tolist() == labels
     assert y.values.tolist() == [0, 1, 2]
+
+
+def test_labels_that_look_alike_get_a_warning(read):
+    with pytest.warns(AnormWarning, match="kept apart"):
+        assert read(CLEAN.replace("d'Or", "d\u2019or", 1)).sizes["country"] == 3
 
 
 def test_levels(read):
