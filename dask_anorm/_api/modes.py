@@ -65,6 +65,10 @@ class Matrices(Mapping[Hashable, xr.DataArray]):
         except (KeyError, InputError):
             raise KeyError(f"{dim!r} has no matrix. Choose from {listing(self, 32)}.") from None
 
+    def as_given(self) -> Mapping[Hashable, Mode | xr.DataArray]:
+        """Values for another distribution's `cov`. Covariances keep their structure."""
+        return dict(self) if self._correlation else self._modes
+
     def __contains__(self, dim: object) -> bool:
         return dim in self._modes
 

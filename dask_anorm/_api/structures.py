@@ -166,7 +166,9 @@ def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Co
     if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(spread, spread)).any():
         raise InputError(f"{what} is not symmetric. Give a symmetric positive definite matrix.")
     try:
-        covariance = Unstructured.from_matrix((matrix + matrix.T) / 2)
+        matrix = (matrix + matrix.T) / 2
+        covariance = Unstructured.from_matrix(matrix)
+        covariance._matrix = matrix  # so that it reads back as given, to the last digit
         # Rounding lets Cholesky's method through some singular matrices.
         if (covariance.cholesky.diagonal() ** 2 > 4 * size * 2e-16 * matrix.diagonal()).all():
             return covariance
