@@ -69,7 +69,7 @@ def mean_form(mean: Any, y: xr.DataArray, replicates: tuple[Hashable, ...]) -> M
         for dim, form in forms.items():
             if isinstance(form, str) and form not in ("free", "constant"):
                 raise InputError(
-                    f"The mean along {dim!r} is 'free', 'constant' or a design matrix, not {form!r}."
+                    f"The mean along {dim!r} is 'free', 'constant' or a design, not {form!r}."
                 )
         words = {dim: form for dim, form in forms.items() if isinstance(form, str)}
         designs = {dim: _design(form, y, dim) for dim, form in forms.items() if dim not in words}

@@ -1,4 +1,4 @@
-"""Covariances and forms of the mean as groups of a stored result. Names here are a stored format."""
+"""Covariances and forms of the mean as groups of a result. Names here are a stored format."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any

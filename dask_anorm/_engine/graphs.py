@@ -133,7 +133,7 @@ class StageGraph:
         return TaskRef(node.key)
 
     def _aligned(self, source: Computed) -> Computed:
-        """Without shared scratch space, Dask's peer-to-peer rechunk turns one panel into another."""
+        """Without shared scratch space, Dask's peer-to-peer rechunk turns the panels."""
         block = self.stage.block
         if not source.shuffle or amplification(source.edges, block) <= WORST_AMPLIFICATION:
             return source

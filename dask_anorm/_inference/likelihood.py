@@ -119,7 +119,8 @@ def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np
     if len(constant[0]) == model.shape[0]:
         raise NoMLEError(
             "The mean fits the data exactly, so the variance is zero and the likelihood is "
-            "unbounded. Check that the data varies along the replicates."
+            "unbounded. Check that the data varies along the replicates, and that its values are "
+            "not too small to square."
         )
     for axis in model.estimated:
         own_variances = model.covariances[axis].name in ("unstructured", "diagonal", "factor")

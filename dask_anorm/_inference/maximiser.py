@@ -21,6 +21,7 @@ Method = Literal["lbfgs", "flip-flop"]
 _MEMORY = 8
 _NEAR_SCORE = 0.5  # above it the likelihood is too far from quadratic for its curvature to help
 _SHORTEST_MOVE = 2.0**-10
+_PATIENCE = 24  # passes
 _ROUNDING = 1e-13  # of the log-likelihood of a cell
 
 
@@ -63,8 +64,12 @@ class State:
 
     @property
     def stalled(self) -> bool:
-        """Whether no move, however short, raises the likelihood."""
-        return self.length < _SHORTEST_MOVE
+        """Whether no move raises the likelihood, or only rounding still changes it."""
+        if self.length < _SHORTEST_MOVE or self.passes <= _PATIENCE:
+            return self.length < _SHORTEST_MOVE
+        loglik, score = np.array(self.trace).T
+        flat = np.ptp(loglik[-_PATIENCE:]) <= 10 * _ROUNDING * (1 + abs(loglik[-1]))
+        return bool(flat and score[-_PATIENCE:].min() >= score[:-_PATIENCE].min() / 2)
 
     def converged(self, tol: float) -> bool:
         """Whether every mode's score is within `tol`."""

@@ -1,4 +1,4 @@
-"""The question that every estimator asks: given each mode's whitener, what is each one's scatter?"""
+"""What every estimator asks: given each mode's whitener, what is each mode's scatter?"""
 
 from collections.abc import Mapping
 

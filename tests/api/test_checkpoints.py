@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+import dask_anorm as an
+
+Y = np.random.default_rng(0).normal(size=(5, 8, 7, 3)).cumsum(1).cumsum(2)
+MODELS = [
+    {"replicates": 0},
+    {"replicates": 0, "method": "flip-flop"},
+    {"cov": {0: "diagonal", 1: "ar1", 3: "exchangeable"}},
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore:The fit stopped")
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_resuming_after_every_pass_changes_nothing(model, tmp_path):
+    whole = an.fit(Y, **model)
+    for passes in range(1, whole.passes + 2):
+        resumed = an.fit(Y, max_passes=passes, checkpoint=tmp_path / "state", **model)
+        assert resumed.passes == min(passes, whole.passes)
+    np.testing.assert_allclose(resumed.history.loglik, whole.history.loglik, rtol=1e-13)
+    np.testing.assert_allclose(resumed.cov[2], whole.cov[2], atol=1e-12)
+    np.testing.assert_allclose(resumed.mean, whole.mean, atol=1e-12)
+
+
+def test_another_limit_may_resume(tmp_path):
+    an.fit(Y, replicates=0, max_passes=3, checkpoint=tmp_path / "state")
+    resumed = an.fit(Y, replicates=0, checkpoint=tmp_path / "state", memory_limit=30_000)
+    assert resumed.loglik == pytest.approx(an.fit(Y, replicates=0).loglik, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("y", "change", "cause"),
+    [
+        (Y[::-1], {}, "data"),
+        (-Y, {}, "data"),
+        (Y, {"cov": {1: "ar1", 3: np.eye(3) + 1}}, "model"),
+        (
+            Y,
+            {"cov": {3: np.eye(3) + 1 + np.diag([0.1, 0.1], 1) + np.diag([0.1, 0.1], -1)}},
+            "model",
+        ),
+        (Y, {"mean": Y[1]}, "model"),
+    ],
+)
+def test_a_checkpoint_of_something_else_is_refused_and_kept(y, change, cause, tmp_path):
+    options = {"replicates": 0, "cov": {3: np.eye(3) + 1}, "mean": Y[0]}
+    an.fit(Y, max_passes=2, checkpoint=tmp_path / "state", **options)
+    before = (tmp_path / "state").read_bytes()
+    with pytest.raises(an.InputError, match=f"differs in its {cause}"):
+        an.fit(y, checkpoint=tmp_path / "state", **options | change)
+    assert (tmp_path / "state").read_bytes() == before
