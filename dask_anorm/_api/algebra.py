@@ -16,6 +16,7 @@ from dask_anorm._engine.fields import tucker
 from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stored import as_source
+from dask_anorm._engine.threaded_gram import threaded_gram
 from dask_anorm._engine.totals import Contraction, Summary
 from dask_anorm._io.arrays import default_dims
 from dask_anorm._io.coordinates import matrix_coords, twin_name
@@ -163,13 +164,14 @@ def multiplied(
         return array.astype(dtype)
     # Shrinking first and growing last keeps the intermediate arrays least.
     order = sorted(matrices, key=lambda axis: len(matrices[axis]) / array.shape[axis])
-    if _is_direct(array, running) and not defer:
+    at_once = isinstance(array, np.ndarray) and not defer
+    if at_once and array.size <= _DIRECT_CELLS and running.memory_limit is None:
         array = np.asarray(array, dtype)
         for axis in order:
             array = products.mode_product(array, matrices[axis], axis)
         return array
     source = as_source(array)
-    if not isinstance(array, np.ndarray) or defer:
+    if not at_once:
         matrices = {axis: matrix.copy() for axis, matrix in matrices.items()}  # used later
     wide = {axis: matrices[axis] for axis in order if len(matrices[axis]) < array.shape[axis]}
     if wide and _adds_up(source, wide, running):
@@ -192,11 +194,6 @@ def _plain_matrices(y: np.ndarray, matrices: Any) -> dict[int, np.ndarray] | Non
     return {a: checked_matrix(matrix, y.shape[a], names[a]) for a, matrix in matrices.items()}
 
 
-def _is_direct(array: Any, running: Running) -> bool:
-    small = isinstance(array, np.ndarray) and array.size <= _DIRECT_CELLS
-    return small and running.memory_limit is None
-
-
 def _adds_up(source: Source, wide: Mapping[int, np.ndarray], running: Running) -> bool:
     """Whether to add up the products of blocks, so that no fibre need be whole."""
     client = None if isinstance(source, InMemory) else active_client()
@@ -214,7 +211,7 @@ def _adds_up(source: Source, wide: Mapping[int, np.ndarray], running: Running) -
 
 
 def _gram(array: Any, axis: int, running: Running) -> Any:
-    if _is_direct(array, running):
-        return products.mode_gram(np.asarray(array, np.float64), axis)
+    if isinstance(array, np.ndarray) and running.memory_limit is None:
+        return threaded_gram(array, axis)
     field = tucker(as_source(array), {})
     return evaluated(Summary(field, axis, Gram(array.shape[axis])), running, "gram")

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import aligned, listing
-from dask_anorm._api.one_pass import Frame, evaluated, is_bare, is_plain
+from dask_anorm._api.one_pass import Frame, evaluated, is_bare, is_plain, small_work
 from dask_anorm._api.parts import Parts, spread_over
 from dask_anorm._engine.fields import Field, Map, tucker
 from dask_anorm._engine.regions import Region
@@ -22,7 +22,7 @@ from dask_anorm._io.arrays import default_dims
 from dask_anorm._kernels.banded import Reordered
 from dask_anorm._kernels.operators import Operator
 
-_DIRECT_CELLS = 2**17
+_DIRECT_CELLS = 2**18
 _FEW_REPLICATES = 2**8  # every task can hold a sum for each
 
 
@@ -139,10 +139,11 @@ def _squares(seen: Observed, running: Running) -> Any:
     values, axes = seen.values, tuple(sorted(seen.whiteners))
     in_memory = isinstance(values, np.ndarray) and isinstance(seen.centre, np.ndarray)
     if in_memory and values.size <= _DIRECT_CELLS and running.memory_limit is None:
-        block = _checked_difference(values, seen.centre)
-        for axis, whitener in seen.whiteners.items():
-            block = block if whitener is None else whitener.apply(block, axis, overwrite=True)
-        return _sum_of_squares(block, axes).squeeze(axes)
+        with small_work(values.size):
+            block = _checked_difference(values, seen.centre)
+            for axis, whitener in seen.whiteners.items():
+                block = block if whitener is None else whitener.apply(block, axis, overwrite=True)
+            return _sum_of_squares(block, axes).squeeze(axes)
     field = tucker(residuals(values, seen.centre), seen.whiteners)
     total = _Squares(field, axes)
     replicates = math.prod(total.result_shape)

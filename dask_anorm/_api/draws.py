@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.one_pass import Frame, evaluated, is_large
+from dask_anorm._api.one_pass import Frame, evaluated, is_large, small_work
 from dask_anorm._api.parts import Parts, sized
 from dask_anorm._engine.fields import Map, tucker
 from dask_anorm._engine.regions import everything
@@ -30,8 +30,9 @@ def sample(parts: Parts, size: Any, seed: Any, running: Running) -> xr.DataArray
     centre, spread = parts.centre, math.sqrt(parts.scale)
     if cells <= _DIRECT_CELLS and isinstance(centre, np.ndarray) and running.memory_limit is None:
         block = noise.read(everything(shape))
-        for axis, colourer in colourers.items():
-            block = block if colourer is None else colourer.apply(block, axis, overwrite=True)
+        with small_work(cells):
+            for axis, colourer in colourers.items():
+                block = block if colourer is None else colourer.apply(block, axis, overwrite=True)
         return frame.around(_shifted(block, centre, spread))
     mean = as_source(centre[(None,) * len(counts)] if counts else centre)
     field = Map(partial(_shifted, spread=spread), tucker(noise, colourers), mean, fresh=True)

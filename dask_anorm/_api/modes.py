@@ -80,4 +80,5 @@ class Matrices(Mapping[Hashable, xr.DataArray]):
 
     def __repr__(self) -> str:
         sizes = (f"{dim}: {mode.covariance.size}" for dim, mode in self._modes.items())
-        return f"<{'correlation' if self._correlation else 'covariance'} matrices ({', '.join(sizes)})>"
+        kind = "correlation" if self._correlation else "covariance"
+        return f"<{kind} matrices ({', '.join(sizes)})>"

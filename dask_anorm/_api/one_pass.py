@@ -1,5 +1,6 @@
 """Running a single pass, at once or as a Dask array, and labelling what it gives."""
 
+import contextlib
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Node
 from dask_anorm._engine.lazy import lazy
@@ -19,6 +21,7 @@ from dask_anorm._engine.totals import ArrayTotal
 
 _FEW_CELLS = 2**18  # starting threads for so few would take longer than they save
 _LARGE_BYTES = 2**27
+_UNTHREADED_CELLS = 2**12  # BLAS keeps to one thread by itself
 
 
 def is_bare(y: Any) -> bool:
@@ -38,6 +41,11 @@ def is_large(cells: int, running: Running) -> bool:
     return 8 * cells > min(_LARGE_BYTES, local_resources(running).process_bytes / 4)
 
 
+def small_work(cells: int) -> contextlib.AbstractContextManager[None]:
+    """Keeps the BLAS threads of NumPy and of SciPy from taking turns, at milliseconds a turn."""
+    return one_blas_thread() if cells > _UNTHREADED_CELLS else contextlib.nullcontext()
+
+
 def evaluated(target: Field | ArrayTotal, running: Running, name: str, defer: bool = False) -> Any:
     """A Dask array if `defer` or if the pass reads lazy data; otherwise a NumPy array."""
     nodes: list[Node] = [target]
@@ -47,7 +55,8 @@ def evaluated(target: Field | ArrayTotal, running: Running, name: str, defer: bo
         return lazy(target, running=running, name=name)[0]
     largest = max(nodes, key=lambda node: node.size)
     if largest.size <= _FEW_CELLS and running.memory_limit is None:
-        values = evaluate_whole(target, {})
+        with small_work(largest.size):
+            values = evaluate_whole(target, {})
         if isinstance(target, ArrayTotal):
             return target.accumulate(None, everything(target.shape), values)
         return values
@@ -72,9 +81,9 @@ class Frame:
         self._indexes: dict[Hashable, xr.Index] = {}
         for each in coords:
             for name, variable in each.variables.items():
-                if set(variable.dims) <= set(self.dims):
-                    if name not in self.dims or variable.dims == (name,):
-                        self._variables[name] = variable
+                clashes = name in self.dims and variable.dims != (name,)
+                if set(variable.dims) <= set(self.dims) and not clashes:
+                    self._variables[name] = variable
             kept = (name for name in each.xindexes if name in self._variables)
             self._indexes |= {name: each.xindexes[name] for name in kept}
 

@@ -66,7 +66,7 @@ def numbered(dim: Hashable, size: int, coords: xr.Coordinates) -> xr.DataArray:
 
 
 def spread_over(array: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
-    """The values of `array` in the order of `dims`, with an axis of size 1 for each that it lacks."""
+    """The values in the order of `dims`, with an axis of size 1 for each that `array` lacks."""
     values = array.data
     order = tuple(array.dims.index(dim) for dim in dims if dim in array.dims)
     if order != tuple(sorted(order)):

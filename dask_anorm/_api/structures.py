@@ -106,7 +106,8 @@ def known_covariance(value: Any, like: xr.DataArray, dim: Hashable) -> Covarianc
     if is_estimated(value):
         raise InputError(
             f"{what} must have values here, not be {value!r}. Give a matrix, 'identity', "
-            "AR1(rho), Exchangeable(rho), Diagonal(variances) or LowRank(loadings, noise_variances)."
+            "AR1(rho), Exchangeable(rho), Diagonal(variances) or "
+            "LowRank(loadings, noise_variances)."
         )
     if isinstance(value, Diagonal):
         kind, values = "diagonal", [rows_along(value.variances, like, dim, what, 1)]
@@ -206,8 +207,9 @@ def time_order(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
         raise InputError(f"AR(1) follows the labels of {dim!r}, but some are missing. Drop those.")
     if dim in y.indexes and not (index := y.indexes[dim]).is_unique:
         raise InputError(
-            f"AR(1) follows the labels of {dim!r}, but {listing(index[index.duplicated()].unique())}"
-            " occur more than once. Drop or average the duplicates."
+            f"AR(1) follows the labels of {dim!r}, but "
+            f"{listing(index[index.duplicated()].unique())} occur more than once. "
+            "Drop or average the duplicates."
         )
     if times is None or (np.diff(times) > 0).all() or (np.diff(times) < 0).all():
         return None

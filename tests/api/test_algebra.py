@@ -81,7 +81,10 @@ def test_large_arrays_in_memory():
     y = rng.normal(size=(130, 101, 90)).transpose(1, 0, 2)
     matrices = {axis: rng.normal(size=(m - 7, m)) for axis, m in enumerate(y.shape)}
     assert_allclose(an.tucker_product(y, matrices), dense.tucker(y, matrices), atol=1e-9)
-    assert_allclose(an.mode_gram(y, 2), np.tensordot(y, y, ((0, 1), (0, 1))), atol=1e-9)
+    for array in (y, np.asfortranarray(y, np.float32)):
+        for axis in range(3):
+            fibres = np.moveaxis(array, axis, 0).reshape(y.shape[axis], -1).astype(np.float64)
+            assert_allclose(an.mode_gram(array, axis), fibres @ fibres.T, atol=1e-9)
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, da.from_array])
@@ -111,7 +114,7 @@ def test_a_plain_matrix_keeps_labels_only_if_it_is_square(y):
 
 
 def test_a_path_gives_a_lazy_labelled_result(y, tmp_path):
-    y.to_zarr(tmp_path / "y.zarr", consolidated=False)
+    y.to_zarr(tmp_path / "y.zarr", consolidated=False, zarr_format=2)
     found = an.mode_gram(tmp_path / "y.zarr", "site")
     assert found.chunks
     xr.testing.assert_allclose(found, an.mode_gram(y, "site"))

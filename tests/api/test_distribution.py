@@ -265,7 +265,7 @@ def test_cells_that_are_not_finite(value, message):
         (lambda d, y: an.ArrayNormal(y * np.inf), "infinities"),
         (lambda d, y: d.logpdf(y.rename(a="z")), "lacks the dim 'a'"),
         (lambda d, y: d.logpdf(y.assign_coords(a=[0, 10, 99])), "99"),
-        (lambda d, y: d.logpdf(y.values.T), "last axes"),
+        (lambda d, y: d.logpdf(y.values.mT), "last axes"),
         (lambda d, y: d.sample(0), "whole number"),
         (lambda d, y: d.sample({"a": 2}), "already"),
         (lambda d, y: d.sample(seed=-1), "not a seed"),

@@ -1,0 +1,52 @@
+"""The Gram matrix of a NumPy array. It is so little work that planning a pass would double it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from dask_anorm._engine.blas_threads import one_blas_thread
+from dask_anorm._engine.regions import Region, box_shape, everything, split
+from dask_anorm._engine.resources import Running, local_resources
+from dask_anorm._kernels.products import mode_gram
+
+_FEW_CELLS = 2**19
+_SHORT_MODE = 96
+_PART_CELLS = 2**17  # stays in cache between a copy and its use
+_PART_FIBRES = 2048
+
+
+def threaded_gram(array: np.ndarray, axis: int) -> np.ndarray:
+    """Z_(k) Z_(k)' in float64, for an array of any real type and strides."""
+    size = array.shape[axis]
+    if array.size <= _FEW_CELLS or array.size < 8 * size**2:
+        return _gram(array, axis)  # the threads are BLAS's own
+    if array.flags.fnc:
+        array, axis = array.T, array.ndim - 1 - axis
+    threads = local_resources(Running()).slots
+    cells = min(max(_PART_CELLS, _PART_FIBRES * size), math.ceil(array.size / threads))
+    parts = list(split(everything(array.shape), box_shape(array.shape, [axis], None, cells, cells)))
+
+    def summed(regions: Sequence[Region]) -> np.ndarray:
+        total = np.zeros((size, size))
+        for region in regions:
+            total += _gram(array[region], axis)
+        return total
+
+    threads = min(threads, len(parts))
+    cuts = [len(parts) * share // threads for share in range(threads + 1)]
+    first, *rest = (parts[start:stop] for start, stop in itertools.pairwise(cuts))
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        others = pool.map(summed, rest)
+        return sum(others, summed(first))
+
+
+def _gram(block: np.ndarray, axis: int) -> np.ndarray:
+    block = np.asarray(block, np.float64)
+    if block.shape[axis] <= _SHORT_MODE:
+        return mode_gram(block, axis)
+    # NumPy's syrk reads a strided matrix in place, and wakes no second pool of BLAS threads.
+    fibres = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
+    return fibres @ fibres.T
