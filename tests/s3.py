@@ -18,7 +18,7 @@ class Bucket(NamedTuple):
 
         return s3fs.S3FileSystem(**self.storage_options, use_listings_cache=False)
 
-    def keys(self):
+    def objects(self):
         """The names of all objects."""
         prefix = self.url.removeprefix("s3://") + "/"
         return [key.removeprefix(prefix) for key in self.files.find(self.url)]
