@@ -1,0 +1,168 @@
+"""The mask of an array, and the solver that suits it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field
+from dask_anorm._engine.regions import Region
+from dask_anorm._engine.totals import Total
+from dask_anorm._errors import InputError, MemoryLimitError
+from dask_anorm._inference.missing import direct, iterative
+from dask_anorm._inference.missing.census import Census, MaskTotal
+from dask_anorm._inference.missing.solver import Effort, Solver
+from dask_anorm._model.model import Covariances
+
+Choice = Literal["auto", "kronecker", "direct", "cg"]
+
+_CHEAP_FLOPS = 2e10  # about a second, which is worth spending for an exact answer
+_TYPICAL_ITERATIONS = 100
+_PIECE_CELLS = 2**17  # about how many cells a task works on at once
+
+
+@dataclass(frozen=True)
+class Holes:
+    """The missing cells of one array. Its methods take fields with NaN at just those cells.
+
+    The covariances may change from call to call, but not their structures.
+    """
+
+    census: Census
+    coupled: tuple[int, ...]
+    method: Literal["none", "kronecker", "direct", "cg"]
+    effort: Effort
+    mask: np.ndarray | None = None  # of every fibre, for "kronecker"
+    largest: int = 0  # the size of the largest matrix, for "direct"
+    kept_bytes: int = 0
+    by_passes: bool = False  # for "cg"
+
+    @property
+    def count(self) -> int:
+        """The missing cells."""
+        return self.census.count
+
+    def solver(self, covariances: Covariances) -> Solver:
+        """The conditional distribution under these covariances."""
+        if self.mask is not None:
+            return direct.Kronecker(covariances, self.coupled, self.mask)
+        if self.method == "cg":
+            kind = iterative.ByPasses if self.by_passes else iterative.InBlocks
+            return kind(covariances, self.coupled, self.effort)
+        return direct.Direct(covariances, self.coupled, self.largest, self.kept_bytes)
+
+    def conditional_mean(self, engine: Engine, residuals: Field, covariances: Covariances) -> Field:
+        """The residuals, completed by their conditional mean."""
+        return self.solver(covariances).completed(engine, residuals) if self.count else residuals
+
+    def draw(
+        self,
+        engine: Engine,
+        residuals: Field,
+        covariances: Covariances,
+        scale: float,
+        seed: int,
+        stream: tuple[int, ...],
+    ) -> Field:
+        """The residuals, completed by a draw under Cov = `scale` x the Kronecker product."""
+        if not self.count:
+            return residuals
+        return self.solver(covariances).draw(engine, residuals, scale, seed, stream)
+
+
+def check_choice(solver: object) -> None:
+    """Refuse an unknown solver."""
+    if not isinstance(solver, str) or solver not in get_args(Choice):
+        raise InputError(
+            f"solver={solver!r} is not known. Choose from 'auto', 'kronecker', 'direct' and 'cg'."
+        )
+
+
+def correlated_axes(covariances: Covariances) -> list[int]:
+    """The axes along which cells tell of one another."""
+    return [k for k, each in enumerate(covariances) if each.name not in ("identity", "diagonal")]
+
+
+def take_census(engine: Engine, data: Field, covariances: Covariances) -> Census:
+    """Read the mask."""
+    target = MaskTotal(data, correlated_axes(covariances))
+    return target.census(engine.compute(target, name="census")[0])
+
+
+def find_holes(
+    engine: Engine,
+    data: Field,
+    covariances: Covariances,
+    solver: Choice = "auto",
+    effort: Effort | None = None,
+    census: Census | None = None,
+) -> Holes:
+    """Survey the NaN of `data` and choose a solver. Only the structures of `covariances` count."""
+    check_choice(solver)
+    census = census or take_census(engine, data, covariances)
+    correlated = correlated_axes(covariances)
+    coupled = tuple(axis for axis in correlated if axis in census.varying)
+    holes = Holes(census, coupled, "none", effort or Effort())
+    if not census.count:
+        return holes
+    shared = bool(coupled) and coupled == census.varying
+    if solver == "kronecker" and not shared:
+        raise InputError(
+            "solver='kronecker' needs a mask that is the same in every replicate, and this one "
+            "is not. Use 'direct' or 'auto'."
+        )
+
+    cells = math.prod(data.shape[axis] for axis in coupled)
+    fibres = math.prod(data.shape[axis] for axis in correlated) // cells  # of a replicate
+    sizes = census.sizes // fibres
+    if direct.has_two_sides([covariances[axis] for axis in coupled]):
+        sizes = np.minimum(sizes, cells - sizes)
+    largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
+    needed = direct.working_bytes(largest)
+    possible = needed <= 0.75 * room and engine.fits(
+        coupled, direct.WORKSPACE + needed / (8 * cells)
+    )
+    if solver in ("kronecker", "direct") and not possible:
+        raise MemoryLimitError(
+            f"solver={solver!r} needs a matrix of {largest:,} x {largest:,} and blocks of "
+            f"{cells:,} cells, which the memory limit does not allow. Raise it, or use 'auto'."
+        )
+
+    squares = sizes.astype(np.float64) ** 2
+    kept = 8 * squares[(sizes >= direct.WORTH_KEEPING)].sum()
+    if kept > (room - needed) / 4:
+        kept = 0
+    # Without a kept factor, a mask is factored again in each piece of a block where it occurs.
+    again = census.repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))
+    exact = (squares * (sizes + 400) * (1 if shared or kept else again)).sum()
+    exact += 4 * fibres * (squares @ census.repeats)
+    if solver == "cg" or not possible or (solver == "auto" and _dearer(exact, holes, covariances)):
+        return replace(holes, method="cg", by_passes=not engine.fits(coupled, iterative.WORKSPACE))
+    if shared and solver != "direct":
+        return replace(holes, method="kronecker", mask=_first_mask(engine, data, coupled))
+    return replace(holes, method="direct", largest=largest, kept_bytes=int(kept))
+
+
+def _dearer(exact: float, holes: Holes, covariances: Covariances) -> bool:
+    """Whether an exact solver's flops are so many that iterating is better."""
+    operators = (covariances[axis].precision for axis in holes.coupled)
+    product = math.prod(holes.census.shape) * (100 + sum(each.flops for each in operators if each))
+    probes = holes.effort.probes
+    iterating = _TYPICAL_ITERATIONS * (1 + probes) * product
+    return exact > (max(3 * iterating, _CHEAP_FLOPS) if probes else iterating)
+
+
+def _first_mask(engine: Engine, data: Field, coupled: Sequence[int]) -> np.ndarray:
+    """The mask of the first fibre."""
+    first = tuple(slice(None) if axis in coupled else 0 for axis in range(len(data.shape)))
+
+    def of_block(region: Region, block: np.ndarray) -> list[np.ndarray]:
+        if any(span.start for axis, span in enumerate(region) if axis not in coupled):
+            return []
+        return [np.isnan(block[first])]
+
+    target = Total(of_block, data, whole=coupled, located=True, combine=lambda a, b: a + b)
+    return engine.compute(target, name="mask")[0][0]

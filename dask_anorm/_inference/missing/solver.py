@@ -1,0 +1,115 @@
+"""What every solver of Q_mm offers."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.regions import Region
+from dask_anorm._engine.sources import Noise
+from dask_anorm._engine.totals import Total
+from dask_anorm._errors import AnormError
+from dask_anorm._kernels.operators import Operator
+from dask_anorm._model.covariance import Estimated
+from dask_anorm._model.model import Covariances
+
+# Sums over the fibres: "log_det" of A, the "variance" of that if it is estimated, and for each
+# estimated coupled axis the statistic of the scatter that the conditional covariance adds.
+Terms = dict[Any, Any]
+
+
+class SolverError(AnormError):
+    """The equations of the missing cells could not be solved."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How closely an iterative solver works."""
+
+    probes: int = 0  # random vectors behind an estimate
+    seed: int = 0
+    tolerance: float = 1e-12  # of a solve, on the residual relative to the right-hand side
+    probe_tolerance: float = 1e-6
+
+
+class Solver(ABC):
+    """The conditional distribution of the holes under some covariances, at a scale of 1."""
+
+    def __init__(self, covariances: Covariances, coupled: Sequence[int]) -> None:
+        self.covariances = covariances
+        self.coupled = tuple(coupled)
+        self.modes = [covariances[axis] for axis in coupled]
+        self.others = tuple(axis for axis in range(len(covariances)) if axis not in coupled)
+        self.fibre_shape = tuple(each.size for each in self.modes)
+
+    @abstractmethod
+    def completed(self, engine: Engine, residuals: Field) -> Field:
+        """The residuals with the conditional mean in place of each NaN."""
+
+    @abstractmethod
+    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Terms | Total:
+        """The terms for the mask of `data`, or the target that gives them."""
+
+    @abstractmethod
+    def variances(self, engine: Engine, data: Field) -> tuple[Field, Field | None]:
+        """The diagonal of A^-1, and its standard error if it is estimated. They may broadcast."""
+
+    def completed_with_terms(
+        self, engine: Engine, residuals: Field, learnt: Mapping[int, Estimated]
+    ) -> tuple[Field, Terms | Total]:
+        """Both, sharing what work they can."""
+        return self.completed(engine, residuals), self.terms(engine, residuals, learnt)
+
+    def draw(
+        self, engine: Engine, residuals: Field, scale: float, seed: int, stream: tuple[int, ...]
+    ) -> Field:
+        """An unconditional draw e, moved by the conditional mean of (residuals - e)."""
+        colourers = {axis: each.colourer for axis, each in enumerate(self.covariances)}
+        free, spread = tucker(Noise(residuals.shape, seed, stream), colourers), math.sqrt(scale)
+        gap = Map(lambda given, e: given - spread * e, residuals, free, fresh=True)
+        return Map(
+            lambda given, e, move: np.where(np.isnan(given), spread * e + move, given),
+            residuals,
+            free,
+            self.completed(engine, gap),
+            fresh=True,
+        )
+
+    def as_fibres(self, block: np.ndarray) -> np.ndarray:
+        """A block that is whole along the coupled axes, with one row for each fibre."""
+        return block.transpose(*self.others, *self.coupled).reshape(-1, math.prod(self.fibre_shape))
+
+    def as_block(self, fibres: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+        """The inverse of `as_fibres`."""
+        order = (*self.others, *self.coupled)
+        moved = fibres.reshape([shape[axis] for axis in order])
+        return np.ascontiguousarray(moved.transpose(np.argsort(order)))
+
+
+def multiplied(
+    block: np.ndarray, operators: Iterable[Operator | None], axes: Iterable[int]
+) -> np.ndarray:
+    """The Tucker product of a block that is whole along `axes`."""
+    for axis, operator in zip(axes, operators, strict=True):
+        if operator is not None:
+            block = operator.apply(block, axis)
+    return block
+
+
+def outer(vectors: Sequence[np.ndarray], region: Region) -> np.ndarray:
+    """A region of the outer product of one vector for each axis."""
+    parts = (each[span] for each, span in zip(vectors, region, strict=True))
+    return functools.reduce(np.multiply.outer, parts)
+
+
+def zero_filled(block: np.ndarray) -> np.ndarray:
+    """A float64 copy with 0 for NaN."""
+    out = np.array(block, np.float64, order="C")
+    np.copyto(out, 0.0, where=np.isnan(out))
+    return out
