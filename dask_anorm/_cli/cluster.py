@@ -1,0 +1,99 @@
+"""The cluster of `--workers` or `--scheduler`."""
+
+import contextlib
+import importlib.util
+import logging
+import signal
+import tempfile
+from collections.abc import Iterator
+from multiprocessing import resource_tracker
+
+import click
+import dask
+from dask.system import CPU_COUNT
+
+from dask_anorm._cli import flags, output
+from dask_anorm._errors import InputError
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT = "distributed.comm.timeouts.connect"
+_CONNECT_SECONDS = 5
+
+
+@contextlib.contextmanager
+def running_on(run: flags.Run) -> Iterator[None]:
+    """Make the chosen cluster Dask's default. With neither flag, that stays threads."""
+    if run.workers is not None and run.scheduler is not None:
+        raise click.UsageError("--workers starts a cluster and --scheduler joins one. Give one.")
+    with contextlib.ExitStack() as stack:
+        if run.workers is not None:
+            _start(stack, run.workers, run.quiet)
+        elif run.scheduler is not None:
+            _join(stack, run.scheduler)
+        yield
+
+
+def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
+    from distributed import Client, LocalCluster
+
+    folder = stack.enter_context(
+        tempfile.TemporaryDirectory(
+            prefix="dask-anorm-",
+            dir=dask.config.get("temporary-directory", None),
+            ignore_cleanup_errors=True,
+        )
+    )
+    with _deaf_children():
+        cluster = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=max(1, CPU_COUNT // workers),
+            memory_limit=_machine_memory() // workers,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            local_directory=folder,
+            silence_logs=logging.CRITICAL,  # a task's error reaches us, and is reported once
+        )
+        stack.enter_context(cluster)
+        stack.enter_context(Client(cluster))
+    link = f" Dashboard: {cluster.dashboard_link}" if importlib.util.find_spec("bokeh") else ""
+    output.note(f"Started {workers} worker{'s' * (workers > 1)} on {_LOOPBACK}.{link}", quiet)
+
+
+def _machine_memory() -> int:
+    from distributed.system import MEMORY_LIMIT
+
+    return MEMORY_LIMIT
+
+
+@contextlib.contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Ctrl-C reaches a terminal's every process. Workers started here leave it to us."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # which would lift the mask
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+def _join(stack: contextlib.ExitStack, address: str) -> None:
+    from distributed import Client
+
+    if not address.strip():  # Client would start a cluster of its own
+        raise InputError("--scheduler is empty. Give an address such as tcp://10.0.0.1:8786.")
+    timeout = dask.config.get(_CONNECT)
+    if timeout == dask.config.get(_CONNECT, config=dask.config.merge(*dask.config.defaults)):
+        timeout = _CONNECT_SECONDS
+    try:
+        client = Client(address, timeout=timeout)
+    except Exception as error:  # Dask's transports and TLS have errors of their own
+        cause = str(error.__cause__ or error).rpartition(">: ")[2]
+        raise InputError(
+            f"Cannot reach a Dask scheduler at {address} ({cause}). Check the address and that "
+            "the scheduler runs; for tls://, check distributed.comm.tls in Dask's configuration."
+        ) from error
+    stack.enter_context(client)

@@ -1,0 +1,94 @@
+"""A store of draws from a made-up array normal distribution."""
+
+import dataclasses
+import secrets
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+
+from dask_anorm._api import structures
+from dask_anorm._api.distribution import ArrayNormal
+from dask_anorm._cli import arguments, flags
+from dask_anorm._cli.truth import Truth, write_truth
+from dask_anorm._engine.resources import Running, available
+from dask_anorm._errors import InputError, MemoryLimitError
+from dask_anorm._io.converting import convert
+
+_MATRICES_AT_ONCE = 4
+
+
+def simulate(
+    out: str,
+    sizes: Mapping[str, int],
+    model: flags.Model,
+    seed: int | None,
+    run: flags.Run,
+    overwrite: bool = False,
+) -> tuple[xr.DataArray, Truth]:
+    """Write one draw with mean 0, and its truth. What `model` leaves open comes from the seed."""
+    if odd := [dim for dim in sizes if not dim.isidentifier()]:
+        raise InputError(f"{odd[0]!r} cannot name a dim here. Use letters, digits and underscores.")
+    seed = secrets.randbits(32) if seed is None else seed
+    like = xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), dims=list(sizes))
+    given = arguments.model_arguments(model, like, run)
+    chosen = dict.fromkeys(like.dims, "unstructured")
+    chosen |= dict.fromkeys(given["replicates"] or (), "identity") | given["cov"]
+    # Drawing and writing overlap, so each has half.
+    limit = available(Running(run.memory_limit)).process_bytes
+    run = dataclasses.replace(run, memory_limit=str(limit // 2))
+    random = np.random.default_rng(seed)
+    cov = {
+        dim: _with_values(each, dim, sizes[str(dim)], limit, random) for dim, each in chosen.items()
+    }
+    distribution = ArrayNormal(0, cov, sizes=sizes)
+
+    y = distribution.sample(seed=seed, memory_limit=run.memory_limit, scratch=run.scratch)
+    y = convert(
+        y.rename("simulated"),
+        out,
+        replicates=given["replicates"],
+        overwrite=overwrite,
+        **run.arguments,
+    )
+    parts = {dim: mode.covariance.normalised() for dim, mode in distribution._modes.items()}
+    scale = float(np.prod([factor for _, factor in parts.values()]))
+    truth = Truth({dim: covariance for dim, (covariance, _) in parts.items()}, scale, seed)
+    write_truth(truth, out, run.storage_options)
+    return y, truth
+
+
+def _with_values(
+    structure: Any, dim: Hashable, size: int, limit: int, random: np.random.Generator
+) -> Any:
+    """A known covariance of this structure. One that is made up has mean diagonal 1."""
+    if not structures.is_estimated(structure):
+        return structure
+    if size == 1:
+        return "identity"
+    if structure == "ar1":
+        return structures.AR1(round(random.uniform(0.3, 0.9), 2))
+    if structure == "exchangeable":
+        return structures.Exchangeable(round(random.uniform(0.2, 0.7), 2))
+    variances = random.uniform(0.5, 2, size)
+    variances /= variances.mean()
+    if structure == "diagonal":
+        return structures.Diagonal(variances)
+    if isinstance(structure, structures.Factor):
+        loadings = random.normal(size=(size, structure.rank))
+        common = variances * random.uniform(0.3, 0.7, size)
+        loadings *= np.sqrt(common / (loadings**2).sum(axis=1))[:, None]
+        return structures.LowRank(loadings, variances - common)
+    if (need := _MATRICES_AT_ONCE * 8 * size**2) > limit:
+        raise MemoryLimitError(
+            f"An unstructured covariance of {dim!r} needs {format_bytes(need)}, and the limit is "
+            f"{format_bytes(limit)}. Raise --memory-limit, name {dim!r} in --replicates, or give "
+            f"it a structure, as in --cov {dim}=ar1."
+        )
+    # Sites in a square, whose correlation decays with distance, with a nugget.
+    sites = random.uniform(size=size) + 1j * random.uniform(size=size)
+    matrix = 0.9 * np.exp(-2 * np.abs(sites[:, None] - sites))
+    np.fill_diagonal(matrix, 1)
+    return matrix * np.sqrt(np.outer(variances, variances))
