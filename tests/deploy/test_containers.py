@@ -3,9 +3,12 @@
 import importlib.util
 from pathlib import Path
 
+import click
 import pytest
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
+
+from dask_anorm._cli.main import main
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 JOB = yaml.safe_load((DEPLOY / "kubernetes/daskjob.yaml").read_text())
@@ -53,3 +56,10 @@ def test_dask_accepts_the_containers_commands(role):
     for words in (arguments(CLUSTER[role]), COMPOSE["services"][role]["command"]):
         assert words[:2] == ["dask", role]
         assert not command.make_context(role, words[2:]).params["preload_argv"]  # unknown options
+
+
+def test_dask_anorm_accepts_the_jobs_command():
+    program, name, *words = arguments(JOB["spec"]["job"])
+    assert program == "dask-anorm"
+    command = main.get_command(click.Context(main), name)
+    assert command.make_context(name, words).params["scheduler"] == "$(DASK_SCHEDULER_ADDRESS)"
