@@ -42,7 +42,8 @@ def line_up(parts: Parts, y: Any) -> Observed:
     data = as_data_array(y)
     labelled = None if is_bare(y) else data
     lacking = [dim for dim in parts.dims if dim not in data.dims]
-    if list(data.dims) == default_dims(data.ndim) and (lacking or labelled is None):
+    unnamed = list(data.dims) == default_dims(data.ndim)
+    if unnamed and (lacking or not isinstance(y, xr.DataArray)):
         return _by_position(parts, data.data, labelled)
     if lacking:
         raise InputError(

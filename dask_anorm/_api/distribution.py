@@ -23,7 +23,8 @@ class ArrayNormal:
     Parameters
     ----------
     mean : number, DataArray, NumPy, Dask or Zarr array, or path
-        The mean. It is constant along the dims that it lacks, and stays lazy if it is.
+        The mean. It is constant along the dims that it lacks, and stays lazy if it is. One
+        above 128 MiB is not copied, so do not change it afterwards.
     cov : mapping or list, optional
         ``{dim: covariance}``, each a positive definite matrix, ``"identity"``, `AR1`,
         `Exchangeable`, `Diagonal` or `LowRank`. Other dims have the identity. A dim that the mean

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_anorm._api.labels import aligned, finite_numbers, resolve_keys
 from dask_anorm._errors import InputError
+from dask_anorm._io.arrays import default_dims
 from dask_anorm._io.coordinates import along, twin_name
 
 
@@ -73,11 +74,12 @@ def _lined_up(matrix: Any, like: xr.DataArray, dim: Hashable) -> LinedUp:
                 f"Both dims of the matrix for {dim!r} are called {rows!r}. "
                 f"Rename the second, for example to {twin_name(dim)!r}."
             )
-        if rows == dim and columns != twin_name(dim):
+        unnamed = list(matrix.dims) == default_dims(2)
+        if rows == dim and columns != twin_name(dim) and not unnamed:
             rows, columns = columns, rows
         matrix = aligned(matrix, columns, like, dim, "The matrix").transpose(rows, columns)
         own = along(matrix, rows)
-        if columns == dim and rows not in (twin_name(dim), "dim_0"):
+        if columns == dim and rows != twin_name(dim) and not unnamed:
             name, coords = rows, own
         elif own:
             coords = own if rows == dim else own.to_dataset().rename({rows: dim}).coords

@@ -19,6 +19,8 @@ from dask_anorm._io.arrays import default_dims
 from dask_anorm._io.coordinates import along
 from dask_anorm._kernels.operators import Operator
 
+_LARGEST_COPIED_BYTES = 2**27
+
 
 class Parts:
     """A mean over some of the dims, a mode for each dim, and a scale. They never change."""
@@ -78,6 +80,7 @@ def spread_over(array: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
 
 def sized(dim: Hashable, size: Any, argument: str) -> tuple[int, xr.Coordinates]:
     """The size and the coordinates of a new dim, from a count or from labels."""
+    size = list(size) if isinstance(size, tuple) else size
     if isinstance(size, xr.DataArray) and size.dims == (dim,):
         coords = along(size, dim) if dim in size.coords else xr.Coordinates({dim: size.variable})
         count = len(size)
@@ -142,12 +145,13 @@ def _checked_mean(mean: Any) -> xr.DataArray:
     mean = as_data_array(mean)
     if mean.chunks is not None:
         return mean
-    values = mean.data
-    if np.isinf(values).any() or np.isnan(values).all():
+    # An axis that is only broadcast stays so.
+    own = mean.data[tuple(slice(None) if step else slice(1) for step in mean.data.strides)]
+    if own.nbytes > _LARGEST_COPIED_BYTES:  # it may be a memory map
+        return mean
+    if np.isinf(own).any() or np.isnan(own).all():
         raise InputError("The mean holds infinities, or only NaN. Give finite values.")
-    # A copy of its own, in which an axis that is only broadcast stays so.
-    own = values[tuple(slice(None) if step else slice(1) for step in values.strides)].copy()
-    return mean.copy(deep=False, data=np.broadcast_to(own, values.shape))
+    return mean.copy(deep=False, data=np.broadcast_to(own.copy(), mean.shape))
 
 
 def _named(mapping: Any, mean: xr.DataArray, argument: str) -> dict[Hashable, Any]:
@@ -192,5 +196,5 @@ def _own_extent(dim: Hashable, value: Any) -> list[tuple[int, xr.Coordinates]]:
         if own == dim or own not in value.indexes:
             return [(value.sizes[own], along(value, dim))]
         return [sized(dim, value.indexes[own], "cov")]
-    has_rows = isinstance(value, list | tuple) or getattr(value, "ndim", 0)
+    has_rows = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
     return [(len(value), xr.Coordinates())] if has_rows and len(value) else []

@@ -17,6 +17,7 @@ from dask_anorm._io.coordinates import along
 
 _MOST_LABELLED_COLUMNS = 2**22  # labels are never lazy, so more would be a burden
 _POSITIONS = "dask_anorm_positions"  # marks a level that only counts an unlabelled dim
+_ORIGIN = "dask_anorm_origin"  # on the column labels: the axis, then the shape, that was unfolded
 
 
 def unfold(y: Any, dim: Hashable) -> Any:
@@ -56,6 +57,7 @@ def unfold(y: Any, dim: Hashable) -> Any:
     if others and values.shape[1] <= _MOST_LABELLED_COLUMNS:
         labels = {each: data.get_index(each) for each in others}
         coords.append(xr.Coordinates.from_pandas_multiindex(_column_index(labels), column))
+        coords[-1].variables[column].attrs = {_ORIGIN: [axis, *data.shape]}
         for each in others:
             known = each in data.indexes
             coords[-1].variables[each].attrs = data[each].attrs if known else {_POSITIONS: 1}
@@ -64,7 +66,7 @@ def unfold(y: Any, dim: Hashable) -> Any:
     return matrix
 
 
-def fold(matrix: Any, dim: Hashable, shape: Any) -> Any:
+def fold(matrix: Any, dim: Hashable = None, shape: Any = None) -> Any:
     """The inverse of `unfold`.
 
     Parameters
@@ -75,7 +77,8 @@ def fold(matrix: Any, dim: Hashable, shape: Any) -> Any:
         The dim of the result along which the rows lie.
     shape : tuple of int, mapping from dims to sizes, or array
         The shape of the result, or an array of that shape, whose labels are then used. The size
-        along `dim` may differ if it is an array, or be -1.
+        along `dim` may differ if it is an array, or be -1. Both `dim` and `shape` may be left
+        out if the matrix has the column labels that `unfold` gave it.
 
     Returns
     -------
@@ -91,15 +94,24 @@ def fold(matrix: Any, dim: Hashable, shape: Any) -> Any:
     data = as_data_array(matrix)
     if data.ndim != 2:
         raise InputError(f"`fold` needs a matrix, but this has {data.ndim} dims. Unfold it first.")
-    if data.dims[1] == dim:
+    if data.dims[1] == dim or _ORIGIN in _label_attrs(data, 0):
         data = data.T
+    if origin := _label_attrs(data, 1).get(_ORIGIN):
+        axis, *was = origin
+        was[axis] = -1
+        shape = was if shape is None else shape
+        named = isinstance(shape, xr.DataArray | Mapping)
+        dim = axis if dim is None or (dim == data.dims[0] and not named) else dim
+    if dim is None or shape is None:
+        raise InputError("This matrix does not say where it came from. Give `dim` and `shape`.")
     like = shape if isinstance(shape, xr.DataArray) else None
     sizes = _sizes(data, dim, shape)
     dims = tuple(sizes)
     dim = resolve_dim(dims, dim)
     others = {each: size for each, size in sizes.items() if each != dim}
     rows_agree = sizes[dim] in (-1, len(data)) or hasattr(shape, "shape")
-    if not rows_agree or math.prod(others.values()) != data.shape[1]:
+    columns = math.prod(max(size, 0) for size in others.values())
+    if not rows_agree or columns != data.shape[1]:
         raise InputError(
             f"A matrix of shape {data.shape} is not the unfolding along {dim!r} of an array of "
             f"shape {tuple(sizes.values())}. Give the dim and the shape that it came from."
@@ -124,6 +136,11 @@ def fold(matrix: Any, dim: Hashable, shape: Any) -> Any:
     folded = Frame(dims, [coords, rows]).around(values, data.name)
     folded.attrs = data.attrs
     return folded
+
+
+def _label_attrs(matrix: xr.DataArray, axis: int) -> Mapping[Hashable, Any]:
+    labels = matrix.coords.variables.get(matrix.dims[axis])
+    return {} if labels is None else labels.attrs
 
 
 def _fibres_last(ndim: int, axis: int) -> tuple[int, ...]:

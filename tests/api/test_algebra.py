@@ -1,3 +1,5 @@
+import itertools
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -109,6 +111,7 @@ def test_a_labelled_matrix_is_matched_by_label_and_labels_the_result(y):
 
 def test_a_plain_matrix_keeps_labels_only_if_it_is_square(y):
     xr.testing.assert_equal(an.mode_product(y, np.eye(3), "site"), y)
+    assert_allclose(an.mode_product(y.values, xr.DataArray(np.tri(3)), 0), y.cumsum("site"))
     assert set(an.mode_product(y, np.ones((2, 3)), "site").coords) == {"day"}
     assert list(an.mode_gram(y, "site").site_bis) == list("abc")
 
@@ -123,8 +126,9 @@ def test_a_path_gives_a_lazy_labelled_result(y, tmp_path):
 @pytest.mark.parametrize("axis", range(3))
 def test_labels_survive_unfolding(y, axis):
     matrix = an.unfold(y, y.dims[axis])
-    for dim, shape in [(axis, y.shape), (y.dims[axis], y.sizes), (y.dims[axis], y)]:
+    for dim, shape in itertools.product([axis, y.dims[axis], None], [y.shape, y.sizes, y, None]):
         xr.testing.assert_identical(an.fold(matrix, dim, shape), y)
+    xr.testing.assert_equal(an.fold(2 * matrix.T), 2 * y)
     xr.testing.assert_equal(an.fold(matrix.values, axis, y), y)
     assert matrix.unstack().transpose(*y.dims).drop_vars("level", errors="ignore").equals(y)
     with pytest.raises(an.InputError, match="columns"):
@@ -144,6 +148,8 @@ def test_labels_survive_unfolding(y, axis):
         (lambda y: an.tucker_product(y, [np.eye(3)]), "1 matrices for 3"),
         (lambda y: an.tucker_product(y, np.eye(3)), "must map"),
         (lambda y: an.fold(np.ones((3, 7)), 0, y.shape), "not the unfolding"),
+        (lambda y: an.fold(np.ones((3, 8)), 0, (3, -4, -2)), "not the unfolding"),
+        (lambda y: an.fold(np.ones((3, 8))), "Give `dim` and `shape`"),
         (lambda y: an.mode_gram(y, 0, memory_limit="lots"), "not a size"),
     ],
 )

@@ -92,7 +92,7 @@ def test_draws_are_coloured_noise(shape, seed):
 
 def test_draws_have_the_right_moments_and_labels():
     normal, mean, covariance, _ = model((2, 3), 0, ["dense", "ar1"])
-    draws = normal.sample({"chain": ["x", "y"], "draw": 100_000}, seed=1)
+    draws = normal.sample({"chain": ("x", "y"), "draw": 100_000}, seed=1)
     assert draws.dims == ("chain", "draw", "a", "b")
     assert list(draws.chain) == ["x", "y"]
     rows = draws.values.reshape(-1, 6)
