@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,12 @@ from dask_anorm._api import fit_text
 from dask_anorm._api.distribution import ArrayNormal
 from dask_anorm._api.mean_forms import MeanForm, term_name
 from dask_anorm._api.modes import Matrices, Mode
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
 
 
 @dataclass(frozen=True)
 class Facts:
-    """The plain values of a fit. They are stored under these names, so a new one needs a default."""
+    """The plain values of a fit. They are stored by name, so a new one needs a default."""
 
     structures: list[str]  # of each dim
     replicates: list[int]  # axis numbers
@@ -32,6 +33,10 @@ class Facts:
     method: str
     path: str
     checksum: str  # of the data
+    n_left_out: int = 0  # the missing cells at labels that the fit does not have
+    solver: str | None = None
+    loglik_error: float = 0.0
+    balanced: bool = True  # the mask is constant along every dim that shares the mean
 
 
 class Fit:
@@ -98,7 +103,10 @@ class Fit:
 
     @cached_property
     def mean(self) -> xr.DataArray:
-        """The mean, without the dims along which it is constant. Lazy if it is large."""
+        """The mean, without the dims along which it is constant. Lazy if it is large.
+
+        It is NaN where no observed cell determines it.
+        """
         known = self._form.known
         return self._form.expanded(self.coefficients) if known is None else known
 
@@ -112,7 +120,14 @@ class Fit:
     @property
     def standard_errors(self) -> xr.DataArray:
         """Of the coefficients, by generalised least squares at the fitted covariances."""
-        errors = xr.full_like(self.coefficients, math.sqrt(self.scale))
+        errors = self.coefficients * 0 + math.sqrt(self.scale)  # NaN where they are
+        if not self._facts.balanced:
+            warnings.warn(
+                "These standard errors are lower bounds: they count every cell as observed. Fit "
+                "several draws of `impute`, or use `sample_posterior`, to allow for the holes.",
+                AnormWarning,
+                stacklevel=2,
+            )
         for dim, mode in self._modes.items():
             covariance, kind = mode.covariance, self._form.kind(dim)
             if kind == "free":
@@ -136,19 +151,29 @@ class Fit:
         return self._facts.loglik
 
     @property
+    def loglik_error(self) -> float:
+        """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
+        return self._facts.loglik_error
+
+    @property
+    def solver(self) -> str | None:
+        """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
+        return self._facts.solver
+
+    @property
     def n_params(self) -> int:
         """The free parameters of the mean, the covariances and the scale."""
         return self._facts.n_params
 
     @property
     def n_missing(self) -> int:
-        """The cells that were NaN."""
+        """The cells that were NaN, with those at labels that were left out."""
         return self._facts.n_missing
 
     @property
     def n_observed(self) -> int:
         """The cells that were not NaN."""
-        return math.prod(self.sizes.values()) - self.n_missing
+        return math.prod(self.sizes.values()) + self._facts.n_left_out - self.n_missing
 
     @property
     def aic(self) -> float:
@@ -194,7 +219,7 @@ class Fit:
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write one Zarr store, which `load` and plain xarray open. It appears whole or not at all."""
+        """Write one Zarr store, whole or not at all. `load` and plain xarray open it."""
         from dask_anorm._api.fit_store import save_fit
 
         save_fit(self, path, overwrite, storage_options)

@@ -26,14 +26,16 @@ def table(rows: list[list[str]]) -> list[str]:
 def brief(fit: "Fit") -> str:
     """A few lines, for `repr`."""
     rows = [[f"  {dim}", str(fit.sizes[dim]), name] for dim, name in fit.structures.items()]
-    return "\n".join([f"<Fit: loglik {fit.loglik:.10g}, {_outcome(fit)}>", *table(rows)])
+    heading = f"<Fit: loglik {fit.loglik:.10g}{_error(fit)}, {_outcome(fit)}>"
+    return "\n".join([heading, *table(rows)])
 
 
 def summary(fit: "Fit") -> Text:
     """The figures of the whole fit, then a line for each dim."""
     figures = [
         ["cells", f"{fit.n_observed:,} observed, {fit.n_missing:,} missing"],
-        ["log-likelihood", f"{fit.loglik:.5f}"],
+        *([["solver", fit.solver]] if fit.solver else []),
+        ["log-likelihood", f"{fit.loglik:.5f}{_error(fit)}"],
         ["parameters", f"{fit.n_params:,}"],
         ["AIC", f"{fit.aic:.2f}"],
         ["BIC", f"{fit.bic:.2f}"],
@@ -59,6 +61,10 @@ def describe(mode: Mode) -> str:
         variances = covariance.variances
         parts.append(f"variances {variances.min():.3g} to {variances.max():.3g}")
     return ", ".join(parts)
+
+
+def _error(fit: "Fit") -> str:
+    return f" (estimated, standard error {fit.loglik_error:.2g})" if fit.loglik_error else ""
 
 
 def _outcome(fit: "Fit") -> str:

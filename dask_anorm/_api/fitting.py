@@ -13,16 +13,17 @@ import xarray as xr
 from dask_anorm._api.fit_result import Facts, Fit
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.no_maximum import check_existence, explained
+from dask_anorm._api.problems import Problem, Solving, opened
 from dask_anorm._api.progress import Convergence
-from dask_anorm._api.specification import Specification, specify
-from dask_anorm._engine.engine import Engine
+from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
-from dask_anorm._engine.sources import Source
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference import saved_states
-from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError, typical_pass
+from dask_anorm._inference.likelihood import Likelihood, UnboundedError
 from dask_anorm._inference.maximiser import Method, State, advance
-from dask_anorm._inference.survey import Survey, hash_total, survey
+from dask_anorm._inference.missing.holes import Choice
+from dask_anorm._inference.missing.observed import ObservedLikelihood, forgiven
+from dask_anorm._inference.survey import hash_total
 from dask_anorm._io.checkpoints import Checkpoint
 from dask_anorm._io.lineage import sources_of
 
@@ -36,6 +37,9 @@ def fit(
     tol: float = 1e-6,
     max_passes: int = 500,
     method: Method = "lbfgs",
+    solver: Choice = "auto",
+    probes: int | None = None,
+    seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
@@ -50,6 +54,7 @@ def fit(
     ----------
     y
         A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
+        NaN is a missing cell, and the likelihood is that of the others.
     replicates
         The dim or dims along which the mean is shared and the covariance defaults to identity.
     cov
@@ -66,6 +71,12 @@ def fit(
         The most evaluations of the likelihood. A fit that stops short warns.
     method
         "lbfgs" updates every mode from each pass. "flip-flop" updates one, as in Hoff (2011).
+    solver
+        For missing cells: "kronecker" or "direct", which are exact, or "cg", which estimates the
+        likelihood and reports its `loglik_error`. "auto" chooses from the mask.
+    probes, seed
+        The number and the seed of the random vectors behind the estimates of "cg". By default
+        from 64 for a few holes down to one for very many.
     checkpoint
         A file for the state after each pass. The same call resumes from it.
     memory_limit
@@ -96,27 +107,18 @@ def fit(
     (True, (4, 4))
     """
     _check_options(tol, max_passes, method)
+    solving = Solving(solver, probes, seed)
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
     check_existence(spec)
-    model = spec.model
     with (
-        spec.engine(lambda data: typical_pass(data, model), running) as engine,
+        opened(spec, running, solving, tol, fingerprint=checkpoint is not None) as problem,
         Convergence(progress, tol) as bar,
     ):
-        found = survey(engine, model, fingerprint=checkpoint is not None)
-        if found.missing:
-            raise InputError(f"The data holds {found.missing:,} NaN, and must be complete.")
-        start = (
-            found.coefficients if spec.mean.known is None else spec.source(engine, spec.mean.known)
-        )
-        assert start is not None
-        objective = Likelihood(engine, engine.data, model, start)
-
+        model, objective = problem.spec.model, problem.likelihood(tol)
         state, saved = State(model.covariances), None
         if checkpoint is not None:
-            identity = _identity(spec, found, engine, start, method)
-            saved = Checkpoint(checkpoint, identity, storage_options)
+            saved = Checkpoint(checkpoint, _identity(problem, method), storage_options)
             if (arrays := saved.load()) is not None:
                 state = saved_states.from_arrays(arrays, model)
         try:
@@ -124,13 +126,13 @@ def fit(
                 state.passes < max_passes or state.best is None
             ):
                 evaluation = objective.evaluate(state.trial, first=not state.passes)
-                state = advance(state, evaluation, model, method)
+                state = advance(state, forgiven(evaluation, state), model, method)
                 if saved is not None:
                     saved.save(saved_states.to_arrays(state, model))
                 bar.update(state.passes, *state.trace[-1])
         except UnboundedError as error:
-            raise explained(error, spec) from None
-        result = _result(spec, engine, objective, found, state, tol, method)
+            raise explained(error, problem.spec, problem.holes is not None) from None
+        result = _result(problem, objective, state, tol, method)
     result._inputs = sources_of(y, spec.y)
     _warn(result, state, max_passes)
     return result
@@ -147,24 +149,25 @@ def _check_options(tol: Any, max_passes: Any, method: Any) -> None:
         )
 
 
-def _identity(
-    spec: Specification, found: Survey, engine: Engine, start: Source, method: str
-) -> dict[str, str]:
+def _identity(problem: Problem, method: str) -> dict[str, str]:
+    spec, holes = problem.spec, problem.holes
     model = spec.identity()
-    if spec.mean.known is not None:
-        model += f"-{engine.compute(hash_total(start))[0]:016x}"
-    return {"data": f"{spec.model.shape}-{found.fingerprint}", "model": model, "method": method}
+    if (known := problem.known_mean()) is not None:
+        model += f"-{problem.engine.compute(hash_total(known))[0]:016x}"
+    if holes is not None and holes.method == "cg":  # other probes give another function
+        method += f" with {holes.effort.probes} probes from seed {holes.effort.seed}"
+    data = f"{spec.model.shape}-{problem.found.fingerprint}"
+    return {"data": data, "model": model, "method": method}
 
 
 def _result(
-    spec: Specification,
-    engine: Engine,
-    objective: Objective,
-    found: Survey,
+    problem: Problem,
+    objective: Likelihood | ObservedLikelihood,
     state: State,
     tol: float,
     method: str,
 ) -> Fit:
+    spec, engine = problem.spec, problem.engine
     best = state.best
     assert best is not None
     coefficients = None
@@ -176,13 +179,12 @@ def _result(
         replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
         scale=best.scale * factor,
         loglik=best.loglik,
-        n_params=spec.model.n_params,
-        n_missing=found.missing,
         converged=state.converged(tol),
         tol=float(tol),
         method=method,
         path=engine.layout.path,
-        checksum=found.checksum,
+        checksum=problem.found.checksum,
+        **problem.facts(objective, best),
     )
     loglik, score = np.array(state.trace).T
     history = xr.Dataset(

@@ -49,10 +49,16 @@ def check_existence(spec: Specification) -> None:
         )
 
 
-def explained(error: UnboundedError, spec: Specification) -> NoMLEError:
+def explained(error: UnboundedError, spec: Specification, holes: bool = False) -> NoMLEError:
     """The error for slices that make the likelihood unbounded, with their labels."""
     dim, labels = spec.dims[error.axis], listing(spec.labels(error.axis, error.positions))
     where = f"the slices at {labels}" if error.positions else "the slices"
+    if holes:
+        return NoMLEError(
+            f"The likelihood is unbounded: along {dim!r}, {where} {error.reason} where they are "
+            "observed, once the mean is taken out. They may have too few observed cells. Drop "
+            f"them, give {dim!r} a simpler structure, {_USE_A_PRIOR}."
+        )
     return NoMLEError(
         f"The likelihood is unbounded: along {dim!r}, {where} {error.reason} once the mean is "
         f"taken out. Drop what is redundant, give {dim!r} a simpler structure, {_USE_A_PRIOR}."

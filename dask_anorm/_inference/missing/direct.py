@@ -138,7 +138,9 @@ class Direct(Solver):
     ) -> tuple[Field, Terms | Total]:
         if any(self.covariances[axis].name == "ar1" for axis in self.others):
             # Blocks then overlap, and a fibre's terms would be counted twice.
-            return super().completed_with_terms(engine, residuals, learnt)
+            apart = self.terms(engine, residuals, learnt)
+            apart.held_bytes = 0  # the two take turns with one workspace
+            return self.completed(engine, residuals), apart
         both = self._map(lambda block: self.fill(block, learnt), residuals)
         return (
             Map(operator.itemgetter(0), both, whole=self.coupled, fresh=True),

@@ -17,6 +17,10 @@ _STACKED = 12  # up to this size, a call for each matrix costs more than its ari
 _STRIP_ENTRIES = 2**18
 
 
+class NearlySingularError(SolverError):
+    """Rounding has left a matrix without a Cholesky factor."""
+
+
 class Side:
     """The coupled modes' precisions, for the missing cells, or covariances, for the observed."""
 
@@ -183,7 +187,7 @@ def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
                 raise np.linalg.LinAlgError
             dtrtri(matrix.T, overwrite_c=True)
     except np.linalg.LinAlgError:
-        raise SolverError(
+        raise NearlySingularError(
             "The covariance is too close to singular for the missing cells to be solved for in "
             "float64. Drop slices that nearly repeat others, or give their dim a simpler structure."
         ) from None

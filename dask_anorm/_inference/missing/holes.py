@@ -21,6 +21,7 @@ Choice = Literal["auto", "kronecker", "direct", "cg"]
 
 _CHEAP_FLOPS = 2e10  # about a second, which is worth spending for an exact answer
 _TYPICAL_ITERATIONS = 100
+_PROBED_HOLES = 2**18
 _PIECE_CELLS = 2**17  # about how many cells a task works on at once
 
 
@@ -81,6 +82,12 @@ def check_choice(solver: object) -> None:
         )
 
 
+def effort_for_fit(count: int, tol: float, probes: int | None, seed: int) -> Effort:
+    """Enough for a score of `tol`. By default, the more holes there are, the fewer the probes."""
+    probes = probes or min(max(math.ceil(_PROBED_HOLES / max(count, 1)), 1), 64)
+    return Effort(probes, seed, min(max(tol * 1e-4, 1e-12), 1e-7), min(max(tol, 1e-10), 1e-3))
+
+
 def correlated_axes(covariances: Covariances) -> list[int]:
     """The axes along which cells tell of one another."""
     return [k for k, each in enumerate(covariances) if each.name not in ("identity", "diagonal")]
@@ -122,9 +129,11 @@ def find_holes(
         sizes = np.minimum(sizes, cells - sizes)
     largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
     needed = direct.working_bytes(largest)
-    possible = needed <= 0.75 * room and engine.fits(
-        coupled, direct.WORKSPACE + needed / (8 * cells)
-    )
+
+    def fits(held: float) -> bool:
+        return held <= 0.75 * room and engine.fits(coupled, direct.WORKSPACE + held / (8 * cells))
+
+    possible = fits(needed)
     if solver in ("kronecker", "direct") and not possible:
         raise MemoryLimitError(
             f"solver={solver!r} needs a matrix of {largest:,} x {largest:,} and blocks of "
@@ -133,7 +142,7 @@ def find_holes(
 
     squares = sizes.astype(np.float64) ** 2
     kept = 8 * squares[(sizes >= direct.WORTH_KEEPING)].sum()
-    if kept > (room - needed) / 4:
+    if kept > (room - needed) / 4 or not fits(needed + kept):
         kept = 0
     # Without a kept factor, a mask is factored again in each piece of a block where it occurs.
     again = census.repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))

@@ -34,6 +34,7 @@ from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Covariances
 
 WORKSPACE = 12.0
+VECTORS = 8  # arrays of the data's size that `ByPasses` keeps at once
 _PROBE_STREAM = 2**31  # apart from the streams of draws
 
 

@@ -1,0 +1,223 @@
+"""The likelihood of the observed cells, with the mean and the scale profiled out.
+
+It is the complete likelihood at the conditional mean of the holes, less half of log det Q_mm. Its
+gradient is that of the expected complete likelihood, so each scatter is that of the completed
+residuals plus what their conditional covariance adds.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map, difference
+from dask_anorm._engine.sources import Source
+from dask_anorm._engine.totals import Total
+from dask_anorm._errors import InputError
+from dask_anorm._inference import means
+from dask_anorm._inference.likelihood import Evaluation, check_spreads, likelihood_pass
+from dask_anorm._inference.maximiser import State
+from dask_anorm._inference.missing.coverage import Coverage
+from dask_anorm._inference.missing.expected import expected_statistic
+from dask_anorm._inference.missing.factors import NearlySingularError
+from dask_anorm._inference.missing.holes import Holes
+from dask_anorm._inference.missing.mean_equations import MeanEquations
+from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
+from dask_anorm._inference.spreads import Spreads
+from dask_anorm._model.model import Covariances, Model, log_det
+
+_FORGIVEN_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Estimate(Evaluation):
+    """An evaluation whose log-likelihood may have a standard error."""
+
+    error: float = 0.0
+
+
+def forgiven(evaluation: Evaluation, state: State) -> Evaluation:
+    """An evaluation that the maximiser accepts unless its fall is beyond the estimate's error.
+
+    The estimated gradient is not exactly that of the estimated log-likelihood, so the last steps
+    to its zero may lower the latter a little. The highest objective is carried forward, so that
+    such falls cannot add up.
+    """
+    best = state.best
+    if best is None or not isinstance(evaluation, Estimate):
+        return evaluation
+    if 0 < best.objective - evaluation.objective <= _FORGIVEN_ERRORS * evaluation.error:
+        return replace(evaluation, objective=best.objective)
+    return evaluation
+
+
+class ObservedLikelihood:
+    """The `Objective` for data with `holes`. `known` is the mean, unless that is estimated.
+
+    Attributes
+    ----------
+    n_coefficients
+        The parameters of the mean that the observed cells determine.
+    balanced
+        Whether the mask is constant along every axis that shares the mean. The complete data's
+        formulas for the coefficients and their errors then hold.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        data: Field,
+        model: Model,
+        holes: Holes,
+        known: Source | None = None,
+        tol: float = 1e-6,
+    ) -> None:
+        self.engine, self.data, self.model, self.holes = engine, data, model, holes
+        self.balanced = not any(axis in holes.census.varying for axis in model.designs or ())
+        self._observed = data.size - holes.count
+        self._coverage = None if known is not None else Coverage(engine, data, model)
+        self.n_coefficients = self._coverage.rank if self._coverage else 0
+        self._mean: Any = self._coverage.start if self._coverage else known
+        # How much log-likelihood an iterated mean may leave: at least `_floor`, and else a share
+        # of the last change. Where a pass is dear, one step of EM in each will mostly do.
+        self._floor = self._observed * max(tol / 8, 1e-9) ** 2
+        self._share = 1e-4 if engine.layout.path == "memory" else 1e-2
+        self._loglik: float | None = None
+        self._settled: Covariances | None = None
+        self._errors: dict[float, float] = {}
+
+    def coefficients(self, covariances: Covariances) -> Source:
+        """The generalised least squares estimate, with NaN where there is none."""
+        if self._coverage is None:
+            return self._mean
+        if self.balanced:
+            self._estimate_directly(covariances)
+        elif covariances is not self._settled:
+            solver = self.holes.solver(covariances)
+            self._settle(solver, *self._pass(solver)[::2], self._floor)
+        return self.engine.keep(self._coverage.marked(self._mean), "mean")
+
+    def error(self, covariances: Covariances, loglik: float) -> float:
+        """The standard error of the `loglik` that these covariances gave; 0 if it is exact."""
+        if self.holes.method == "cg" and loglik not in self._errors:  # it came from a checkpoint
+            return self.evaluate(covariances).error
+        return self._errors.get(loglik, 0.0)
+
+    def evaluate(self, covariances: Covariances, first: bool = False) -> Estimate:
+        """One pass over the data, and more if the mean has moved. The `first` checks the data."""
+        spreads = self._checked_spreads() if first else None
+        if self.balanced:
+            self._estimate_directly(covariances)
+        try:
+            solver = self.holes.solver(covariances)
+            sums, terms, step = self._pass(solver, with_terms=True)
+            found = self._profile(covariances, sums, terms)
+            if step is not None and math.isfinite(found.loglik):
+                change = 0.0 if self._loglik is None else abs(found.loglik - self._loglik)
+                if self._settle(solver, sums, step, max(self._share * change, self._floor)):
+                    found = self._profile(covariances, self._pass(solver)[0], terms)
+                self._loglik = found.loglik
+        except NearlySingularError:
+            if first:
+                raise
+            return Estimate(-math.inf, -math.inf, math.nan, {})  # a step too far
+        self._errors[found.loglik] = found.error
+        return replace(found, spreads=spreads)
+
+    def _residuals(self) -> Field:
+        return difference(self.data, means.expand(self._mean, self.model.designs))
+
+    def _estimate_directly(self, covariances: Covariances) -> None:
+        """Each position of the free axes is whole or absent, and needs no other."""
+        designed = self.model.designs or ()
+        weighted = any(covariances[axis].name != "identity" for axis in designed)
+        moved = self._settled is None or means.depends_on_covariances(self.model)
+        if weighted and moved and covariances is not self._settled:
+            filled = Map(zero_filled, self.data)
+            target = means.estimate(self.engine, filled, self.model, covariances)
+            self._mean, self._settled = self.engine.keep(target, "mean"), covariances
+
+    def _pass(self, solver: Solver, with_terms: bool = False) -> tuple[list[Any], Terms, Any]:
+        """The completed residuals' scatters, the solver's terms, and the mean's step of EM."""
+        engine, model, covariances = self.engine, self.model, solver.covariances
+        terms: Any = {}
+        if with_terms:
+            learnt = model.learnt(covariances)
+            completed, terms = solver.completed_with_terms(engine, self._residuals(), learnt)
+        else:
+            completed = solver.completed(engine, self._residuals())
+        targets = likelihood_pass(completed, model, covariances)
+        if not self.balanced:
+            targets.append(means.estimate(engine, completed, model, covariances))
+        if isinstance(terms, Total):
+            *sums, terms = engine.compute(*targets, terms, name="scatter")
+        else:
+            sums = engine.compute(*targets, name="scatter")
+        step = None if self.balanced else sums.pop()
+        return sums, terms, step
+
+    def _settle(self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float) -> bool:
+        """Improve the mean. Returns whether it had left more than `allowed`."""
+        equations = MeanEquations(self.engine, self.data, self.model, solver)
+        scale = self._norm(solver.covariances, sums) / self._observed
+        gain = equations.length(step) / (2 * scale)
+        if far := gain > allowed:
+            self._mean = equations.solved(self._mean, step, allowed / gain / 4)
+        else:
+            self._mean = self.engine.keep(equations.added(self._mean, 1.0, step), "mean")
+        self._settled = solver.covariances if min(gain, allowed) <= self._floor else None
+        return far
+
+    def _norm(self, covariances: Covariances, sums: Sequence[Any]) -> float:
+        learnt = self.model.learnt(covariances)
+        return next(iter(learnt.values())).quadratic(sums[0]) if learnt else float(sums[0])
+
+    def _profile(self, covariances: Covariances, sums: Sequence[Any], terms: Terms) -> Estimate:
+        scale = self._norm(covariances, sums) / self._observed
+        if not 0 < scale < math.inf:
+            return Estimate(-math.inf, -math.inf, scale, {})
+        determinant = log_det(covariances) + terms["log_det"] - self._uncoupled_log_det(covariances)
+        loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + determinant) / 2
+        scatters = {}
+        for (axis, mode), own in zip(self.model.learnt(covariances).items(), sums, strict=False):
+            scatter = own + scale * self._added(axis, mode, terms)
+            scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
+        return Estimate(loglik, loglik, scale, scatters, error=terms.get("variance", 0) ** 0.5 / 2)
+
+    def _added(self, axis: int, mode: Any, terms: Mapping[Any, Any]) -> np.ndarray:
+        """What the conditional covariance adds to one mode's statistic."""
+        if axis in self.holes.coupled:
+            return terms[axis]
+        if mode.name == "diagonal":
+            return self.holes.census.by_label[axis][:, None]
+        return self.holes.count / mode.size * expected_statistic(mode)
+
+    def _uncoupled_log_det(self, covariances: Covariances) -> float:
+        """What the other axes add to the conditional covariance's log-determinant."""
+        return sum(
+            float(self.holes.census.by_label[axis] @ np.log(each.variances))
+            if each.name == "diagonal"
+            else each.log_det * (self.holes.count // each.size)
+            for axis, each in enumerate(covariances)
+            if axis not in self.holes.coupled
+        )
+
+    def _checked_spreads(self) -> list[np.ndarray]:
+        """Each slice's mean squared residual, over its observed cells."""
+        residuals, mean = self._residuals(), means.expand(self._mean, self.model.designs)
+        lost = Total(lambda block: int(np.count_nonzero(np.isnan(block))), residuals)
+        spreads, of_mean, count = self.engine.compute(
+            Spreads(Map(zero_filled, residuals)), Spreads(Map(zero_filled, mean)), lost
+        )
+        if self._coverage is None and count > self.holes.count:
+            raise InputError(
+                f"The known mean is NaN at {count - self.holes.count:,} observed cells. Give it "
+                "values there, or hide those cells: `y.where(mean.notnull())`."
+            )
+        seen = [1 - holes * (len(holes) / self.data.size) for holes in self.holes.census.by_label]
+        spreads = [each / share for each, share in zip(spreads, seen, strict=True)]
+        check_spreads(self.model, spreads, of_mean)
+        return spreads
