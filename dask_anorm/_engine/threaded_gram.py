@@ -14,6 +14,7 @@ from dask_anorm._kernels.products import mode_gram
 
 _FEW_CELLS = 2**19
 _SHORT_MODE = 96
+_THREADED_FLOPS = 2**24
 _PART_CELLS = 2**17  # stays in cache between a copy and its use
 _PART_FIBRES = 2048
 
@@ -22,7 +23,8 @@ def threaded_gram(array: np.ndarray, axis: int) -> np.ndarray:
     """Z_(k) Z_(k)' in float64, for an array of any real type and strides."""
     size = array.shape[axis]
     if array.size <= _FEW_CELLS or array.size < 8 * size**2:
-        return _gram(array, axis)  # the threads are BLAS's own
+        # The threads are BLAS's own, and only syrk uses them.
+        return (_by_syrk if size * array.size >= _THREADED_FLOPS else _gram)(array, axis)
     if array.flags.fnc:
         array, axis = array.T, array.ndim - 1 - axis
     threads = local_resources(Running()).slots
@@ -44,9 +46,12 @@ def threaded_gram(array: np.ndarray, axis: int) -> np.ndarray:
 
 
 def _gram(block: np.ndarray, axis: int) -> np.ndarray:
-    block = np.asarray(block, np.float64)
     if block.shape[axis] <= _SHORT_MODE:
-        return mode_gram(block, axis)
-    # NumPy's syrk reads a strided matrix in place, and wakes no second pool of BLAS threads.
-    fibres = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
+        return mode_gram(np.asarray(block, np.float64), axis)
+    return _by_syrk(block, axis)
+
+
+def _by_syrk(block: np.ndarray, axis: int) -> np.ndarray:
+    """NumPy's syrk reads a strided matrix in place, and wakes no second pool of BLAS threads."""
+    fibres = np.moveaxis(np.asarray(block, np.float64), axis, 0).reshape(block.shape[axis], -1)
     return fibres @ fibres.T
