@@ -37,7 +37,9 @@ def covariance(text: str, y: xr.DataArray, dim: Hashable, options: StorageOption
     if (file := _text_file(text, options)) is None:
         return array(text, y, options)
     values, rows, columns = _grid(file, dim, square=True)
-    named = {"row": rows, "column": columns}
+    if values.shape[0] != values.shape[1]:
+        raise InputError(f"{file} has shape {values.shape}; a covariance of {dim!r} is square.")
+    named = {"row": rows or columns, "column": columns}
     coords = {side: _like(each, y, dim) for side, each in named.items() if each is not None}
     return xr.DataArray(values, coords, ("row", "column"))
 
@@ -131,9 +133,5 @@ def _like(labels: list[str], y: xr.DataArray, dim: Hashable) -> Any:
             return numbers.astype(y[dim].dtype) if index.dtype.kind == "f" else numbers
     except (TypeError, ValueError):
         return labels
-    own = {str(label): position for position, label in enumerate(index)}
-    return (
-        index[[own[label] for label in labels]].to_flat_index()
-        if set(labels) <= set(own)
-        else labels
-    )
+    own = {str(label): label for label in index}  # such as the dates of other calendars
+    return pd.Index([own.get(label, label) for label in labels], tupleize_cols=False)

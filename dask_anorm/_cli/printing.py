@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 import xarray as xr
+from dask.utils import format_bytes
 
 from dask_anorm._api.fit_text import table
 from dask_anorm._cli import output
@@ -57,15 +58,10 @@ def print_plan(plan: Any, as_json: bool) -> None:
 
 def print_array(y: xr.DataArray, path: str, as_json: bool, **more: Any) -> None:
     """What was written to a store."""
-    from dask.utils import format_bytes
-
-    chunk = dict(zip(y.dims, y.data.chunksize, strict=True))
     if as_json:
-        facts = {"sizes": y.sizes, "chunk": chunk, "dtype": str(y.dtype), "bytes": y.nbytes}
+        facts = {"sizes": y.sizes, "dtype": str(y.dtype), "bytes": y.nbytes}
         output.print_json({"kind": "array", "out": path, **facts, **more})
         return
     sizes = " x ".join(f"{dim} {size:,}" for dim, size in y.sizes.items())
-    click.echo(
-        f"Wrote {path}: {sizes}, {y.dtype}, {format_bytes(y.nbytes)} "
-        f"in chunks of {' x '.join(map(str, chunk.values()))}."
-    )
+    remarks = "".join(f", {name} {value}" for name, value in more.items())
+    click.echo(f"Wrote {path}: {sizes}, {y.dtype}, {format_bytes(y.nbytes)}{remarks}.")

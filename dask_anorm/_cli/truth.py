@@ -95,7 +95,8 @@ def beside_truth(result: Any, truth: Truth) -> list[dict[str, Any]]:
         found, wanted = (each.entries(at[:, None], at) for each in (estimate, true))
         worst = np.unravel_index(np.abs(found - wanted).argmax(), found.shape)
         for (i, j), remark in {(0, 0): "", (0, 1): "", worst: ", furthest off"}.items():
-            rows.append((f"{dim}: cov[{at[i]}, {at[j]}]{remark}", found[i, j], wanted[i, j]))
+            if found[i, j] or wanted[i, j]:
+                rows.append((f"{dim}: cov[{at[i]}, {at[j]}]{remark}", found[i, j], wanted[i, j]))
     return [dict(zip(("quantity", "estimate", "truth"), row, strict=True)) for row in rows]
 
 

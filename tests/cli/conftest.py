@@ -23,7 +23,7 @@ class Commands:
     def error(self, line, *words, status=1):
         result = self(line, *words, status=status)
         assert result.stdout == ""
-        assert result.stderr.count("Error: ") == 1
+        assert sum(line.startswith("Error: ") for line in result.stderr.splitlines()) == 1
         return result.stderr
 
 

@@ -20,8 +20,8 @@ def test_a_fit_recovers_the_simulated_truth(cli, structure):
 def test_the_truth_is_plain_xarray_and_a_seed_fixes_the_values(cli):
     sizes = "--sizes n=6000,a=4,b=10 --replicates n,b"
     seed = cli.json(f"simulate {sizes} --out whole.zarr")["seed"]
-    pieces = cli.json(f"simulate {sizes} --seed {seed} --memory-limit 4MB --out pieces.zarr")
-    assert pieces["chunk"]["n"] < 6000
+    cli(f"simulate {sizes} --seed {seed} --memory-limit 4MB --out pieces.zarr")
+    assert xr.open_zarr("pieces.zarr").simulated.encoding["chunks"][0] < 6000
     y = an.open_array("whole.zarr").values
     np.testing.assert_allclose(an.open_array("pieces.zarr"), y, atol=1e-12)
     truth = xr.open_zarr("whole.zarr", group="truth")
