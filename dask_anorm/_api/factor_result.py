@@ -1,0 +1,359 @@
+"""The result of `fit_factor`."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api import density, fit_text
+from dask_anorm._api.fit_result import Fit
+from dask_anorm._api.inputs import as_data_array
+from dask_anorm._api.labels import aligned, listing
+from dask_anorm._api.mean_forms import labelled_like, term_name
+from dask_anorm._api.modes import Matrices
+from dask_anorm._api.one_pass import evaluated, is_bare
+from dask_anorm._api.parts import numbered, spread_over
+from dask_anorm._engine.fields import tucker
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import InputError
+from dask_anorm._kernels.operators import Dense, Operator
+from dask_anorm._kernels.products import mode_product
+from dask_anorm._model import core
+from dask_anorm._model.model import projection
+
+_NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
+
+
+class FactorFit:
+    """A fitted factor model. Get one from `fit_factor` or `load`.
+
+    Its covariance is ``scale * (kron(B_k B_k') + kron(D_k^2))`` over the dims in `ranks`, times
+    ``cov[dim]`` for each other dim. B_k is ``loadings[dim]``, and the diagonal of D_k^2 is
+    ``noise_variances[dim]``.
+    """
+
+    def __init__(self, noise: Fit, loadings: Mapping[Hashable, np.ndarray]) -> None:
+        self._noise = noise  # the model without its factors, but the facts of the whole
+        self._facts, self._modes, self._form = noise._facts, noise._modes, noise._form
+        self._factors = {
+            dim: core.CoreMode(self._modes[dim].covariance.variances, loadings[dim])
+            for dim in noise.dims
+            if dim in loadings
+        }
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dims of the data."""
+        return self._noise.dims
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The length of each dim."""
+        return self._noise.sizes
+
+    @property
+    def replicates(self) -> tuple[Hashable, ...]:
+        """The dims that were named as replicates."""
+        return self._noise.replicates
+
+    @property
+    def structures(self) -> dict[Hashable, str]:
+        """The name of each dim's covariance structure; "factor:3" for a dim of rank 3."""
+        return self._noise.structures
+
+    @property
+    def ranks(self) -> dict[Hashable, int]:
+        """The number of factors of each dim that has them."""
+        return {dim: mode.rank for dim, mode in self._factors.items()}
+
+    @property
+    def loadings(self) -> dict[Hashable, xr.DataArray]:
+        """Each B, over its dim and `<dim>_factor`.
+
+        B' D^-2 B is diagonal and decreasing, and its trace over the dim's size is the same for
+        every dim. Each factor's largest entry of D^-1 B is positive.
+        """
+        return {
+            dim: xr.DataArray(
+                mode.loadings.copy(), self._modes[dim].coords, (dim, factor_name(dim)), "loadings"
+            )
+            for dim, mode in self._factors.items()
+        }
+
+    @property
+    def noise_variances(self) -> dict[Hashable, xr.DataArray]:
+        """The diagonal of each D^2, with mean 1."""
+        return {
+            dim: xr.DataArray(
+                mode.variances.copy(), self._modes[dim].coords, [dim], "noise_variances"
+            )
+            for dim, mode in self._factors.items()
+        }
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """The covariance of each dim without a rank, with mean diagonal 1."""
+        return Matrices(
+            {d: self._modes[d] for d in self._noise.cov if d not in self.ranks}, self.dims
+        )
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """The correlation matrix of each dim without a rank."""
+        return Matrices({dim: self._modes[dim] for dim in self.cov}, self.dims, correlation=True)
+
+    @property
+    def parameters(self) -> dict[Hashable, xr.Dataset]:
+        """For each structured dim: `rho`, `variances`, or `loadings` and `noise_variances`."""
+        named = self._noise.parameters
+        for dim, loadings in self.loadings.items():
+            named[dim] = xr.merge([loadings, self.noise_variances[dim]], join="exact")
+        return named
+
+    @property
+    def scale(self) -> float:
+        """The average variance of a cell's noise."""
+        return self._noise.scale
+
+    @property
+    def explained(self) -> float:
+        """The share of the variance of all the cells that the factors account for."""
+        ratio = math.prod(np.sum(each.loadings**2) / each.size for each in self._factors.values())
+        return float(ratio / (1 + ratio))
+
+    @property
+    def mean(self) -> xr.DataArray:
+        """The mean, without the dims along which it is constant. Lazy if it is large."""
+        return self._noise.mean
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """The parameters of the mean. A design's columns run along the dim `<dim>_term`."""
+        return self._noise.coefficients
+
+    @property
+    def standard_errors(self) -> xr.DataArray:
+        """Of the coefficients, by generalised least squares at the fitted covariance."""
+        errors, form, dims = self._noise.standard_errors, self._form, list(self._factors)
+        modes = dict(enumerate(self._factors.values()))
+        designs = {k: np.ones((modes[k].size, 1)) for k, d in enumerate(dims) if d in form.constant}
+        designs |= {k: form.designs[d].values for k, d in enumerate(dims) if d in form.designs}
+        # The variance that the factors add, over that from the noise alone.
+        if designs:
+            regression, shifts = core.Regression(modes, designs), {}
+            for axis, mode in modes.items():
+                spread = mode.noise
+                if axis in designs:
+                    spread = np.linalg.norm(projection(designs[axis], mode) * spread.T, axis=1)
+                shifts[axis] = regression.shifts[axis] / spread.reshape(-1, 1)
+            added: Any = 0.0
+            for column in np.linalg.cholesky(regression.covariance).T:
+                part = column.reshape(list(self.ranks.values()))
+                for axis, shift in shifts.items():
+                    part = mode_product(part, shift, axis)
+                added = added + part**2
+        else:
+            rows = {k: np.sum((m.loadings / m.noise) ** 2, axis=1) for k, m in modes.items()}
+            added = core.outer(rows, len(dims))
+        names = [term_name(dim) if dim in form.designs else dim for dim in dims]
+        growth = xr.Variable(names, np.sqrt(1 + added))
+        return errors * growth.isel({dim: 0 for dim in dims if dim in form.constant})
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood."""
+        return self._noise.loglik
+
+    @property
+    def n_params(self) -> int:
+        """The free parameters of the mean, the loadings, the covariances and the scale."""
+        return self._noise.n_params
+
+    @property
+    def n_missing(self) -> int:
+        """The cells that were NaN: none."""
+        return self._noise.n_missing
+
+    @property
+    def n_observed(self) -> int:
+        """The cells of the data."""
+        return self._noise.n_observed
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return self._noise.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting cells; lower is better."""
+        return self._noise.bic
+
+    @property
+    def converged(self) -> bool:
+        """Whether the score reached `tol`."""
+        return self._noise.converged
+
+    @property
+    def passes(self) -> int:
+        """The passes over the whole data, counting those that found the start."""
+        return self._noise.passes
+
+    @property
+    def history(self) -> xr.Dataset:
+        """The `loglik` and `score` of the best estimate after each `pass`."""
+        return self._noise.history
+
+    def scores(
+        self,
+        y: Any,
+        *,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> xr.DataArray:
+        """The conditional mean of the factors, which have variance 1 along the dims in `ranks`.
+
+        Parameters
+        ----------
+        y
+            The fitted data, or new replicates. Dims and labels may be in any order. Without dim
+            names, its axes are those of the fitted data.
+        memory_limit, scratch
+            As in `fit`.
+
+        Returns
+        -------
+        DataArray
+            Like `y`, with `<dim>_factor` for each dim in `ranks`, and lazy if `y` or the mean is.
+            Multiplied by the loadings and the root of `scale`, it is `y` without mean or noise.
+        """
+        small = self._core(self._lined_up(y), {}, Running(memory_limit, scratch))
+        ratios = self._signal()
+        return (small * (np.sqrt(ratios / self.scale) / (1 + ratios))).rename("scores")
+
+    def logpdf(
+        self,
+        y: Any,
+        *,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """The log density of data such as held-out replicates.
+
+        Parameters
+        ----------
+        y, memory_limit, scratch
+            As in `scores`.
+
+        Returns
+        -------
+        float or DataArray
+            A float if there are no independent replicates. Otherwise a value for each, lazy if
+            `y` or the mean is.
+        """
+        data, noise, ratios = self._lined_up(y), self._noise.distribution, self._signal()
+        others = [dim for dim in noise.dims if dim not in self.ranks]
+        whiteners = {dim: self._modes[dim].covariance.whitener for dim in others}
+        small = self._core(data, whiteners, Running(memory_limit, scratch))
+        gains = small**2 * (ratios / (1 + ratios) / self.scale) - np.log1p(ratios)
+        gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
+        total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
+        return total.rename("logpdf") if total.ndim else float(total)
+
+    def summary(self) -> str:
+        """The model, the fit and each dim's estimate, as text."""
+        figures = [
+            ["cells", f"{self.n_observed:,}"],
+            ["log-likelihood", f"{self.loglik:.5f}"],
+            ["parameters", f"{self.n_params:,}"],
+            ["AIC", f"{self.aic:.2f}"],
+            ["BIC", f"{self.bic:.2f}"],
+            ["scale of the noise", f"{self.scale:.6g}"],
+            ["variance explained", f"{self.explained:.2%}"],
+        ]
+        rows = [["dim", "size", "mean", "covariance", "estimate"]]
+        for dim, mode in self._modes.items():
+            estimate = "noise " * (dim in self.ranks) + fit_text.describe(mode)
+            kind, structure = self._form.kind(dim), self.structures[dim]
+            rows.append([str(dim), str(self.sizes[dim]), kind, structure, estimate])
+        heading = f"Factor fit: {fit_text._outcome(self._noise)} ({self._facts.path})"
+        tables = ["", *fit_text.table(figures), "", *fit_text.table(rows)]
+        return fit_text.Text("\n".join([heading, *tables, *self._boundaries()]))
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one Zarr store, which `load` and plain xarray open, whole or not at all."""
+        from dask_anorm._api.factor_store import save_factor_fit
+
+        save_factor_fit(self, path, overwrite, storage_options)
+
+    def __repr__(self) -> str:
+        return fit_text.brief(self._noise).replace("<Fit", "<FactorFit", 1)
+
+    def _signal(self) -> xr.Variable:
+        ratios = core.signal(dict(enumerate(self._factors.values())), len(self._factors))
+        return xr.Variable([factor_name(dim) for dim in self._factors], ratios)
+
+    def _lined_up(self, y: Any) -> xr.DataArray:
+        """The data with the fit's labels in the fit's order, but for independent replicates."""
+        data, own = with_dims_of(self, y), self._noise.distribution.dims
+        if lacking := [dim for dim in own if dim not in data.dims]:
+            raise InputError(
+                f"The data lacks the dim {listing(lacking)} of the fit; it has "
+                f"{listing(data.dims, 32)}. Rename its dims."
+            )
+        for dim in own:
+            like = numbered(dim, self.sizes[dim], self._modes[dim].coords)
+            data = aligned(data, dim, like, dim, "The new data")
+        return data
+
+    def _core(
+        self, data: xr.DataArray, operators: Mapping[Hashable, Operator | None], running: Running
+    ) -> xr.DataArray:
+        """The residuals x {U' D^-1}, and x `operators` along other dims."""
+        applied = dict(operators)
+        for dim, mode in self._factors.items():
+            # Loadings are kept in their principal axes, so this only undoes the SVD's signs.
+            applied[dim] = Dense(mode.rotation.T @ (mode.directions / mode.noise).T)
+        residuals = density.residuals(data.data, spread_over(self.mean, data.dims))
+        field = tucker(residuals, {data.dims.index(dim): each for dim, each in applied.items()})
+        dims = [factor_name(dim) if dim in self.ranks else dim for dim in data.dims]
+        return labelled_like(evaluated(field, running, "core"), dims, data)
+
+    def _boundaries(self) -> list[str]:
+        dims, notes = list(self._factors), self._noise._boundaries()
+        modes = dict(enumerate(self._factors.values()))
+        strongest = [float(mode.strengths[0]) ** 2 for mode in modes.values()]
+        for axis, shares in core.noise_shares(modes).items():
+            opening = f"The estimate for {dims[axis]!r} is at a boundary:"
+            if len(small := np.flatnonzero(shares < _NEAR_ZERO)):
+                index = self._modes[dims[axis]].coords.indexes.get(dims[axis])
+                labels = listing(small if index is None else index[small])
+                notes.append(f"{opening} the noise variance at {labels} is near 0.")
+            others = math.prod(strongest[:axis] + strongest[axis + 1 :])
+            if idle := np.sum(modes[axis].strengths ** 2 * others < _NEAR_ZERO):
+                notes.append(f"{opening} the loadings of {idle} of its factors are near 0.")
+        return notes
+
+
+def factor_name(dim: Hashable) -> str:
+    """The dim along which a dim's factors run."""
+    return f"{dim}_factor"
+
+
+def with_dims_of(fit: Fit | FactorFit, y: Any, storage_options: Any = None) -> xr.DataArray:
+    """New data. If it has no dim names it takes the fit's, with or without the replicates."""
+    data = as_data_array(y, storage_options=storage_options)
+    if is_bare(y):
+        for dims in (fit.dims, [dim for dim in fit.dims if dim not in fit.replicates]):
+            if len(dims) == data.ndim:
+                return xr.DataArray(data.data, dims=dims)
+    return data
