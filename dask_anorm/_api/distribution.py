@@ -6,12 +6,13 @@ from typing import Any, Self
 
 import xarray as xr
 
-from dask_anorm._api import density, derived, draws
+from dask_anorm._api import density, derived, draws, imputing
 from dask_anorm._api.algebra import MemoryLimit, ScratchPath
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts, from_arguments
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import InputError
+from dask_anorm._inference.missing.holes import Choice
 
 
 class ArrayNormal:
@@ -103,15 +104,22 @@ class ArrayNormal:
         return MappingProxyType(dict(zip(self.dims, self._parts.shape, strict=True)))
 
     def logpdf(
-        self, y: Any, *, memory_limit: MemoryLimit = None, scratch: ScratchPath = None
+        self,
+        y: Any,
+        *,
+        solver: Choice = "auto",
+        memory_limit: MemoryLimit = None,
+        scratch: ScratchPath = None,
     ) -> Any:
-        """The log density of `y`.
+        """The log density of `y`, or of its observed cells if some are NaN.
 
         Parameters
         ----------
         y : DataArray, NumPy, Dask or Zarr array, or path
             Its dims and labels may be in any order, and extra dims are independent replicates.
             Without dim names, its last axes are the distribution's.
+        solver : {"auto", "kronecker", "direct", "cg"}
+            As in `impute`. With "cg" the value is an estimate, and a warning gives its error.
         memory_limit : int or str, optional
             Array memory for all the concurrent tasks of one process, such as ``"2GB"``.
         scratch : str or path, optional
@@ -123,7 +131,55 @@ class ArrayNormal:
             A float, computed at once, if there are no replicates. Otherwise a value for each:
             labelled if `y` is, and lazy if `y` or the mean is.
         """
-        return density.logpdf(self._parts, y, Running(memory_limit, scratch))
+        return density.logpdf(self._parts, y, Running(memory_limit, scratch), solver)
+
+    def impute(
+        self,
+        y: Any,
+        draws: int = 0,
+        seed: Any = None,
+        *,
+        solver: Choice = "auto",
+        probes: int = 32,
+        memory_limit: MemoryLimit = None,
+        scratch: ScratchPath = None,
+    ) -> xr.Dataset:
+        """The distribution of the NaN cells of `y`, given the others.
+
+        The call reads `y` once, to choose a solver for its mask.
+
+        Parameters
+        ----------
+        y
+            As in `logpdf`.
+        draws : int, default 0
+            How many completed copies of `y` to draw, for multiple imputation.
+        seed : int or numpy.random.Generator, optional
+            A seed gives the same draws for any chunks or workers, under one solver.
+        solver : {"auto", "kronecker", "direct", "cg"}
+            "kronecker" needs the same mask in every replicate, and "direct" few holes in each.
+            "cg" takes any mask. Its mean and draws are exact too, but its `std` is an estimate.
+        probes : int, default 32
+            The number of random vectors behind that estimate.
+        memory_limit, scratch : optional
+            As in `logpdf`.
+
+        Returns
+        -------
+        Dataset
+            `mean` and `std`, laid out like `y`, and lazy if `y` or the mean is. An observed cell
+            keeps its value and has a `std` of 0. A hole stays NaN where the distribution's mean
+            is NaN. `draws` has a first dim "draw", and an estimated `std` comes with `std_error`.
+
+        Examples
+        --------
+        >>> pair = ArrayNormal(0, {"site": [[1.0, 0.6], [0.6, 1.0]]})
+        >>> filled = pair.impute([2.0, float("nan")])
+        >>> filled["mean"].values.round(6), filled["std"].values.round(6)
+        (array([2. , 1.2]), array([0. , 0.8]))
+        """
+        running = Running(memory_limit, scratch)
+        return imputing.impute(self._parts, y, draws, seed, solver, probes, running)
 
     def sample(
         self,

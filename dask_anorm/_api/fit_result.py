@@ -13,9 +13,12 @@ import xarray as xr
 
 from dask_anorm._api import fit_text
 from dask_anorm._api.distribution import ArrayNormal
+from dask_anorm._api.imputing import impute_fitted
 from dask_anorm._api.mean_forms import MeanForm, term_name
 from dask_anorm._api.modes import Matrices, Mode
+from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._inference.missing.holes import Choice
 
 
 @dataclass(frozen=True)
@@ -207,6 +210,26 @@ class Fit:
             d: m for d, m in self._modes.items() if d in self._correlated or d in self.mean.dims
         }
         return ArrayNormal._from_modes(self.mean, modes, self.scale)
+
+    def impute(
+        self,
+        y: Any,
+        draws: int = 0,
+        seed: Any = None,
+        *,
+        solver: Choice = "auto",
+        probes: int = 32,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> xr.Dataset:
+        """Fill the NaN cells of `y` under the fitted distribution, as `ArrayNormal.impute` does.
+
+        `std` and the draws take the estimates as known. A label that the fit left out is filled if
+        its dim is "identity", "ar1" or "exchangeable" with a constant mean, and else stays NaN.
+        """
+        options = draws, seed, solver, probes, Running(memory_limit, scratch)
+        parts, left_out = self.distribution._parts, self._facts.n_left_out > 0
+        return impute_fitted(parts, self.dims, left_out, y, *options)
 
     def summary(self) -> str:
         """The model, the fit and each dim's estimate, as text."""

@@ -13,8 +13,9 @@ import xarray as xr
 from dask_anorm._api.fit_result import Facts, Fit
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.no_maximum import check_existence, explained
-from dask_anorm._api.problems import Problem, Solving, opened
+from dask_anorm._api.problems import Problem, opened
 from dask_anorm._api.progress import Convergence
+from dask_anorm._api.solving import Solving
 from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError

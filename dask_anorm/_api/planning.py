@@ -9,10 +9,19 @@ from dask.utils import format_bytes
 
 from dask_anorm._api.fit_text import table
 from dask_anorm._api.labels import Dims
+from dask_anorm._api.problems import opened
+from dask_anorm._api.solving import Solving
 from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._inference.likelihood import typical_pass
 from dask_anorm._inference.means import depends_on_covariances
+from dask_anorm._inference.missing.holes import Choice
+
+_SOLVERS = {
+    "kronecker": "exact, with one factorisation a pass",
+    "direct": "exact, with one factorisation for each distinct mask",
+    "cg": "conjugate gradients, with an estimated likelihood",
+}
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -35,6 +44,9 @@ class Plan:
         Of one pass.
     scratch
         The most bytes in scratch space at any time.
+    n_missing, solver
+        The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
+        other figures leave out the solver's work.
     """
 
     path: str
@@ -48,6 +60,8 @@ class Plan:
     bytes_written: int
     flops: float
     scratch: int
+    n_missing: int | None = None
+    solver: str | None = None
 
     def __repr__(self) -> str:
         blocks = (" x ".join(map(str, block.values())) for block in self.blocks)
@@ -66,6 +80,10 @@ class Plan:
             ["written", f"{format_bytes(self.bytes_written)} a pass"],
             ["flops", f"{self.flops:.3g} a pass"],
         ]
+        if self.n_missing is not None:
+            rows.append(["missing", f"{self.n_missing:,} cells"])
+        if self.solver is not None:
+            rows.append(["solver", f"{self.solver}: {_SOLVERS[self.solver]}"])
         return "\n".join(table(rows))
 
 
@@ -75,11 +93,15 @@ def plan(
     replicates: Dims = None,
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
+    survey: bool = False,
+    solver: Choice = "auto",
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Plan:
     """State how `fit` would run with the same arguments, without reading the data.
+
+    With `survey`, it does read the data, to count the missing cells and name their solver.
 
     Examples
     --------
@@ -90,7 +112,13 @@ def plan(
     """
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
-    engine = spec.engine(lambda data: typical_pass(data, spec.model), running)
+    solving, missing, holes = Solving(solver), None, None
+    if survey:
+        with opened(spec, running, solving, tol=1e-6) as problem:
+            spec, engine, holes = problem.spec, problem.engine, problem.holes
+            missing = problem.found.missing + problem.left_out
+    else:
+        engine = spec.engine(lambda data: typical_pass(data, spec.model), running)
     layout = engine.layout
     rereads = layout.path != "memory" and depends_on_covariances(spec.model)
     return Plan(
@@ -107,4 +135,6 @@ def plan(
         bytes_written=layout.written_bytes,
         flops=layout.flops,
         scratch=layout.scratch_bytes,
+        n_missing=missing,
+        solver=None if holes is None else holes.method,
     )

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from dask_anorm._api.labels import listing
 from dask_anorm._api.mean_forms import MeanForm
 from dask_anorm._api.no_maximum import check_existence
+from dask_anorm._api.solving import Solving
 from dask_anorm._api.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.resources import Running
@@ -23,9 +23,7 @@ from dask_anorm._inference.likelihood import Likelihood, typical_pass
 from dask_anorm._inference.maximiser import Point
 from dask_anorm._inference.missing.census import Census
 from dask_anorm._inference.missing.holes import (
-    Choice,
     Holes,
-    check_choice,
     effort_for_fit,
     find_holes,
     take_census,
@@ -34,26 +32,6 @@ from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.survey import Survey, survey
 from dask_anorm._model.model import Model
-
-
-@dataclass(frozen=True)
-class Solving:
-    """The arguments that say how missing cells are solved for."""
-
-    solver: Choice = "auto"
-    probes: int | None = None
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check_choice(self.solver)
-        check_count("probes", 1 if self.probes is None else self.probes, 1)
-        check_count("seed", self.seed, 0)
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    """Refuse an argument that is not a whole number from `least`."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -104,7 +82,8 @@ def opened(
     cells, resident = spec.y.size, 0
     while True:
         model = spec.model
-        with spec.engine(functools.partial(typical_pass, model=model), running, resident) as engine:
+        engine = spec.engine(functools.partial(typical_pass, model=model), running, resident)
+        with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
             found, holes = survey(engine, model, fingerprint), None
             if found.missing:
                 census = take_census(engine, engine.data, model.covariances)

@@ -17,7 +17,7 @@ from dask_anorm._model.covariance import Covariance, Estimated
 from dask_anorm._model.model import Covariances
 
 WORKSPACE = 3.0
-_STACK_ENTRIES = 2**17
+_STACK_ENTRIES = 2**13  # or a share of the block, if that is more
 WORTH_KEEPING = 200  # cells; a smaller mask is factored again rather than looked up
 _LONGEST_DENSE = 1024
 
@@ -29,7 +29,7 @@ def has_two_sides(modes: Sequence[Covariance]) -> bool:
 
 def working_bytes(size: int) -> int:
     """The memory that factoring a mask with `size` cells on its smaller side takes."""
-    return 8 * size**2 + 64 * min(max(size**2, _STACK_ENTRIES // 8), 2**18)
+    return 8 * size**2 + 64 * min(size**2, 2**18)
 
 
 class Kronecker(Solver):
@@ -98,6 +98,10 @@ class Kronecker(Solver):
         shape = [size if axis in self.coupled else 1 for axis, size in enumerate(data.shape)]
         return InMemory(self.factors.variances().reshape(shape)), None
 
+    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, None]:
+        share = self.factors.log_det / math.prod(self.fibre_shape)
+        return InMemory(share.reshape([1] * len(data.shape))), None
+
 
 class Direct(Solver):
     """Each block factors the distinct masks of its fibres, of at most `largest` cells.
@@ -150,6 +154,9 @@ class Direct(Solver):
     def variances(self, engine: Engine, data: Field) -> tuple[Field, None]:
         return self._map(self._variances, data), None
 
+    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, None]:
+        return self._map(self.block_log_dets, data), None
+
     def _map(self, function: Callable[[np.ndarray], object], field: Field) -> Field:
         mapped = Map(function, field, whole=self.coupled, workspace=WORKSPACE)
         mapped.held_bytes = self._held_bytes
@@ -182,6 +189,14 @@ class Direct(Solver):
             found = add(found, terms(side, total, numbered, self.coupled))
         return self.as_block(out, block.shape), found
 
+    def block_log_dets(self, block: np.ndarray) -> np.ndarray:
+        """Each fibre's log det A, shared among its cells."""
+        mask = self.as_fibres(np.isnan(block))
+        out = np.zeros(mask.shape)
+        for factors, rows, which in self._stacks(mask):
+            out[rows] = factors.log_det[which, None] / mask.shape[1]
+        return self.as_block(out, block.shape)
+
     def _variances(self, block: np.ndarray) -> np.ndarray:
         mask = self.as_fibres(np.isnan(block))
         out = np.zeros(mask.shape)
@@ -205,10 +220,11 @@ class Direct(Solver):
         alone = (sizes >= WORTH_KEEPING) | (repeats > 1) & (repeats * sizes**2 > 2**13)
         bands = 2 * np.ceil(np.log(sizes.clip(4)) / math.log(1.5)).astype(int) + observed
         bands = np.where(alone, -1 - np.arange(len(sizes)), bands)
+        entries = max(_STACK_ENTRIES, mask.size // 2)
         for band in np.unique(bands[holes > 0]):
             alike = np.flatnonzero((bands == band) & (holes > 0))
             side = self._observed_side if observed[alike[0]] else self._missing_side
-            load = np.cumsum(repeats[alike]) * sizes[alike].max() ** 2 // _STACK_ENTRIES
+            load = np.cumsum(repeats[alike]) * sizes[alike].max() ** 2 // entries
             for stack in np.split(alike, np.flatnonzero(np.diff(load)) + 1):
                 counts = repeats[stack]
                 which = np.repeat(np.arange(len(stack)), counts)

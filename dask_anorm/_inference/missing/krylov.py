@@ -5,7 +5,7 @@ arrays or fields: a `Space` does all the arithmetic on them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -42,7 +42,7 @@ class Step(NamedTuple):
 class Probe(NamedTuple):
     """What one vector z of random signs says of B."""
 
-    draw: Any  # B^-1/2 z, which has covariance B^-1
+    image: Any  # function(B) z
     log_det: float  # z' log(B) z
     variance: float  # 2 |log(B) z|^2, whose mean bounds the variance of `log_det`
 
@@ -55,12 +55,19 @@ def solve(space: Space, right: Any, tolerance: float) -> Any:
     return run.residual if run.total is None else run.total
 
 
-def probe(space: Space, signs: Any, tolerance: float, draw: bool = True) -> Probe:
+def inverse_root(values: np.ndarray) -> np.ndarray:
+    """The function whose image of random signs has covariance B^-1."""
+    return values**-0.5
+
+
+def probe(
+    space: Space, signs: Any, tolerance: float, function: Callable[[Any], Any] | None
+) -> Probe:
     """Functions of B times `signs`, from the tridiagonal matrix T that B is in the residuals."""
     kept, coefficients = [], []
     for step in _Run(space, signs, tolerance):
         coefficients.append(step[1:])
-        if draw and len(kept) < space.remembered:
+        if function and len(kept) < space.remembered:
             kept.append(step.residual)
     if not coefficients:
         return Probe(signs, 0.0, 0.0)
@@ -71,17 +78,20 @@ def probe(space: Space, signs: Any, tolerance: float, draw: bool = True) -> Prob
     if not values[0] > 0:
         raise _failure(len(norms), math.nan)
     logs, shares = np.log(values), norms[0] * vectors[0] ** 2
-    weights = vectors @ (vectors[0] / np.sqrt(values)) * np.sqrt(norms[0] / norms)
+    log_det, variance = float(shares @ logs), 2 * float(shares @ logs**2)
+    if function is None:
+        return Probe(None, log_det, variance)
+    weights = vectors @ (vectors[0] * function(values)) * np.sqrt(norms[0] / norms)
     total = None
     if len(kept) == len(weights):
         for weight, residual in zip(weights, kept, strict=True):
             total = space.added(total, weight, residual)
-    elif draw:  # the same iterations again
+    else:  # the same iterations again
         kept.clear()
         run = _Run(space, signs, 0.0)
         for weight, step in zip(weights, run, strict=False):
             total = run.total = space.added(run.total, weight, step.residual)
-    return Probe(total, float(shares @ logs), 2 * float(shares @ logs**2))
+    return Probe(total, log_det, variance)
 
 
 class _Run:

@@ -68,4 +68,4 @@ class MeanEquations:
 
 
 def _where_observed(data: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values + data * 0  # NaN stays NaN, and the data has no infinities
+    return np.where(np.isnan(data), np.nan, values)

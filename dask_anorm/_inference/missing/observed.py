@@ -25,6 +25,7 @@ from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.factors import NearlySingularError
 from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.mean_equations import MeanEquations
+from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
 from dask_anorm._inference.spreads import Spreads
 from dask_anorm._model.model import Covariances, Model, log_det
@@ -220,4 +221,5 @@ class ObservedLikelihood:
         seen = [1 - holes * (len(holes) / self.data.size) for holes in self.holes.census.by_label]
         spreads = [each / share for each, share in zip(spreads, seen, strict=True)]
         check_spreads(self.model, spreads, of_mean)
+        check_scarce_labels(self.engine, self.data, self.model, self.holes.census)
         return spreads

@@ -60,6 +60,10 @@ class Solver(ABC):
     def variances(self, engine: Engine, data: Field) -> tuple[Field, Field | None]:
         """The diagonal of A^-1, and its standard error if it is estimated. They may broadcast."""
 
+    @abstractmethod
+    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, Field | None]:
+        """Shares that add up to log det A over each fibre, and likewise to its variance."""
+
     def completed_with_terms(
         self, engine: Engine, residuals: Field, learnt: Mapping[int, Estimated]
     ) -> tuple[Field, Terms | Total]:
