@@ -1,0 +1,316 @@
+"""The result of sampling."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from dask_anorm._api import fit_text, posterior_modes, posterior_summary
+from dask_anorm._api.labels import Dims, listing
+from dask_anorm._api.mean_forms import MeanForm
+from dask_anorm._api.modes import Mode
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import InputError
+from dask_anorm._io.coordinates import for_tree
+
+
+@dataclass(frozen=True)
+class Facts:
+    """The plain values of a run. They are stored under these names: a new one needs a default."""
+
+    structures: list[str]  # of each dim
+    replicates: list[int]  # axis numbers
+    family: str
+    draws: int  # of each chain, once the run has ended
+    warmup: int
+    thin: int
+    chains: int
+    seed: int
+    kappa: float
+    gamma: float | None  # None if it has a hyperprior
+    n_missing: int
+    checksum: str  # of the data
+    identity: dict[str, str]  # digests of the data, the model and the prior, if there is a store
+
+
+class Posterior:
+    """Draws from the posterior of an array normal model, and their means.
+
+    Cov = `scale` x the Kronecker product of `cov[dim]`, in each draw. Get one from
+    `sample_posterior` or `load`.
+    """
+
+    def __init__(
+        self,
+        facts: Facts,
+        modes: Mapping[Hashable, Mode],
+        form: MeanForm,
+        draws: xr.Dataset,
+        thinned: xr.Dataset,
+        means: xr.Dataset,
+    ) -> None:
+        self._facts = facts
+        self._modes = dict(modes)  # of every dim: its known covariance, or one of its structure
+        self._form = form
+        self._draws, self._thinned, self._means = draws, thinned, means
+        self._y: xr.DataArray | None = None  # the data, unless this was loaded
+        self._running = Running()
+        self._inputs: list[str] = []  # the files behind the data, which `save` must spare
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dims of the data."""
+        return tuple(self._modes)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The length of each dim."""
+        return {dim: mode.covariance.size for dim, mode in self._modes.items()}
+
+    @property
+    def replicates(self) -> tuple[Hashable, ...]:
+        """The dims that were named as replicates."""
+        return tuple(self.dims[axis] for axis in self._facts.replicates)
+
+    @property
+    def structures(self) -> dict[Hashable, str]:
+        """The name of each dim's covariance structure, such as "ar1", "factor:5" or "known"."""
+        return dict(zip(self.dims, self._facts.structures, strict=True))
+
+    @property
+    def chains(self) -> int:
+        """The number of chains."""
+        return self._facts.chains
+
+    @property
+    def draws(self) -> int:
+        """The draws of each chain: fewer than were asked for unless the run is `complete`."""
+        return self._draws.sizes["draw"]
+
+    @property
+    def complete(self) -> bool:
+        """Whether the run ended. If not, the same call with the same `store` resumes it."""
+        return self.draws == self._facts.draws
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats the run, even if none was given."""
+        return self._facts.seed
+
+    @property
+    def gamma(self) -> float:
+        """The prior's gamma as given or as chosen from the data, or else its posterior mean."""
+        return float(self._mean_of("gamma")) if self._facts.gamma is None else self._facts.gamma
+
+    @property
+    def n_missing(self) -> int:
+        """The cells that were NaN."""
+        return self._facts.n_missing
+
+    @cached_property
+    def tree(self) -> xr.DataTree:
+        """The draws in ArviZ's layout: the group `posterior`, over `(chain, draw, ...)`.
+
+        It has `scale`, `total_variance` (the trace of Cov), the paper's `trace_<dim>`, `gamma` if
+        that is random, and for each dim `cov_<dim>` or its structure's parameters. `mean`, or
+        `coefficients` with a design, is there too. A quantity of more than 4,096 entries is left
+        out unless `keep` named it.
+        """
+        draws = self._draws.assign_attrs(inference_library="dask_anorm")
+        return xr.DataTree.from_dict({"posterior": for_tree(draws)})
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's posterior mean covariance, with mean diagonal 1."""
+        return posterior_modes.MeanMatrices(self, correlation=False)
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's posterior mean correlation matrix."""
+        return posterior_modes.MeanMatrices(self, correlation=True)
+
+    @property
+    def parameters(self) -> dict[Hashable, xr.Dataset]:
+        """For each structured dim, the posterior means of what `Fit.parameters` has.
+
+        The draws of loadings are rotated to agree before they are averaged.
+        """
+        structured = [dim for dim, mode in self._modes.items() if mode.covariance.parameters()]
+        return {dim: posterior_modes.at_means(self, dim).parameters() for dim in structured}
+
+    @property
+    def scale(self) -> float:
+        """The posterior mean of the average variance of a cell."""
+        return float(self._mean_of("scale"))
+
+    @property
+    def total_variance(self) -> float:
+        """The posterior mean of the trace of Cov, which leaves out independent replicates."""
+        return float(self._mean_of("total_variance"))
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """The posterior mean of the mean, without the dims along which it is constant.
+
+        Under a flat prior it is NaN where no observed cell bears on it. Lazy if it is large.
+        """
+        known = self._form.known
+        return self._form.expanded(self.coefficients) if known is None else known
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """The posterior means of the mean's parameters. A design's run along `<dim>_term`."""
+        if self._form.known is not None:
+            raise InputError("The mean of this model was known, so it has no coefficients.")
+        return self._mean_of(self._mean_name).rename("coefficients")
+
+    @property
+    def imputed(self) -> xr.DataArray:
+        """The data, with each missing cell's posterior mean. It needs `keep="imputed"`."""
+        if self.draws and "imputed" not in self._means:
+            raise InputError("The imputed cells were not kept. Sample with keep='imputed'.")
+        return self._mean_of("imputed")
+
+    def summary(
+        self, variables: str | Iterable[str] | None = None, *, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """A table of means, intervals, effective sample sizes and R-hat. Warns if these are poor.
+
+        Parameters
+        ----------
+        variables
+            Names in `tree`, or `corr_<dim>`. By default the scalars, and the mean's coefficients
+            if there are at most 50.
+        interval
+            The probability between the columns `lower` and `upper`, with equal tails.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each entry, with `mean`, `sd`, `lower`, `upper`, and ArviZ's `ess_bulk`,
+            `ess_tail` and `r_hat`.
+        """
+        self._require_draws()
+        return posterior_summary.summary(self._draws, self._mean_name, variables, interval)
+
+    def predictive_check(
+        self,
+        statistic: Callable[[xr.DataArray], Any] | None = None,
+        *,
+        y: Any = None,
+        dims: Dims = None,
+        draws: int = 200,
+        interval: float = 0.99,
+        seed: int | None = None,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Compare statistics of the data with those of arrays that the posterior predicts.
+
+        Parameters
+        ----------
+        statistic
+            A function of an array like the data, which has NaN in the same cells and is lazy if it
+            is large. It returns a number, a dict of numbers or a vector. By default the paper's t
+            for each of `dims`: log det(S / tr S) + m log m, for the scatter S about the least
+            squares mean.
+        y
+            The data. Needed only if this posterior was loaded from a store.
+        dims
+            Where to take t. By default every dim but the replicates, those too long for their
+            scatter to have full rank, and structured ones of more than 512 entries.
+        draws
+            The most arrays to replicate, each from another posterior draw.
+        interval
+            The probability between `lower` and `upper`, with equal tails.
+        seed
+            By default the run's own.
+        memory_limit, scratch, storage_options, progress
+            As for `sample_posterior`, and by default as they were there.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along the dim `statistic`: `observed`, `lower`, `upper`, `p_below` and `p_above` (the
+            shares of replicated values at most and at least the observed one), and `replicated`,
+            which also has the dim `sample`.
+        """
+        from dask_anorm._api.posterior_checks import predictive_check
+
+        self._require_draws()
+        was = self._running
+        running = Running(
+            was.memory_limit if memory_limit is None else memory_limit,
+            scratch or was.scratch,
+            storage_options or was.storage_options,
+        )
+        return predictive_check(self, statistic, y, dims, draws, interval, seed, running, progress)
+
+    def to_arviz(self) -> Any:
+        """The draws as the installed ArviZ takes them: `InferenceData`, or from 1.0 a DataTree."""
+        arviz = posterior_summary.import_arviz("`to_arviz`")
+        return arviz.from_datatree(self.tree) if arviz.__version__[:2] == "0." else self.tree
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write one Zarr store, which `load` and plain xarray open, whole or not at all."""
+        from dask_anorm._api.posterior_store import save_posterior
+
+        save_posterior(self, path, overwrite, storage_options)
+
+    def __repr__(self) -> str:
+        rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
+        count = f"{self.draws:,}" + ("" if self.complete else f" of {self._facts.draws:,}")
+        heading = f"<Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {count} draws>"
+        return "\n".join([heading, *fit_text.table(rows)])
+
+    @property
+    def _mean_name(self) -> str:
+        return "coefficients" if self._form.designs else "mean"
+
+    @property
+    def _correlated(self) -> dict[Hashable, Mode]:
+        independent = [dim for dim in self.replicates if self.structures[dim] == "identity"]
+        return {dim: mode for dim, mode in self._modes.items() if dim not in independent}
+
+    def _is_estimated(self, dim: Hashable) -> bool:
+        return f"trace_{dim}" in self._draws
+
+    def _require_draws(self) -> None:
+        if not self.draws:
+            raise InputError(
+                "This run stopped during its warm-up, and has no draws yet. Resume it by the same "
+                "call of `sample_posterior`, with the same `store`."
+            )
+
+    def _mean_of(self, name: str) -> xr.DataArray:
+        self._require_draws()
+        return self._means[name]
+
+    def _joint_draws(self, names: Iterable[str], purpose: str) -> dict[str, xr.DataArray]:
+        """Some quantities at the same draws: all of them, or else the thinned ones."""
+        self._require_draws()
+        names = list(names)
+        if lacking := [n for n in names if n not in self._draws and n not in self._thinned]:
+            raise InputError(
+                f"{purpose} needs draws of {listing(lacking)}, of which only the mean was kept "
+                f"because of its size. Sample with keep={lacking} and a `store`."
+            )
+        if all(name in self._draws for name in names):
+            return {name: self._draws[name] for name in names}
+        some = self._thinned["draw"].values
+        return {
+            name: self._thinned[name] if name in self._thinned else self._draws[name][:, some]
+            for name in names
+        }

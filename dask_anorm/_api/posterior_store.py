@@ -1,0 +1,73 @@
+"""A posterior as a Zarr store.
+
+The group `posterior` holds the draws, `thinned` some draws of larger quantities, and `means` the
+running means. `modes` and `form` describe the model. A run that has not ended has the groups
+`means_<sweeps>` and `chains_<sweeps>` in place of `means`.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+
+import xarray as xr
+
+from dask_anorm._api import stored_modes
+from dask_anorm._api.mean_forms import MeanForm
+from dask_anorm._api.modes import Mode
+from dask_anorm._api.posterior import Facts, Posterior
+from dask_anorm._io.coordinates import for_tree, from_tree
+from dask_anorm._io.locations import PathLike, StorageOptions
+from dask_anorm._io.stores import save_tree
+
+KIND = "posterior"
+VERSION = 1
+
+
+def as_tree(
+    facts: Facts, modes: Mapping[Hashable, Mode], form: MeanForm, groups: Mapping[str, xr.Dataset]
+) -> xr.DataTree:
+    """The content of a store, with some of the groups of values."""
+    nodes = {"/": xr.Dataset(attrs=dataclasses.asdict(facts))}
+    nodes |= {name: for_tree(dataset) for name, dataset in groups.items()}
+    nodes |= stored_modes.mode_groups(modes) | stored_modes.form_groups(form, tuple(modes))
+    return xr.DataTree.from_dict(nodes)
+
+
+def save_posterior(
+    post: Posterior, path: PathLike, overwrite: bool, storage_options: StorageOptions
+) -> None:
+    """Write a posterior."""
+    groups = {"posterior": post._draws, "thinned": post._thinned, "means": post._means}
+    save_tree(
+        as_tree(post._facts, post._modes, post._form, groups),
+        path,
+        kind=KIND,
+        version=VERSION,
+        overwrite=overwrite,
+        inputs=post._inputs,
+        storage_options=storage_options,
+    )
+
+
+def read_facts(tree: xr.DataTree) -> Facts:
+    """The plain values in a store."""
+    names = [field.name for field in dataclasses.fields(Facts)]
+    return Facts(**{name: tree.attrs[name] for name in names if name in tree.attrs})
+
+
+def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
+    """The group `stem` or `stem_<sweeps>`, if there is one."""
+    names = [name for name in tree.children if name.partition("_")[0] == stem]
+    return from_tree(tree.children[names[0]]) if names else None
+
+
+def read(tree: xr.DataTree) -> Posterior:
+    """Rebuild a posterior from its store, with the draws that it has so far."""
+    modes = stored_modes.read_modes(tree)
+    return Posterior(
+        read_facts(tree),
+        modes,
+        stored_modes.read_form(tree, tuple(modes)),
+        from_tree(tree.children["posterior"]),
+        from_tree(tree.children["thinned"]),
+        latest(tree, "means") or xr.Dataset(),
+    )

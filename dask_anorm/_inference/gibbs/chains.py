@@ -1,0 +1,147 @@
+"""Running a chain, and what is noted of its draws. The names are a stored format."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.sources import InMemory, Source
+from dask_anorm._inference.gibbs.state import State
+from dask_anorm._inference.gibbs.sweep import Sampler
+
+Draws = dict[str, list[Any]]  # for each quantity, its arrays or sources in order
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Which sweeps are draws. Every `stride`-th draw, from the first, is also a thinned one."""
+
+    draws: int
+    warmup: int
+    thin: int
+    stride: int
+
+    @property
+    def sweeps(self) -> int:
+        """Of a whole chain."""
+        return self.warmup + self.draws * self.thin
+
+    def drawn(self, sweeps: int) -> int:
+        """The draws that so many sweeps give."""
+        return max(sweeps - self.warmup, 0) // self.thin
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """What a draw consists of.
+
+    Attributes
+    ----------
+    names
+        Of each axis.
+    known_scale, cells
+        The average variance that the known covariances give, and the cells of one replicate.
+    mean
+        The name of the mean's coefficients, or None if it is known.
+    latent
+        Those of the state's latent arrays that are results.
+    kept, thinned
+        The quantities of which all draws, or the thinned ones, are wanted. All are averaged.
+    """
+
+    names: tuple[str, ...]
+    estimated: tuple[int, ...]
+    known_scale: float
+    cells: int
+    random_gamma: bool
+    mean: str | None
+    latent: tuple[str, ...] = ()
+    kept: frozenset[str] = frozenset()
+    thinned: frozenset[str] = frozenset()
+
+    def arrays(self, state: State) -> dict[str, Any]:
+        """The quantities that are always held in memory."""
+        scale = state.scale * self.known_scale
+        values: dict[str, Any] = {"scale": scale, "total_variance": scale * self.cells}
+        if self.random_gamma:
+            values["gamma"] = state.gamma
+        for axis in self.estimated:
+            dim, covariance = self.names[axis], state.covariances[axis]
+            values[f"trace_{dim}"] = state.scales[axis] * covariance.size
+            if covariance.name == "unstructured":
+                values[f"cov_{dim}"] = matrix = covariance.dense()
+                inverse = matrix.diagonal() ** -0.5
+                values[f"corr_{dim}"] = matrix * inverse * inverse[:, None]
+            for name, (_, value) in covariance.parameters().items():
+                values[f"{name}_{dim}"] = value
+        return values | dict(state.extras)
+
+    def fields(self, state: State) -> dict[str, Source]:
+        """The quantities that may be as large as the data."""
+        mean = {} if self.mean is None else {self.mean: state.coefficients}
+        return mean | {name: state.latent[name] for name in self.latent}
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A state, and the sums of the `arrays` and `fields` of the draws so far."""
+
+    state: State
+    arrays: Mapping[str, Any] = field(default_factory=dict)
+    fields: Mapping[str, Source] = field(default_factory=dict)
+
+
+def advance(
+    sampler: Sampler,
+    schedule: Schedule,
+    quantities: Quantities,
+    chain: Chain,
+    sweeps: int,
+    engine: Engine,
+) -> tuple[Chain, Draws]:
+    """A chain after more sweeps, and the wanted draws among them."""
+    sampler, state = replace(sampler, engine=engine), chain.state
+    sums, field_sums = dict(chain.arrays), dict(chain.fields)
+    draws: Draws = defaultdict(list)
+    for _ in range(sweeps):
+        before, state = schedule.drawn(state.sweep), sampler.step(state)
+        if schedule.drawn(state.sweep) == before:
+            continue
+        arrays, fields = quantities.arrays(state), quantities.fields(state)
+        for name, value in arrays.items():
+            sums[name] = _added(name, sums[name], value) if before else value
+        for name, source in fields.items():
+            field_sums[name] = _sum(engine, field_sums[name], source) if before else source
+        wanted = quantities.kept | (set() if before % schedule.stride else quantities.thinned)
+        for name in wanted:
+            draws[name].append(arrays[name] if name in arrays else fields[name])
+    return Chain(state, sums, field_sums), dict(draws)
+
+
+def _added(name: str, total: Any, value: Any) -> Any:
+    if name.startswith("loadings_"):  # known only up to a rotation, so turn them to those so far
+        left, _, right = np.linalg.svd(value.T @ total)
+        value = value @ (left @ right)
+    return total + value
+
+
+def _sum(engine: Engine, total: Source, value: Source) -> Source:
+    if isinstance(total, InMemory) and isinstance(value, InMemory):
+        return InMemory(total.array + value.array)
+    return engine.keep(Map(np.add, total, value), "running-mean")
+
+
+def averages(chains: Sequence[Chain], draws: int) -> tuple[dict[str, Any], dict[str, Field]]:
+    """The means of the arrays and the fields over all chains, each of which has `draws`."""
+    count, arrays = draws * len(chains), dict(chains[0].arrays)
+    for chain in chains[1:]:
+        arrays = {name: _added(name, total, chain.arrays[name]) for name, total in arrays.items()}
+    fields: dict[str, Field] = {
+        name: Map(lambda *blocks: sum(blocks) / count, *(chain.fields[name] for chain in chains))
+        for name in chains[0].fields
+    }
+    return {name: total / count for name, total in arrays.items()}, fields

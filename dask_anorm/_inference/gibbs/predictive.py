@@ -1,0 +1,57 @@
+"""Data replicated from a draw, and the statistic t of Section 4."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.sources import Noise
+from dask_anorm._engine.totals import Summary
+from dask_anorm._inference.gibbs.least_squares import LeastSquares, residuals
+from dask_anorm._kernels.operators import Gram
+from dask_anorm._model.model import Covariances
+
+
+def replicate(
+    data: Field,
+    missing: bool,
+    mean: Field,
+    covariances: Covariances,
+    scale: float,
+    seed: int,
+    stream: tuple[int, ...],
+) -> Field:
+    """An array from the model, with NaN where `data` has, if it has any."""
+    colourers = {axis: each.colourer for axis, each in enumerate(covariances)}
+    errors = tucker(Noise(data.shape, seed, stream), colourers)
+    values = Map(partial(_shifted, math.sqrt(scale)), errors, mean, fresh=True)
+    return Map(_masked, values, data, fresh=True) if missing else values
+
+
+def _shifted(spread: float, errors: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return spread * errors + mean
+
+
+def _masked(values: np.ndarray, data: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(data), np.nan, values)
+
+
+def sphericity(
+    engine: Engine, values: Field, missing: bool, mean: LeastSquares | Field, axes: Sequence[int]
+) -> np.ndarray:
+    """For each axis, t = log det(S / tr S) + m log m: 0 for a scaled identity, and else below.
+
+    S is the scatter about the known or the least squares `mean`. A missing residual counts as 0.
+    """
+    if isinstance(mean, LeastSquares):
+        values = engine.keep(values) if engine.layout.path == "memory" else values
+        centred = mean.residuals(values, mean.fit(engine, values))
+    else:
+        centred = residuals(values, mean, missing)
+    targets = (Summary(centred, axis, Gram(values.shape[axis])) for axis in axes)
+    grams = engine.compute(*targets, name="statistic")
+    signs, logs = np.array([np.linalg.slogdet(s * (len(s) / s.trace())) for s in grams]).T
+    return np.where(signs > 0, logs, -np.inf)

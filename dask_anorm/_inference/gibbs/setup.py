@@ -1,0 +1,150 @@
+"""From a first look at the data to a sampler and the states at which its chains begin."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map, Node, difference
+from dask_anorm._engine.sources import InMemory, Source
+from dask_anorm._engine.totals import Total
+from dask_anorm._errors import InputError
+from dask_anorm._inference import means
+from dask_anorm._inference.gibbs import least_squares
+from dask_anorm._inference.gibbs.mean_draw import MeanDraw
+from dask_anorm._inference.gibbs.observations import Complete, Incomplete, Observations
+from dask_anorm._inference.gibbs.starting import start
+from dask_anorm._inference.gibbs.state import State
+from dask_anorm._inference.gibbs.sweep import Sampler
+from dask_anorm._inference.gibbs.whitened import Whitened
+from dask_anorm._inference.missing.holes import find_holes
+from dask_anorm._inference.scatter import squared_norm
+from dask_anorm._inference.survey import Survey
+from dask_anorm._model.model import Model
+from dask_anorm._model.priors.collapsed import conditionals
+from dask_anorm._model.priors.joint import JointPrior, empirical_gamma, mode_priors
+
+_ROUNDING = (64 * np.finfo(np.float64).eps) ** 2
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A sampler that is ready to run.
+
+    Attributes
+    ----------
+    undetermined
+        NaN at the coefficients whose posterior is as flat as their prior, and 0 at the others.
+        None if there are none.
+    pull
+        What the prior of the mean adds to the residual sum of squares, as a multiple of it.
+    """
+
+    sampler: Sampler
+    states: Sequence[State]
+    undetermined: Source | None = None
+    pull: float = 0.0
+
+
+def for_normal_data(
+    engine: Engine,
+    model: Model,
+    prior: JointPrior,
+    given: Source,
+    found: Survey,
+    *,
+    seed: int,
+    chains: int,
+    resident: bool,
+    imputed: bool = False,
+) -> Setup:
+    """`given` is the known mean, or else B_0. A `prior.gamma` of NaN is chosen empirically."""
+    data, missing = engine.data, found.missing > 0
+    coefficients, undetermined = given, None
+    if model.designs is not None:
+        fitter = least_squares.LeastSquares(engine, data, model.designs, missing)
+        plain = all(
+            model.covariances[k].name == "identity" or k in model.estimated for k in model.designs
+        )
+        surveyed = found.coefficients if plain and not missing else None
+        coefficients = surveyed or fitter.fit(engine, data)
+        undetermined = fitter.undetermined(engine)
+    mean = means.expand(coefficients, model.designs)
+    residuals = least_squares.residuals(data, mean, missing)
+    targets: list[Node] = [squared_norm(residuals), squared_norm(Map(_as_float, mean))]
+    if undetermined is not None:
+        targets.append(Total(lambda block: int(np.isnan(block).sum()), undetermined))
+    squares, of_mean, *unseen = engine.compute(*targets, name="residuals")
+    observed = data.size - found.missing
+    freedom = observed - model.n_coefficients + sum(unseen)
+    exact = squares <= _ROUNDING * of_mean * data.size / mean.size
+    _check_residuals(prior, observed, squares + of_mean, freedom, exact)
+
+    if math.isnan(prior.gamma):
+        prior = replace(prior, gamma=empirical_gamma(model, squares))
+    known = [each for k, each in enumerate(model.covariances) if k not in model.estimated]
+    variance = squares / max(freedom, 1) / math.prod(each.variances.mean() for each in known)
+    if exact:  # the prior's own guess
+        variance = math.prod(prior.gamma / model.shape[k] for k in prior.modes)
+    states = start(engine, model, prior, coefficients, residuals, variance, seed, chains)
+
+    observations: Observations = Complete(data)
+    if missing:
+        observations = Incomplete(data, find_holes(engine, data, model.covariances), imputed)
+    fixed = not missing and not means.depends_on_covariances(model)
+    draw = MeanDraw(model, prior, given, found.coefficients if fixed else None)
+    sampler = Sampler(
+        engine, model, prior, conditionals(model, prior), observations, draw, resident
+    )
+    if not prior.kappa or model.designs is None:
+        return Setup(sampler, states, undetermined if any(unseen) else None)
+    offsets = draw.from_centre(coefficients)
+    if undetermined is not None:
+        offsets = Map(np.nan_to_num, Map(np.add, offsets, undetermined))
+    n, (distance,) = observed / model.n_coefficients, engine.compute(squared_norm(offsets))
+    pull = 0.0 if exact else prior.kappa * n / (prior.kappa + n) * distance / squares
+    return Setup(sampler, states, None, pull)
+
+
+def _as_float(block: np.ndarray) -> np.ndarray:
+    return np.asarray(block, np.float64)
+
+
+def _check_residuals(
+    prior: JointPrior, observed: int, size: float, freedom: int, exact: bool
+) -> None:
+    if not observed:
+        raise InputError("Every cell of the data is NaN, so there is nothing to learn from.")
+    if not size < 1e250 or 0 < size < 1e-250:
+        raise InputError(
+            "The values of the data or of the known mean are not finite, or are too large or too "
+            "small to square in float64. Change their unit."
+        )
+    if freedom <= 0 and not prior.kappa:
+        raise InputError(
+            "The mean has as many parameters as the data has observed cells, so under its flat "
+            "prior the data has no degrees of freedom left for the covariances. Name `replicates`, "
+            "choose a simpler `mean`, or give a Prior with kappa > 0 and a number for gamma."
+        )
+    if exact and (math.isnan(prior.gamma) or prior.hyperprior is not None):
+        raise InputError(
+            "The mean fits the data exactly, so the posterior of the variance would be improper. "
+            "Check that the data varies along the replicates, or give Prior a number for gamma."
+        )
+
+
+def typical_pass(data: Field, model: Model) -> list[Node]:
+    """A pass like the widest of a sweep, for the engine to plan by."""
+    shape = (1,) * len(model.shape) if model.designs is None else model.coefficient_shape
+    mean = means.expand(InMemory(np.broadcast_to(0.0, shape)), model.designs)
+    priors = mode_priors(model)
+    array = Whitened(difference(data, mean), range(len(shape)), priors, resident=False)
+    axis = max(priors, key=model.shape.__getitem__)
+    return [array.request(axis, priors[axis], model.covariances, 1.0, 0, ())[0]]
+
+
+def passes(model: Model) -> int:
+    """How often a sweep reads complete data: once for each mode, and for a mean that they move."""
+    return max(len(model.estimated), 1) + means.depends_on_covariances(model)

@@ -1,0 +1,62 @@
+"""One sweep of the Gibbs sampler."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._inference.gibbs.mean_draw import MeanDraw
+from dask_anorm._inference.gibbs.observations import Observations
+from dask_anorm._inference.gibbs.scales import draw_gamma, trade_scales
+from dask_anorm._inference.gibbs.state import Purpose, State
+from dask_anorm._inference.gibbs.whitened import Whitened, scatter
+from dask_anorm._model.model import Model
+from dask_anorm._model.priors.joint import JointPrior
+from dask_anorm._model.priors.mode_prior import ModePrior
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A model, its prior and its data. If `resident`, whitened arrays are kept between draws."""
+
+    engine: Engine
+    model: Model
+    prior: JointPrior
+    modes: Mapping[int, ModePrior]  # the prior's `conditionals`
+    observations: Observations
+    mean: MeanDraw
+    resident: bool
+
+    def step(self, state: State) -> State:
+        """The state after one more sweep. It depends on `state` alone."""
+        engine, rng = self.engine, state.generator(Purpose.PARAMETERS)
+        covariances = list(state.covariances)
+
+        # E = Y - M, with whatever is not observed drawn given the rest.
+        completed = self.observations.complete(engine, state, self.mean.of(state))
+        e = Whitened(completed.residuals, range(len(covariances)), self.modes, self.resident)
+        # R = sqrt(kappa) (M - M_0), which a flat prior does not have.
+        r = self.mean.deviation(state, self.resident)
+
+        # Sigma_j -> c Sigma_j with Sigma_k -> Sigma_k / c, which the likelihood does not see.
+        scales = trade_scales(engine, self.prior, state, r, rng)
+
+        # gamma | Sigma ~ gamma(a + sum nu_0k m_k / 2, b + sum tr(Sigma_k^-1 Sigma_0k) / 2).
+        gamma = draw_gamma(self.prior, covariances, scales, rng)
+
+        # Sigma_k | Y, M, Sigma_-k ~ inverse-Wishart(gamma Sigma_0k + E_(k) E_(k)' + R_(k) R_(k)',
+        # nu_0k + their columns), or its like for a structured mode.
+        for k, mode in self.modes.items():
+            squares, columns = scatter(engine, e, r, k, mode, covariances, scales, state)
+            relative = gamma / scales[k]
+            covariances[k], growth = mode.draw(covariances[k], squares, columns, relative, rng)
+            scales[k] *= growth
+
+        # M | Y, Sigma ~ anorm((kappa M_0 + n Ybar) / (kappa + n), Sigma / (kappa + n)).
+        state = replace(state, covariances=tuple(covariances), scales=scales, gamma=gamma)
+        return replace(
+            state,
+            sweep=state.sweep + 1,
+            coefficients=self.mean.draw(engine, state, completed.residuals),
+            extras=completed.extras,
+            latent=completed.latent,
+        )

@@ -1,0 +1,159 @@
+"""One mode's scatter, of an array that is whitened along all its other modes."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, Map, Node, tucker
+from dask_anorm._engine.sources import Noise, Source
+from dask_anorm._engine.totals import Summary, Total, add
+from dask_anorm._inference.gibbs.state import Purpose, State
+from dask_anorm._inference.scatter import squared_norm
+from dask_anorm._kernels.operators import Gram, LowerTriangular, Operator
+from dask_anorm._model.covariance import Covariance
+from dask_anorm._model.factor import FactorCovariance
+from dask_anorm._model.priors.collapsed import CollapsedWishart
+from dask_anorm._model.priors.factors import FactorPrior, Scores
+from dask_anorm._model.priors.mode_prior import ModePrior, ScalePrior
+from dask_anorm._model.unstructured import Unstructured
+
+Request = tuple[Node, Callable[[Any], Any]]  # a target, and what makes a scatter of its value
+
+
+class Whitened:
+    """An array of mean 0, followed through one sweep.
+
+    Its covariance is that of the modes along `axes`, times the scales of the axes `scaled`, over
+    `precision`. If it is `resident`, it stays as the last pass left it, so that a new unstructured
+    covariance costs one product. Otherwise each pass starts from the array, and writes nothing.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        axes: Iterable[int],
+        scaled: Iterable[int],
+        resident: bool,
+        precision: float = 1.0,
+    ) -> None:
+        self.field = field
+        self.axes = tuple(axes)
+        self.scaled = tuple(scaled)
+        self.resident = resident
+        self.precision = precision
+        self._applied: dict[int, Covariance] = {}
+
+    def variance(self, scales: Mapping[int, float]) -> float:
+        """Of a cell, after whitening."""
+        return math.prod(scales[k] for k in self.scaled) / self.precision
+
+    def whiten(self, covariances: Sequence[Covariance], but: int | None = None) -> Field:
+        """The array whitened along every axis but one, which an earlier frame may still hold."""
+        applied, operators = dict(self._applied), {}
+        for axis in self.axes:
+            old, new = applied.get(axis), covariances[axis]
+            if axis != but and old is not new:
+                operators[axis], applied[axis] = _change(old, new), new
+            elif axis == but and old is not None and not isinstance(old, Unstructured):
+                operators[axis] = applied.pop(axis).colourer
+        field = tucker(self.field, operators)
+        if self.resident:
+            self.field, self._applied = field, applied
+        return field
+
+    def request(
+        self,
+        axis: int,
+        prior: ModePrior,
+        covariances: Sequence[Covariance],
+        variance: float,
+        seed: int,
+        stream: tuple[int, ...],
+    ) -> Request:
+        """What `prior` needs for a draw, in units of `variance`."""
+        if isinstance(prior, ScalePrior):
+            return squared_norm(self.whiten(covariances)), lambda total: total / variance
+        field, current = self.whiten(covariances, axis), covariances[axis]
+        if isinstance(prior, FactorPrior) and isinstance(current, FactorCovariance):
+            shape = (*field.shape[:axis], current.rank, *field.shape[axis + 1 :])
+            sums = partial(Scores.under(current).sums, axis, math.sqrt(variance))
+            noise, held = Noise(shape, seed, stream), 32 * current.loadings.size
+            return Total(sums, field, noise, whole=[axis], workspace=1, held_bytes=held), tuple
+        assert prior.statistic is not None
+        summary, frame = Summary(field, axis, prior.statistic), self._applied.get(axis)
+        if isinstance(frame, Unstructured):
+            return summary, lambda gram: frame.cholesky @ (gram / variance) @ frame.cholesky.T
+        return summary, lambda rows: rows / variance
+
+    def request_beside(
+        self,
+        deviation: "Whitened",
+        axis: int,
+        covariances: Sequence[Covariance],
+        scales: Mapping[int, float],
+    ) -> Request:
+        """The Gram matrix of each fibre followed by its one `deviation`, and the variance of that."""
+        field, variance = self.whiten(covariances, axis), self.variance(scales)
+        size = field.shape[axis] + 1
+        joined = Map(
+            lambda *blocks: np.concatenate(blocks, axis),
+            field,
+            deviation.whiten(covariances),
+            whole=[axis],
+            shape=(*field.shape[:axis], size, *field.shape[axis + 1 :]),
+        )
+        frame, relative = np.eye(size), deviation.variance(scales) / variance
+        if isinstance(applied := self._applied.get(axis), Unstructured):
+            frame[:-1, :-1] = applied.cholesky
+        return Summary(joined, axis, Gram(size)), lambda gram: (
+            frame @ gram @ frame.T / variance,
+            relative,
+        )
+
+
+def _change(old: Covariance | None, new: Covariance) -> Operator | None:
+    if old is None:
+        return new.whitener
+    assert isinstance(old, Unstructured)  # any other frame was undone for its own draw
+    assert isinstance(new, Unstructured)
+    return LowerTriangular(new.lower @ old.cholesky)
+
+
+def scatter(
+    engine: Engine,
+    residuals: Whitened,
+    deviation: Whitened | None,
+    axis: int,
+    prior: ModePrior,
+    covariances: Sequence[Covariance],
+    scales: Mapping[int, float],
+    state: State,
+) -> tuple[Any, float]:
+    """In one pass, the scatter that the draw of one mode needs, and the number of its fibres."""
+    arrays = [residuals]
+    if deviation is not None and isinstance(prior, CollapsedWishart):
+        requests = [residuals.request_beside(deviation, axis, covariances, scales)]
+    else:
+        arrays += [deviation] if deviation is not None and axis in deviation.scaled else []
+        seed, stream = state.seed, (*state.stream(Purpose.SCORES), axis)
+        requests = [
+            each.request(axis, prior, covariances, each.variance(scales), seed, (*stream, number))
+            for number, each in enumerate(arrays)
+        ]
+    needed_later = arrays if axis != residuals.scaled[-1] else []
+    values = compute(engine, [target for target, _ in requests], needed_later)
+    scatters = (finish(value) for (_, finish), value in zip(requests, values, strict=True))
+    return reduce(add, scatters), sum(each.field.size for each in arrays) / covariances[axis].size
+
+
+def compute(engine: Engine, targets: Sequence[Node], arrays: Sequence[Whitened]) -> list[Any]:
+    """The values of `targets`, from a pass that also stores those `arrays` that are resident."""
+    changed = [each for each in arrays if each.resident and not isinstance(each.field, Source)]
+    values = engine.compute(*targets, *(each.field for each in changed), name="scatter")
+    for each, source in zip(changed, values[len(targets) :], strict=True):
+        each.field = source
+    return values[: len(targets)]

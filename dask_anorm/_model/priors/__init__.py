@@ -1,0 +1,1 @@
+"""Priors on covariances, each with its density and its conditional draw."""
