@@ -20,6 +20,7 @@ from numpy.typing import DTypeLike
 
 from dask_anorm._engine.regions import Region, Shape, relative, widened
 from dask_anorm._kernels.operators import Operator
+from dask_anorm._kernels.products import aligned_empty
 
 
 class Node:
@@ -109,7 +110,7 @@ def difference(values: Field, centre: Field, dtype: DTypeLike = np.float64) -> F
     """`values - centre`, taken in float64 and only then rounded to `dtype`."""
 
     def subtract(block: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        out = np.empty(np.broadcast_shapes(block.shape, offset.shape), dtype)
+        out = aligned_empty(np.broadcast_shapes(block.shape, offset.shape), np.dtype(dtype))
         return np.subtract(block, offset, out=out, dtype=np.float64, casting="same_kind")
 
     return Map(subtract, values, centre, dtype=dtype, fresh=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import psutil
 from dask.task_spec import DataNode, TaskRef
 from dask.utils import format_bytes
 
@@ -73,6 +74,8 @@ def out_of_core(
         staging = "its chunks cut across the blocks of a pass"
     elif data.nbytes + planned.spilled_bytes < free_bytes / 2:
         staging = _why_slow(data)
+        if staging is None and resources.client is None:
+            staging = _why_cached(data)
     if staging:
         planned = schedule(typical(Spill(data)), budget)
     layout = _layout(planned, budget, resources)
@@ -129,3 +132,12 @@ def _why_slow(data: Source) -> str | None:
         held = all(isinstance(task, np.ndarray | DataNode | TaskRef) for task in tasks)
         return None if held else "it is computed by a Dask graph"
     return None if isinstance(stored, ZarrArray) else "its file format is slow to read in parallel"
+
+
+def _why_cached(data: Source) -> str | None:
+    """A plain copy beats decompressing only while the system's file cache can hold it."""
+    stored = data.source if isinstance(data, Transposed) else data
+    compressed = isinstance(stored, ZarrArray) and bool(stored.array.compressors)
+    if compressed and data.nbytes < psutil.virtual_memory().available / 4:
+        return "it is compressed, and small enough for the system to cache"
+    return None

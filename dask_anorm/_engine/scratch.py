@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import uuid
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask
@@ -172,18 +172,26 @@ class Tiled(Source):
             os.replace(partial, path)
 
     def read(self, region: Region) -> np.ndarray:
-        tiles = ((box, self._read_tile(box)) for _, box in overlapping(self.edges, region))
+        boxes = [box for _, box in overlapping(self.edges, region)]
         with self.scratch.reporting("read from"):
-            return assemble(region, self.dtype, tiles)
+            tiles = map(self._read_tile, boxes) if self.scratch.local else self._fetch(boxes)
+            return assemble(region, self.dtype, zip(boxes, tiles, strict=True))
 
     def _read_tile(self, box: Region) -> np.ndarray:
         path, start = self._locate(box)
         shape = extent(box)
-        if self.scratch.local:
-            return np.fromfile(path, self.dtype, math.prod(shape), offset=start).reshape(shape)
-        stop = start + math.prod(shape) * self.dtype.itemsize
-        packed = self.scratch.files.cat_file(path, start=start, end=stop)
-        return np.frombuffer(packed, self.dtype).reshape(shape)
+        return np.fromfile(path, self.dtype, math.prod(shape), offset=start).reshape(shape)
+
+    def _fetch(self, boxes: Sequence[Region]) -> Iterator[np.ndarray]:
+        """Tiles from an object store, whose latency calls for many requests at once."""
+        paths, starts = map(list, zip(*map(self._locate, boxes), strict=True))
+        sizes = [math.prod(extent(box)) * self.dtype.itemsize for box in boxes]
+        stops = [start + size for start, size in zip(starts, sizes, strict=True)]
+        ranges = self.scratch.files.cat_ranges(paths, starts, stops)
+        for box, packed in zip(boxes, ranges, strict=True):
+            if isinstance(packed, Exception):
+                raise packed
+            yield np.frombuffer(packed, self.dtype).reshape(extent(box))
 
     def _locate(self, box: Region) -> tuple[str, int]:
         """The file that holds a tile, and the byte at which the tile starts."""

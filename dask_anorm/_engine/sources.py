@@ -14,6 +14,7 @@ from dask_anorm._engine.regions import (
     Region,
     Shape,
     box_shape,
+    everything,
     extent,
     intersection,
     overlapping,
@@ -109,6 +110,25 @@ class Transposed(Source):
     def read(self, region: Region) -> np.ndarray:
         stored = tuple(region[self.order.index(axis)] for axis in range(len(region)))
         return self.source.read(stored).transpose(self.order)
+
+
+class _Head(Source):
+    def __init__(self, source: Source, shape: Shape) -> None:
+        self.source = source
+        self.shape = shape
+        self.dtype = source.dtype
+        cut = zip(source.edges or (), shape, strict=False)
+        self.edges = source.edges and tuple(np.unique(cuts.clip(max=size)) for cuts, size in cut)
+
+    def read(self, region: Region) -> np.ndarray:
+        return self.source.read(region)
+
+
+def head(source: Source, shape: Shape) -> Source:
+    """The corner of a source that starts at its origin and has this shape."""
+    if isinstance(source, Computed):
+        return Computed(source.array[everything(shape)], source.shuffle)
+    return _Head(source, shape)
 
 
 class Spill(Source):

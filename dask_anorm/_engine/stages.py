@@ -22,7 +22,8 @@ from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
 from dask_anorm._engine.totals import Total
 
-_PIECE_CELLS = 2**17  # stays in cache from the subtraction to the last Gram matrix
+# Small enough for the cache; large enough that threads seldom hand over the GIL, which is slow.
+_PIECE_CELLS = 2**19
 _LEAST_FIBRES = 2048  # with fewer, adding up m x m results costs more than computing them
 
 # For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
@@ -101,7 +102,7 @@ class Stage:
     def piece(self) -> Shape:
         """The shape of the parts of a block on which the arithmetic is done."""
         longest = max((self.domain[axis] for axis in self.whole), default=1)
-        cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 16 * _PIECE_CELLS))
+        cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 4 * _PIECE_CELLS))
         return box_shape(self.block, self.whole, None, cells, cells)
 
     def region(self, number: int) -> Region:

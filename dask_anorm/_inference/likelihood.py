@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Node, difference
@@ -34,6 +35,7 @@ class Evaluation:
     scale: float
     scatters: Mapping[int, np.ndarray]  # of each estimated axis, scaled to a `quadratic` of m
     spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
+    rough: bool = False  # computed in float32, so good for a step but not for a result
 
 
 class Objective(Protocol):
@@ -46,12 +48,14 @@ class Objective(Protocol):
         """The best coefficients of the mean for these covariances, or the known mean."""
 
 
-def likelihood_pass(residuals: Field, model: Model, covariances: Covariances) -> list[Node]:
+def likelihood_pass(
+    residuals: Field, model: Model, covariances: Covariances, dtype: DTypeLike = np.float64
+) -> list[Node]:
     """The targets of one evaluation: each estimated axis' scatter, or else the squared norm."""
     statistics = {axis: each.statistic for axis, each in model.learnt(covariances).items()}
     if not statistics:
         return [squared_norm(whitened(residuals, covariances))]
-    return [*scatters(residuals, covariances, statistics).values()]
+    return [*scatters(residuals, covariances, statistics, dtype).values()]
 
 
 def typical_pass(data: Field, model: Model) -> list[Node]:

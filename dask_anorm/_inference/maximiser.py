@@ -23,6 +23,7 @@ _NEAR_SCORE = 0.5  # above it the likelihood is too far from quadratic for its c
 _SHORTEST_MOVE = 2.0**-10
 _PATIENCE = 24  # passes
 _ROUNDING = 1e-13  # of the log-likelihood of a cell
+_FLOAT32_ROUNDING = 1e-7
 
 
 class Point(NamedTuple):
@@ -36,6 +37,7 @@ class Point(NamedTuple):
     gradient: np.ndarray  # the estimated axes' ascents, end to end
     step: np.ndarray
     lengths: tuple[int, ...]  # of each axis' part
+    rough: bool = False
 
 
 class Pair(NamedTuple):
@@ -73,7 +75,7 @@ class State:
 
     def converged(self, tol: float) -> bool:
         """Whether every mode's score is within `tol`."""
-        return self.best is not None and self.best.score <= tol
+        return self.best is not None and self.best.score <= tol and not self.best.rough
 
 
 def advance(state: State, evaluation: Evaluation, model: Model, method: Method) -> State:
@@ -84,6 +86,8 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
         return State(start, trace=(*state.trace, (evaluation.loglik, math.inf)))
     best = state.best
     noise = _ROUNDING * (math.prod(model.shape) + abs(best.objective)) if best else 0.0
+    if best is not None and (best.rough or evaluation.rough):
+        noise += _FLOAT32_ROUNDING * math.prod(model.shape)
     if best is not None and not evaluation.objective >= best.objective - noise:
         if state.pairs and state.length < 0.5:  # the curvature misleads, so start afresh
             return _towards(replace(state, pairs=()), best, best.step, 1.0, model)
@@ -97,7 +101,7 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
 
     learnt = model.learnt(point.covariances).values()
     taken = np.repeat(np.array([each.accelerated for each in learnt], bool), point.lengths)
-    pairs: tuple[Pair, ...] = ()
+    pairs = state.pairs if best is None else ()  # a warm start may bring some
     if best is not None and state.direction is not None and best.score < _NEAR_SCORE:
         move = state.length * state.direction
         changes = (move, best.gradient - point.gradient, best.step - point.step)
@@ -125,6 +129,7 @@ def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Po
         np.concatenate([np.zeros(0), *(each.gradient for each in ascents)]),
         np.concatenate([np.zeros(0), *(each.step for each in ascents)]),
         tuple(len(each.step) for each in ascents),
+        evaluation.rough,
     )
 
 

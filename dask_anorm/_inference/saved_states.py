@@ -36,6 +36,7 @@ def from_arrays(arrays: Arrays, model: Model) -> State:
         arrays["gradient"],
         arrays["step"],
         tuple(arrays["lengths"].tolist()),
+        bool(arrays["rough"]),
     )
     pairs = tuple(Pair(*each) for each in arrays["pairs"])
     return State(trial, best, arrays["direction"], float(arrays["length"]), pairs, trace)

@@ -40,13 +40,13 @@ def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray
         product = _times_rows(stack.reshape(count, size * width), wide)
     elif count > 1 and 0 < 32 * width <= min(size, rows):
         # Reading all of `matrix` for every few fibres costs more than transposing there and back.
-        product = _empty((count, rows, width), block.dtype)
+        product = aligned_empty((count, rows, width), block.dtype)
         for part in _parts(stack):
             fibres = stack[part].mT
             result = _times_rows(fibres.reshape(-1, size), matrix)
             product[part] = result.reshape(len(fibres), -1, rows).mT
     else:
-        product = np.matmul(matrix, stack, out=_empty((count, rows, width), block.dtype))
+        product = np.matmul(matrix, stack, out=aligned_empty((count, rows, width), block.dtype))
     return product.reshape(*block.shape[:axis], rows, *block.shape[axis + 1 :])
 
 
@@ -92,7 +92,9 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
 
     # Few fibres need no wider sum, which for a long mode would cost more than its syrk.
     gram = np.zeros((size, size), block.dtype if count * width <= _PART_FIBRES else np.float64)
-    copy = 1 < width < _NARROW or stack.size > blas.MOST_CELLS
+    # A small mode gives a result for each matrix, which must be much smaller than the matrix.
+    narrow = max(_NARROW, 2 * size) if size <= _SMALL_MODE and count > 1 else _NARROW
+    copy = 1 < width < narrow or stack.size > blas.MOST_CELLS
     at_once = size > _SMALL_MODE and gram.dtype == block.dtype and not copy  # syrk cuts it itself
     for part in [stack] if at_once else (stack[index] for index in _parts(stack)):
         fibres = _side_by_side(part) if copy or width == 1 else part
@@ -121,7 +123,7 @@ def _compact(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return matrix.astype(dtype, copy=not (matrix.flags.forc and matrix.flags.aligned))
 
 
-def _empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load of gemm straddles two."""
     cells = math.prod(shape)
     if cells < _WORTH_ALIGNING:
@@ -149,7 +151,7 @@ def _times_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     transposed = np.ascontiguousarray(matrix.T)
     if len(rows) <= run:
         return rows @ transposed
-    out = _empty((len(rows), len(matrix)), rows.dtype)
+    out = aligned_empty((len(rows), len(matrix)), rows.dtype)
     runs, cut = len(rows) // run, len(rows) // run * run
     np.matmul(rows[:cut].reshape(runs, run, -1), transposed, out=out[:cut].reshape(runs, run, -1))
     np.matmul(rows[cut:], transposed, out=out[cut:])

@@ -1,0 +1,74 @@
+"""The loop of a fit: which pass to run next, and when to stop."""
+
+import math
+from collections.abc import Iterator
+
+from dask_anorm._errors import NoMLEError
+from dask_anorm._inference import shortcuts
+from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
+from dask_anorm._inference.maximiser import Method, State, advance
+from dask_anorm._model.model import Model
+
+_WARM_PASSES = 24
+
+
+def climb(
+    objective: Objective,
+    model: Model,
+    state: State | None,
+    tol: float,
+    max_passes: int,
+    method: Method = "lbfgs",
+) -> Iterator[State]:
+    """The state after each pass, from a saved `state` or from the start."""
+    plain = objective if isinstance(objective, Likelihood) and method == "lbfgs" else None
+    scale, expected = math.nan, 0.0  # of the next pass
+    if state is None:
+        state = State(model.covariances)
+        if plain is not None and (warm := _warm_start(plain)) is not None:
+            state, scale, expected = warm
+
+    while not (state.converged(tol) or state.stalled):
+        if state.best is not None:
+            if state.passes >= max_passes:
+                return
+            scale, expected = state.best.scale, _expected_score(state, model)
+        if (
+            plain is not None
+            and expected > 30 * tol
+            and state.passes + 1 < max_passes
+            and shortcuts.rough_is_enough(model, state.trial, scale, expected)
+        ):
+            evaluation = shortcuts.evaluate_roughly(plain, state.trial)
+            if evaluation.objective == -math.inf:  # some value is beyond float32's range
+                evaluation = plain.evaluate(state.trial, first=state.best is None)
+        else:
+            evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
+        state = advance(state, evaluation, model, method)
+        yield state
+
+
+def _warm_start(likelihood: Likelihood) -> tuple[State, float, float] | None:
+    """A start from a subsample, its scale, and the score that it should have on the whole data."""
+    if (part := shortcuts.subsample(likelihood)) is None:
+        return None
+    noise = shortcuts.sampling_score(part.model)
+    try:
+        *_, state = climb(part, part.model, None, noise / 4, _WARM_PASSES)
+    except (UnboundedError, NoMLEError):  # the whole data may be fine, and will say so if not
+        return None
+    assert state.best is not None
+    whole = likelihood.model.covariances
+    start = tuple(
+        state.trial[axis] if axis in part.model.estimated else each
+        for axis, each in enumerate(whole)
+    )
+    return State(start, pairs=state.pairs), state.best.scale, noise
+
+
+def _expected_score(state: State, model: Model) -> float:
+    """Of the next pass, if the score falls as it last did, or else as fast as it can."""
+    scores = [score for _, score in state.trace[-2:] if score < math.inf]
+    if len(scores) < 2 or not scores[0]:
+        return scores[-1] * shortcuts.sampling_score(model) if model.estimated else 0.0
+    return scores[1] * min(scores[1] / scores[0], 1.0)
