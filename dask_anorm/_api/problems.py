@@ -31,6 +31,8 @@ from dask_anorm._inference.missing.holes import (
 from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.survey import Survey, survey
+from dask_anorm._model.ar1 import AR1
+from dask_anorm._model.covariance import Covariance
 from dask_anorm._model.model import Model
 
 
@@ -123,7 +125,7 @@ def _without_empty_labels(spec: Specification, census: Census) -> Specification:
             stacklevel=5,
         )
         kept[dim] = positions = np.setdiff1d(np.arange(model.shape[axis]), empty)
-        covariances[axis] = covariances[axis].subset(positions)
+        covariances[axis] = _subset(covariances[axis], positions, axis in model.estimated)
         if axis in designs:
             designs[axis] = _checked_design(designs[axis][positions], dim)
         if dim not in y.indexes:  # so that the result still says which positions it has
@@ -140,6 +142,15 @@ def _without_empty_labels(spec: Specification, census: Census) -> Specification:
     estimated = tuple(axis for axis in model.estimated if covariances[axis].size > 1)
     model = Model(tuple(covariances), estimated, None if model.designs is None else designs)
     return replace(spec, y=y.isel(kept), mean=form, model=model)
+
+
+def _subset(covariance: Covariance, positions: np.ndarray, estimated: bool) -> Covariance:
+    if estimated and isinstance(covariance, AR1):
+        times = covariance.times
+        if (np.diff(times) == 1).all() and (np.diff(positions) == 1).any():
+            # The steps stay whole, and a start just under 0 keeps a negative rho in range.
+            return AR1(len(positions), -1e-300, times[positions])
+    return covariance.subset(positions)
 
 
 def _checked_design(design: np.ndarray, dim: Any) -> np.ndarray:

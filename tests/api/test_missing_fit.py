@@ -6,8 +6,15 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 import dask_anorm as an
+
+
+@pytest.fixture(autouse=True)
+def _one_blas_thread():
+    with threadpool_limits(1):  # the dense algebra is too small for more
+        yield
 
 
 def simulated(shape=(14, 3, 4), mask_shape=None, share=0.25, seed=0):
@@ -96,7 +103,7 @@ def test_a_general_optimiser_cannot_improve_the_fit(mask_shape, cov, mean, desig
     own = fit.coefficients.values.ravel()
     assert np.isfinite(own).sum() == rank
     np.testing.assert_allclose(own[np.isfinite(own)], b[np.isfinite(own)], atol=1e-5)
-    best = minimize(lambda p: -loglik(p)[0], start, options={"maxiter": 3})
+    best = minimize(lambda p: -loglik(p)[0], start, method="L-BFGS-B", options={"maxfun": 30})
     assert -best.fun < fit.loglik + 1e-7
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
@@ -11,10 +11,12 @@ from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.solver import SolverError, Terms, multiplied
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.covariance import Covariance, Estimated
+from dask_anorm._model.factor import FactorCovariance
 
 _SHORT = 128  # a matrix of this size is cheaper to look up in than any formula
 _STACKED = 12  # up to this size, a call for each matrix costs more than its arithmetic
 _STRIP_ENTRIES = 2**18
+_EPSILON = float(np.finfo(np.float64).eps)
 
 
 class NearlySingularError(SolverError):
@@ -28,21 +30,19 @@ class Side:
         self.modes, self.observed = modes, observed
         self.shape = tuple(each.size for each in modes)
         self.operators = [Dense(each.dense()) if observed else each.precision for each in modes]
-        self.tables = [
-            self._formula(each)(*np.ogrid[: each.size, : each.size])
-            if observed or each.size <= _SHORT or each.name == "unstructured"
-            else None
-            for each in modes
-        ]
-
-    def _formula(self, mode: Covariance) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        return mode.entries if self.observed else mode.precision_entries
+        self.tables = [each.dense() if observed else _precision_table(each) for each in modes]
+        # A factor mode's formula for an entry cancels as a noise variance nears 0.
+        self.rounding = _EPSILON * math.prod(
+            float(np.max(each.variances / each.noise_variances))
+            for each, table in zip(modes, self.tables, strict=True)
+            if table is None and isinstance(each, FactorCovariance)
+        )
 
     def entries(self, number: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A stack (g, a, b) of one mode's entries, for stacks (g, a) and (g, b) of positions."""
         table = self.tables[number]
         if table is None:
-            return self._formula(self.modes[number])(rows[:, :, None], columns[:, None, :])
+            return self.modes[number].precision_entries(rows[:, :, None], columns[:, None, :])
         # Copying whole rows is several times faster than looking up each entry.
         strips = table.take(columns, axis=1).reshape(-1, columns.shape[1])
         return strips.take(rows * len(rows) + np.arange(len(rows))[:, None], axis=0)
@@ -82,6 +82,7 @@ class Factors:
         which, padding = np.nonzero(~self.real)
         matrix[which, padding] = matrix[which, :, padding] = 0.0
         matrix[which, padding, padding] = 1.0
+        self._diagonal = matrix.diagonal(axis1=1, axis2=2).copy()
         self.root = _inverse_cholesky(matrix)
         self.log_det = -2 * np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         self.root[which, padding, padding] = 0.0
@@ -127,6 +128,8 @@ class Factors:
         """
         side = self.side
         sums: Terms = {"log_det": float(repeats @ self.log_det), "fibres": int(repeats.sum())}
+        inflation = np.einsum("gij,gij->gj", self.root, self.root) * self._diagonal
+        sums["rounding"] = side.rounding * float(repeats @ inflation.sum(axis=1))
         for rows in self._strips() if learnt else ():
             # Both triangles are alike, so a strip stops at its own end and counts twice before it.
             tail = self.root[:, rows.start :, : rows.stop]
@@ -147,7 +150,7 @@ class Factors:
 
 def terms(side: Side, sums: Terms, learnt: Mapping[int, Estimated], axes: Sequence[int]) -> Terms:
     """The terms of the coupled `axes`, from a total of `Factors.sums`."""
-    found: Terms = {"log_det": sums["log_det"]}
+    found: Terms = {"log_det": sums["log_det"], "rounding": sums["rounding"]}
     for number, mode in learnt.items():
         table, total = side.tables[number], sums[number]
         if table is None:
@@ -159,6 +162,16 @@ def terms(side: Side, sums: Terms, learnt: Mapping[int, Estimated], axes: Sequen
         else:
             found[axes[number]] = mode.summarise((total + total.T) / 2)
     return found
+
+
+def _precision_table(mode: Covariance) -> np.ndarray | None:
+    """The whole precision, unless the mode is long and structured."""
+    if isinstance(precision := mode.precision, Dense):
+        return precision.matrix
+    if mode.size > _SHORT:
+        return None
+    whitener = np.eye(mode.size) if mode.whitener is None else mode.whitener.dense()
+    return whitener.T @ whitener
 
 
 def _added_up(

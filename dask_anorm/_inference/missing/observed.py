@@ -31,6 +31,7 @@ from dask_anorm._inference.spreads import Spreads
 from dask_anorm._model.model import Covariances, Model, log_det
 
 _FORGIVEN_ERRORS = 3.0
+_CHEAP_CELLS = 2**17
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Estimate(Evaluation):
     """An evaluation whose log-likelihood may have a standard error."""
 
     error: float = 0.0
+    rounding: float = 0.0  # of an exact log det Q_mm, which grows with its condition number
 
 
 def forgiven(evaluation: Evaluation, state: State) -> Evaluation:
@@ -50,7 +52,8 @@ def forgiven(evaluation: Evaluation, state: State) -> Evaluation:
     best = state.best
     if best is None or not isinstance(evaluation, Estimate):
         return evaluation
-    if 0 < best.objective - evaluation.objective <= _FORGIVEN_ERRORS * evaluation.error:
+    slack = _FORGIVEN_ERRORS * (evaluation.error + evaluation.rounding)
+    if 0 < best.objective - evaluation.objective <= slack:
         return replace(evaluation, objective=best.objective)
     return evaluation
 
@@ -85,7 +88,7 @@ class ObservedLikelihood:
         # How much log-likelihood an iterated mean may leave: at least `_floor`, and else a share
         # of the last change. Where a pass is dear, one step of EM in each will mostly do.
         self._floor = self._observed * max(tol / 8, 1e-9) ** 2
-        self._share = 1e-4 if engine.layout.path == "memory" else 1e-2
+        self._share = 1e-4 if data.size <= _CHEAP_CELLS else 1e-2
         self._loglik: float | None = None
         self._settled: Covariances | None = None
         self._errors: dict[float, float] = {}
@@ -186,7 +189,8 @@ class ObservedLikelihood:
         for (axis, mode), own in zip(self.model.learnt(covariances).items(), sums, strict=False):
             scatter = own + scale * self._added(axis, mode, terms)
             scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
-        return Estimate(loglik, loglik, scale, scatters, error=terms.get("variance", 0) ** 0.5 / 2)
+        error, rounding = terms.get("variance", 0.0) ** 0.5 / 2, terms.get("rounding", 0.0)
+        return Estimate(loglik, loglik, scale, scatters, error=error, rounding=rounding)
 
     def _added(self, axis: int, mode: Any, terms: Mapping[Any, Any]) -> np.ndarray:
         """What the conditional covariance adds to one mode's statistic."""

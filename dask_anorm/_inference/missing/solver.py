@@ -19,8 +19,8 @@ from dask_anorm._kernels.operators import Operator
 from dask_anorm._model.covariance import Estimated
 from dask_anorm._model.model import Covariances
 
-# Sums over the fibres: "log_det" of A, the "variance" of that if it is estimated, and for each
-# estimated coupled axis the statistic of the scatter that the conditional covariance adds.
+# Sums over the fibres: "log_det" of A, its "variance" if it is estimated or else its "rounding",
+# and for each estimated coupled axis the statistic that the conditional covariance adds.
 Terms = dict[Any, Any]
 
 
