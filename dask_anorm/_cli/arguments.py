@@ -1,7 +1,6 @@
 """From flags to the library's arguments."""
 
 import dataclasses
-import os
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -83,7 +82,7 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
             raise InputError(
                 f"--cov {dim}={text} needs a valid number, as in --cov {dim}={example}."
             ) from None
-    if not _is_file(text):
+    if not matrix_files.is_file(text):
         raise InputError(
             f"--cov {dim}={text} names neither a structure nor a file. Choose from "
             f"{', '.join(_NAMES)}, factor:RANK, ar1:RHO and exchangeable:RHO, or check the path."
@@ -94,12 +93,16 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
 def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
     if len(given) == 1 and given[0] in ("zero", "constant"):
         return given[0]
-    if len(given) == 1 and _is_file(given[0]) and given[0].partition("=")[0] not in y.dims:
-        return matrix_files.array(given[0], y, run.storage_options)
+    if (
+        len(given) == 1
+        and matrix_files.is_file(given[0])
+        and given[0].partition("=")[0] not in y.dims
+    ):
+        return matrix_files.array(given[0], y.dims, run.storage_options)
     forms: dict[Hashable, Any] = {}
     for text in given:
         name, _, form = text.partition("=")
-        if form not in ("free", "constant") and not _is_file(form):
+        if form not in ("free", "constant") and not matrix_files.is_file(form):
             raise InputError(
                 f"--mean {text} names neither a form nor a file. Give one of zero, constant and "
                 "FILE; or for each dim one of DIM=free, DIM=constant and DIM=FILE."
@@ -111,15 +114,12 @@ def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
     return forms or None
 
 
-def _is_file(text: str) -> bool:
-    path = matrix_files.split(text)[0]
-    return "://" in path or os.path.exists(os.path.expanduser(path))
-
-
 def model_paths(model: flags.Model) -> list[str]:
     """The files that `--cov` and `--mean` name."""
     texts = [*model.cov.values(), *model.mean, *(each.partition("=")[2] for each in model.mean)]
-    files = [text for text in texts if text not in (*_NAMES, *_MEANS) and _is_file(text)]
+    files = [
+        text for text in texts if text not in (*_NAMES, *_MEANS) and matrix_files.is_file(text)
+    ]
     return [matrix_files.split(text)[0] for text in files]
 
 

@@ -93,6 +93,11 @@ def json_or_text(text: str) -> Any:
         return text
 
 
+def chosen(options: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given. The others keep the library's defaults."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 def _group(name: str, kind: type, *decorators: Decorator) -> Decorator:
     """Flags that reach a command as one argument, an instance of the dataclass `kind`."""
 
@@ -193,6 +198,14 @@ model = _group(
         "DIM=FILE with a design matrix. By default it is free but for the replicates.",
         multiple=True,
     ),
+)
+
+prior = pairs_flag(
+    "Model",
+    "--prior",
+    "NAME=VALUE",
+    "mean=X or mean=FILE; kappa=X; gamma=X or gamma=SHAPE,RATE; df.DIM=X; centre.DIM=FILE. "
+    "May be repeated.",
 )
 
 storage_options = pairs_flag(

@@ -30,7 +30,10 @@ class _Commands(click.Group):
         data_commands.convert,
         model_commands.plan,
         model_commands.fit,
+        model_commands.sample,
         result_commands.show,
+        result_commands.compare,
+        result_commands.report,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

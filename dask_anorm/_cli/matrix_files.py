@@ -25,17 +25,23 @@ def split(text: str) -> tuple[str, str | None]:
     return path, variable
 
 
-def array(text: str, y: xr.DataArray, options: StorageOptions) -> Any:
-    """An array that goes with `y`: by its labels if it has dim names, and else by position."""
+def is_file(text: str) -> bool:
+    """Whether a flag's value is a URL or a path that exists."""
+    path = split(text)[0]
+    return "://" in path or os.path.exists(os.path.expanduser(path))
+
+
+def array(text: str, dims: tuple[Hashable, ...], options: StorageOptions) -> Any:
+    """An array that goes with data over `dims`: by its labels if it has any, else by position."""
     found = open_array(*split(text), storage_options=options)
     unnamed = list(found.dims) == list(default_dims(found.ndim)) and not found.indexes
-    return found.data if unnamed and found.dims != y.dims else found
+    return found.data if unnamed and found.dims != dims else found
 
 
 def covariance(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> Any:
     """A square matrix for `dim`."""
     if (file := _text_file(text, options)) is None:
-        return array(text, y, options)
+        return array(text, y.dims, options)
     values, rows, columns = _grid(file, dim, square=True)
     if values.shape[0] != values.shape[1]:
         raise InputError(f"{file} has shape {values.shape}; a covariance of {dim!r} is square.")
@@ -47,7 +53,7 @@ def covariance(text: str, y: xr.DataArray, dim: Hashable, options: StorageOption
 def design(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> Any:
     """A matrix with a row for each label of `dim`."""
     if (file := _text_file(text, options)) is None:
-        return array(text, y, options)
+        return array(text, y.dims, options)
     values, rows, columns = _grid(file, dim, square=False)
     named = {dim: None if rows is None else _like(rows, y, dim), f"{dim}_term": columns}
     coords = {side: each for side, each in named.items() if each is not None}

@@ -6,6 +6,8 @@ import click
 
 from dask_anorm._cli import flags, output
 
+_ONLY_SEPARABLE = ("method", "solver", "probes", "seed")
+
 
 @click.command(cls=flags.Command)
 @flags.data
@@ -26,9 +28,19 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool) ->
 @click.command(cls=flags.Command)
 @flags.data
 @flags.model
+@flags.pairs_flag(
+    "Model",
+    "--rank",
+    "DIM=RANK",
+    "Fit the non-separable factor model, with this many factors. Once for each such dim.",
+    flags.count,
+)
 @flags.flag("Fitting", "--tol", "X", "The bound on the score.  [default: 1e-6]", type=float)
 @flags.flag("Fitting", "--max-passes", "N", "The most passes over the data.", type=int)
 @flags.flag("Fitting", "--method", "NAME", "lbfgs (the default), or the paper's flip-flop.")
+@flags.flag("Fitting", "--solver", "NAME", "For missing cells: auto, kronecker, direct or cg.")
+@flags.flag("Fitting", "--probes", "N", "The random vectors of the solver cg.", type=int)
+@flags.seed("Fitting")
 @flags.flag("Fitting", "--checkpoint", "FILE", "Keep the state here; the same command resumes.")
 @flags.run
 @flags.out("Save the result as a Zarr store.")
@@ -36,6 +48,7 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool) ->
 def fit(
     data: flags.Data,
     model: flags.Model,
+    rank: dict[str, int],
     run: flags.Run,
     out: str | None,
     overwrite: bool,
@@ -48,20 +61,67 @@ def fit(
     Example:
       dask-anorm fit t2m.nc --replicates day --cov hour=ar1 --out fit.zarr
     """
+    if rank and (others := [name for name in _ONLY_SEPARABLE if name in flags.chosen(fitting)]):
+        raise click.UsageError(f"--{others[0]} does not go with --rank. Drop one.")
     import dask_anorm as an
     from dask_anorm._cli import arguments, cluster
 
     inputs = [*data.paths, *arguments.model_paths(model)]
     arguments.check_outputs(out, overwrite, inputs, run, checkpoint=fitting["checkpoint"])
     y = arguments.open_data(data, run)
-    given = arguments.model_arguments(model, y, run) | _chosen(fitting) | run.arguments
+    given = arguments.model_arguments(model, y, run) | flags.chosen(fitting) | run.arguments
+    if rank:
+        given["ranks"] = arguments.by_dim(y, rank, "--rank")
     with cluster.running_on(run):
-        _finish(an.fit(y, progress=not run.quiet, **given), out, overwrite, as_json, run)
+        result = (an.fit_factor if rank else an.fit)(y, progress=not run.quiet, **given)
+        _finish(result, out, overwrite, as_json, run)
 
 
-def _chosen(options: dict[str, Any]) -> dict[str, Any]:
-    """A flag that is left out keeps the library's default."""
-    return {name: value for name, value in options.items() if value is not None}
+@click.command(cls=flags.Command)
+@flags.data
+@flags.model
+@flags.prior
+@flags.flag("Model", "--family", "NAME", "The kind of data.  [default: normal]")
+@flags.flag("Sampling", "--draws", "N", "Of each chain.  [default: 1000]", type=int)
+@flags.flag("Sampling", "--warmup", "N", "Sweeps before the first draw.  [default: 200]", type=int)
+@flags.flag("Sampling", "--thin", "N", "Sweeps for each draw.  [default: 1]", type=int)
+@flags.flag("Sampling", "--chains", "N", "The number of chains.  [default: 4]", type=int)
+@flags.seed("Sampling")
+@flags.list_flag("Sampling", "--keep", "NAME", "Large quantities to keep, such as mean or imputed.")
+@flags.flag("Sampling", "--store", "PATH", "Stream the draws here; the same command resumes.")
+@flags.run
+@flags.out("Save the result as a Zarr store.")
+@flags.as_json
+def sample(
+    data: flags.Data,
+    model: flags.Model,
+    prior: dict[str, str],
+    run: flags.Run,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **sampling: Any,
+) -> None:
+    """Draw from the posterior, by Gibbs sampling.
+
+    A --store is itself a saved result. With --overwrite it starts afresh.
+
+    \b
+    Example:
+      dask-anorm sample trade.nc --replicates year --cov year=unstructured \\
+          --prior mean=0 --prior kappa=1 --seed 1 --store posterior.zarr
+    """
+    import dask_anorm as an
+    from dask_anorm._cli import arguments, cluster, priors
+
+    inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
+    arguments.check_outputs(out, overwrite, inputs, run, store=sampling["store"])
+    y = arguments.open_data(data, run)
+    given = arguments.model_arguments(model, y, run) | flags.chosen(sampling) | run.arguments
+    given["prior"] = priors.prior(prior, y, run)
+    with cluster.running_on(run):
+        result = an.sample_posterior(y, overwrite=overwrite, progress=not run.quiet, **given)
+        _finish(result, out, overwrite, as_json, run)
 
 
 def _finish(result: Any, out: str | None, overwrite: bool, as_json: bool, run: flags.Run) -> None:

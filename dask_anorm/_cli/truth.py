@@ -10,6 +10,8 @@ import xarray as xr
 
 from dask_anorm._api.labels import listing
 from dask_anorm._api.modes import Mode
+from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.posterior_modes import at_means
 from dask_anorm._api.structures import STRUCTURES
 from dask_anorm._errors import InputError
 from dask_anorm._io.locations import Location, StorageOptions
@@ -75,6 +77,8 @@ def read_truth(path: str, options: StorageOptions) -> Truth:
 
 def beside_truth(result: Any, truth: Truth) -> list[dict[str, Any]]:
     """The scale, some figures of each dim, and the entry of its covariance that is furthest off."""
+    if getattr(result, "ranks", None):
+        raise InputError("The truth is separable, and a fit with --rank is not. Compare another.")
     sizes = {dim: covariance.size for dim, covariance in truth.covariances.items()}
     if dict(result.sizes) != sizes:
         described = [listing((f"{d}={n}" for d, n in s.items()), 32) for s in (result.sizes, sizes)]
@@ -84,7 +88,8 @@ def beside_truth(result: Any, truth: Truth) -> list[dict[str, Any]]:
         )
     rows = [("scale", result.scale, truth.scale)]
     for dim, true in truth.covariances.items():
-        estimate = result._modes[dim].covariance
+        mode = at_means(result, dim) if isinstance(result, Posterior) else result._modes[dim]
+        estimate = mode.covariance
         if true.size == 1 or estimate.name == true.name == "identity":
             continue
         both = [each.parameters() for each in (estimate, true)]

@@ -119,7 +119,9 @@ def test_progress_is_plain_lines(cli, y):
 def test_plan(cli, y):
     found = cli.json("plan y.nc --replicates day --memory-limit 50MB")
     assert (found["path"], found["memory_limit"]) == ("memory", 50_000_000)
-    assert cli("plan y.nc --memory-limit 1GB").stdout == f"{an.plan('y.nc', memory_limit='1GB')!r}\n"
+    assert (
+        cli("plan y.nc --memory-limit 1GB").stdout == f"{an.plan('y.nc', memory_limit='1GB')!r}\n"
+    )
 
 
 @pytest.mark.parametrize(

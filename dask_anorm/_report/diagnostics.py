@@ -1,0 +1,102 @@
+"""The parts of a report that say how far a result can be trusted."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from dask_anorm._api.posterior import Posterior
+from dask_anorm._errors import AnormWarning
+from dask_anorm._extras import MissingExtraError
+from dask_anorm._plots import chains
+from dask_anorm._plots.passes import climb
+from dask_anorm._plots.predictive import predictive_panels
+from dask_anorm._report import page
+
+
+def of_fit(fit: Any) -> Iterator[str]:
+    """How a fit converged."""
+    score = float(fit.history["score"][-1])
+    ending = f"It ended at {score:.2g}" if math.isfinite(score) else "It was not yet known"
+    yield page.figure(
+        climb,
+        fit,
+        "Left: how far each pass over the data was below the final log-likelihood. Right: the "
+        f"score, which is 0 at a maximum. {ending}, against a tolerance of {fit._facts.tol:g}.",
+    )
+
+
+def summarised(post: Posterior) -> tuple[pd.DataFrame | None, list[str]]:
+    """A posterior's summary if ArviZ is installed, and the warnings that go with it."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", AnormWarning)
+        try:
+            summary = post.summary()
+        except MissingExtraError as error:
+            return None, [f"Convergence was not checked. {error}"]
+    return summary, [str(each.message) for each in raised if each.category is AnormWarning]
+
+
+def intervals(summary: pd.DataFrame) -> Iterator[str]:
+    """The table of a summary."""
+    yield page.paragraph(
+        "Each quantity lies in its interval with a posterior probability of 95%. The traces are "
+        "those of the covariances before scaling: they serve to judge the sampler, not the data."
+    )
+    yield page.table(
+        ["quantity", "mean", "sd", "95% interval", "effective draws", "R-hat"],
+        (
+            [
+                row.Index,
+                f"{row.mean:.4g}",
+                f"{row.sd:.3g}",
+                f"{row.lower:.4g} to {row.upper:.4g}",
+                f"{min(row.ess_bulk, row.ess_tail):,.0f}",
+                f"{row.r_hat:.3f}",
+            ]
+            for row in summary.itertuples()
+        ),
+    )
+
+
+def of_posterior(
+    post: Posterior, summary: pd.DataFrame | None, check: xr.Dataset | None
+) -> Iterator[str]:
+    """How the chains mixed, and whether the model predicts data like that observed."""
+    if summary is not None:
+        yield page.figure(
+            chains.mixing,
+            summary,
+            "Left: R-hat is near 1 if the chains agree. Right: the number of independent draws "
+            "that the chains are worth, for the centre and for the tails of each distribution.",
+        )
+    yield page.figure(
+        chains.trace_panels,
+        chains.series(post, None),
+        "The draws in order. Chains that have converged overlap, and show no trend.",
+    )
+    if check is None:
+        return
+    yield page.heading("Predictive check")
+    yield page.figure(
+        predictive_panels,
+        {"predicted": check},
+        "For each dim, the statistic t is 0 if its labels are uncorrelated and equally variable, "
+        "and lower otherwise. An observed value far outside the curve is one the model misses.",
+    )
+    rows = check.drop_vars("replicated").to_dataframe().itertuples()
+    yield page.table(
+        ["dim", "observed t", f"{check.attrs['interval']:.0%} predictive interval", "observed is"],
+        (
+            [
+                row.Index,
+                f"{row.observed:.4g}",
+                f"{row.lower:.4g} to {row.upper:.4g}",
+                "inside" if row.lower <= row.observed <= row.upper else "outside",
+            ]
+            for row in rows
+        ),
+    )

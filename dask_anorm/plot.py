@@ -1,0 +1,150 @@
+"""Plots of results. They need matplotlib, which the extra ``plot`` installs.
+
+Each function returns a new pyplot figure, to show, change or save.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from dask_anorm._api.factor_result import FactorFit
+from dask_anorm._api.fit_result import Fit
+from dask_anorm._api.labels import Dims
+from dask_anorm._api.posterior import Posterior
+from dask_anorm._errors import InputError
+from dask_anorm._extras import require
+from dask_anorm._plots.chains import mixing, series, trace_panels
+from dask_anorm._plots.correlations import eigen_panels, heat_maps
+from dask_anorm._plots.passes import climb
+from dask_anorm._plots.patterns import patterns
+from dask_anorm._plots.predictive import predictive_panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "correlations", "eigen", "predictive", "traces"]
+
+
+def correlations(result: Any, dims: Dims = None) -> "Figure":
+    """A labelled heat map of each dim's correlation matrix.
+
+    The colours span the correlations off the diagonal, which is grey.
+    Of a structured dim with more than 300 entries, or any other with more than 2,000, only that
+    many are drawn, and the title says which.
+
+    Parameters
+    ----------
+    result : Fit, FactorFit, Posterior or ArrayNormal
+        Of a posterior, the mean is shown; for a long structured dim, the correlation at the
+        means of its parameters. For a dim with a rank in a factor fit, it is the correlation
+        that goes with the average covariance of the fibres along that dim.
+    dims : dim or list of dims, optional
+        By default, every dim whose covariance is neither the identity nor diagonal.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return _drawn(heat_maps, patterns(result, dims))
+
+
+def eigen(result: Any, dims: Dims = None) -> "Figure":
+    """The eigenvalues of each correlation matrix, and its labels on the first two eigenvectors.
+
+    This is Figure 2 of Hoff (2011). Labels never overlap; if some are left out, the panel says so.
+    A long dim is cut down first, as in `correlations`.
+
+    Parameters
+    ----------
+    result, dims
+        As in `correlations`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return _drawn(eigen_panels, patterns(result, dims))
+
+
+def predictive(checks: Any) -> "Figure":
+    """Predictive distributions of statistics, against their observed values.
+
+    This is Figure 1 of Hoff (2011). Each density is scaled to the same height.
+
+    Parameters
+    ----------
+    checks : Dataset, Posterior or a dict of them
+        A result of `Posterior.predictive_check`, or a posterior, whose default check is then run.
+        A dict, by name, puts several models in one figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    several = isinstance(checks, Mapping) and not isinstance(checks, xr.Dataset)
+    named: dict[Hashable, Any] = dict(checks) if several else {"predicted": checks}
+    for name, each in named.items():
+        if isinstance(each, Posterior):
+            named[name] = each.predictive_check()
+        elif not isinstance(each, xr.Dataset) or not {"observed", "replicated"} <= set(each):
+            raise InputError(
+                f"This {type(each).__name__} is no predictive check. Give a result of "
+                "`sample_posterior` or of its `predictive_check`, or a dict of them by name."
+            )
+        elif "statistic" not in each.dims:
+            named[name] = each.expand_dims("statistic")
+    return _drawn(predictive_panels, named)
+
+
+def traces(posterior: Posterior, variables: str | Iterable[str] | None = None) -> "Figure":
+    """Each chain's draws in order, with their histograms.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        A fit has no draws; `convergence` shows its passes.
+    variables : str or list of str, optional
+        Names as in `Posterior.summary`, with at most 24 entries in all. By default the scalars.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(
+            f"A {type(posterior).__name__} has no draws. Give a result of `sample_posterior`, or "
+            "see the passes of a fit with `plot.convergence`."
+        )
+    return _drawn(trace_panels, series(posterior, variables))
+
+
+def convergence(result: Any) -> "Figure":
+    """Whether the computation can be trusted.
+
+    Parameters
+    ----------
+    result : Fit, FactorFit or Posterior
+        For a fit, the log-likelihood and the score after each pass are shown. For a posterior,
+        R-hat and the effective sample sizes of the rows of its `summary`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if isinstance(result, Fit | FactorFit):
+        return _drawn(climb, result)
+    if isinstance(result, Posterior):
+        return _drawn(mixing, result.summary())
+    raise InputError(f"A {type(result).__name__} has no convergence. Give a fit or a posterior.")
+
+
+def _drawn(draw: Callable[["Figure", Any], None], content: Any) -> "Figure":
+    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
+    figure = pyplot.figure()
+    try:
+        draw(figure, content)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+    return figure
