@@ -26,7 +26,7 @@ def sampling_score(model: Model) -> float:
 
 
 def subsample(likelihood: Likelihood) -> Likelihood | None:
-    """The likelihood of the first replicates about the whole data's mean, if that is worth having."""
+    """The likelihood of the first replicates about the mean of all, if that is worth having."""
     model, data = likelihood.model, likelihood.data
     if not (model.estimated and isinstance(data, Source)):
         return None
@@ -60,13 +60,13 @@ def rough_is_enough(model: Model, covariances: Covariances, scale: float, score:
             if not 1e-6 < variances.min() <= variances.max() < 1e6:
                 return False
             growth *= np.mean(variances * covariance.precision_entries(positions, positions))
-    # A step gains about score^2 / 4 a cell. Rounding adds a bias and, averaged over the cells, noise.
+    # A step gains about score^2 / 4 a cell. Rounding adds a bias, and noise that averages out.
     error = _FLOAT32**2 * growth + _FLOAT32 * math.sqrt(growth / math.prod(model.shape))
     return 1e-12 < scale < 1e12 and score**2 / 4 > 10 * error
 
 
 def evaluate_roughly(likelihood: Likelihood, covariances: Covariances) -> Evaluation:
-    """One pass in float32, at twice the speed. Centring and the sums over blocks stay in float64."""
+    """One pass in float32. Centring and the sums over blocks stay in float64."""
     model = likelihood.model
     mean = means.expand(likelihood.coefficients(covariances), model.designs)
     residuals = difference(likelihood.data, mean, np.float32)
