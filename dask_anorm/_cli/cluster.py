@@ -25,12 +25,18 @@ def running_on(run: flags.Run) -> Iterator[None]:
     """Make the chosen cluster Dask's default. With neither flag, that stays threads."""
     if run.workers is not None and run.scheduler is not None:
         raise click.UsageError("--workers starts a cluster and --scheduler joins one. Give one.")
+    logging.getLogger("asyncio").addFilter(_is_news)
     with contextlib.ExitStack() as stack:
         if run.workers is not None:
             _start(stack, run.workers, run.quiet)
         elif run.scheduler is not None:
             _join(stack, run.scheduler)
         yield
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A client that is interrupted abandons a wait for each task, and asyncio logs them all."""
+    return not record.exc_info or type(record.exc_info[1]).__name__ != "AllExit"
 
 
 def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:

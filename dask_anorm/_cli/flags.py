@@ -107,7 +107,10 @@ def _group(name: str, kind: type, *decorators: Decorator) -> Decorator:
             own = {f.name: given.pop(f.name) for f in dataclasses.fields(kind) if f.name in given}
             return function(**given, **{name: kind(**own)})
 
-        return functools.reduce(lambda f, add: add(f), reversed(decorators), gathered)  # type: ignore[arg-type]
+        command: Callable[..., Any] = gathered
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
 
     return decorate
 
@@ -237,6 +240,8 @@ run = _group(
 seed = functools.partial(
     flag, names="--seed", metavar="N", text="Fixes the random draws.", type=click.IntRange(0)
 )
+solver = flag("Missing cells", "--solver", "NAME", "auto (the default), kronecker, direct or cg.")
+probes = flag("Missing cells", "--probes", "N", "The random vectors of the solver cg.", type=int)
 as_json = flag("Output", "--json as_json", None, "Print JSON instead of text.")
 overwrite = flag("Output", "--overwrite", None, "Replace an earlier output.")
 

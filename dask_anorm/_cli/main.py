@@ -31,6 +31,7 @@ class _Commands(click.Group):
         model_commands.plan,
         model_commands.fit,
         model_commands.sample,
+        model_commands.impute,
         result_commands.show,
         result_commands.compare,
         result_commands.report,

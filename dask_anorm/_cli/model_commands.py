@@ -12,15 +12,17 @@ _ONLY_SEPARABLE = ("method", "solver", "probes", "seed")
 @click.command(cls=flags.Command)
 @flags.data
 @flags.model
+@flags.flag("Missing cells", "--survey", None, "Read the data, to count them and name the solver.")
+@flags.solver
 @flags.run
 @flags.as_json
-def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool) -> None:
+def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **more: Any) -> None:
     """State the memory and the cost of a fit, before it runs."""
     from dask_anorm._api import planning
     from dask_anorm._cli import arguments, cluster, printing
 
     y = arguments.open_data(data, run)
-    given = arguments.model_arguments(model, y, run)
+    given = arguments.model_arguments(model, y, run) | flags.chosen(more)
     with cluster.running_on(run):
         printing.print_plan(planning.plan(y, **given, **run.arguments), as_json)
 
@@ -38,10 +40,10 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool) ->
 @flags.flag("Fitting", "--tol", "X", "The bound on the score.  [default: 1e-6]", type=float)
 @flags.flag("Fitting", "--max-passes", "N", "The most passes over the data.", type=int)
 @flags.flag("Fitting", "--method", "NAME", "lbfgs (the default), or the paper's flip-flop.")
-@flags.flag("Fitting", "--solver", "NAME", "For missing cells: auto, kronecker, direct or cg.")
-@flags.flag("Fitting", "--probes", "N", "The random vectors of the solver cg.", type=int)
-@flags.seed("Fitting")
 @flags.flag("Fitting", "--checkpoint", "FILE", "Keep the state here; the same command resumes.")
+@flags.solver
+@flags.probes
+@flags.seed("Missing cells")
 @flags.run
 @flags.out("Save the result as a Zarr store.")
 @flags.as_json
@@ -122,6 +124,65 @@ def sample(
     with cluster.running_on(run):
         result = an.sample_posterior(y, overwrite=overwrite, progress=not run.quiet, **given)
         _finish(result, out, overwrite, as_json, run)
+
+
+@click.command(cls=flags.Command)
+@flags.data
+@flags.flag(
+    "Model", "--fit fitted", "RESULT", "A saved fit. Without it, the model is fitted first."
+)
+@flags.model
+@flags.flag("Missing cells", "--draws", "N", "Completed copies of the data to draw.", type=int)
+@flags.solver
+@flags.probes
+@flags.seed("Missing cells")
+@flags.run
+@flags.out("The Zarr store to write.", required=True)
+@flags.as_json
+def impute(
+    data: flags.Data,
+    fitted: str | None,
+    model: flags.Model,
+    run: flags.Run,
+    out: str,
+    overwrite: bool,
+    as_json: bool,
+    **solving: Any,
+) -> None:
+    """Fill the missing cells, and say how uncertain each is.
+
+    The store has the variables mean and std, and draws if they are asked for.
+
+    \b
+    Example:
+      dask-anorm impute gappy.nc --fit fit.zarr --out filled.zarr
+    """
+    if fitted is not None and (model.replicates or model.cov or model.mean):
+        raise click.UsageError("--fit has a model already. Drop --replicates, --cov and --mean.")
+    import dask_anorm as an
+    from dask_anorm._cli import arguments, cluster, printing
+    from dask_anorm._io.stores import save_array
+
+    inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
+    arguments.check_outputs(out, overwrite, inputs, run)
+    result = None if fitted is None else an.load(fitted, storage_options=run.storage_options)
+    if not isinstance(result, an.Fit | None):
+        raise an.InputError(
+            f"{fitted} holds a {type(result).__name__}, which does not impute. Give the result of "
+            "a fit without --rank, or sample with --keep imputed."
+        )
+    y, options = arguments.open_data(data, run), flags.chosen(solving)
+    given = arguments.model_arguments(model, y, run) | run.arguments
+    given |= {name: value for name, value in options.items() if name != "draws"}
+    with cluster.running_on(run):
+        if result is None:
+            result = an.fit(y, progress=not run.quiet, **given)
+        output.note("Imputing.", run.quiet)
+        filled = result.impute(y, memory_limit=run.memory_limit, scratch=run.scratch, **options)
+        save_array(
+            filled, out, overwrite=overwrite, inputs=inputs, storage_options=run.storage_options
+        )
+    printing.print_array(filled["mean"], out, as_json, **filled.attrs)
 
 
 def _finish(result: Any, out: str | None, overwrite: bool, as_json: bool, run: flags.Run) -> None:

@@ -94,7 +94,7 @@ def beside_truth(result: Any, truth: Truth) -> list[dict[str, Any]]:
             continue
         both = [each.parameters() for each in (estimate, true)]
         if estimate.name == true.name and "rho" in both[0]:
-            rows.append((f"{dim}: rho", *(float(each["rho"][1]) for each in both)))
+            rows.append((f"{dim}: rho", float(both[0]["rho"][1]), float(both[1]["rho"][1])))
             continue
         at = np.unique(np.linspace(0, true.size - 1, _MOST_COMPARED).astype(int))
         found, wanted = (each.entries(at[:, None], at) for each in (estimate, true))

@@ -21,15 +21,16 @@ def label_points(axes: "Axes", points: np.ndarray, labels: Sequence[str]) -> int
     """Label as many points as there is room for, and count them. The layout must be final."""
     unit = 72 / axes.figure.dpi  # lengths in points hold at any resolution
     spots = axes.transData.transform(points) * unit
-    frame = axes.bbox.extents * unit
+    frame = np.array(axes.bbox.extents) * unit
     taken = np.hstack([spots - _DOT, spots + _DOT])  # boxes as left, bottom, right, top
     directions = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
     reaches = np.repeat(_DISTANCES, len(directions))
     directions = np.tile(directions, (len(_DISTANCES), 1))
     placed = 0
     for position in _in_order(spots):
-        text = axes.text(*points[position], labels[position], fontsize=8, **PLAIN)
-        half = text.get_window_extent().size * unit / 2 + _MARGIN
+        x, y = points[position]
+        text = axes.text(x, y, labels[position], fontsize=8, **PLAIN)
+        half = np.array(text.get_window_extent().size) * unit / 2 + _MARGIN
         text.remove()
         # The label touches the end of its line with its nearest side or corner.
         ends = directions * reaches[:, None]
@@ -48,7 +49,7 @@ def label_points(axes: "Axes", points: np.ndarray, labels: Sequence[str]) -> int
         line["relpos"] = tuple(0.5 - np.sign(directions[best].round(6)) / 2)
         axes.annotate(
             labels[position],
-            tuple(points[position]),
+            (x, y),
             tuple(offsets[best]),
             textcoords="offset points",
             ha="center",
@@ -67,7 +68,7 @@ def label_points(axes: "Axes", points: np.ndarray, labels: Sequence[str]) -> int
 def _meet(boxes: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each box, whether it overlaps any of the others."""
     apart = (boxes[:, None, :2] > others[:, 2:]) | (boxes[:, None, 2:] < others[:, :2])
-    return (~apart.any(axis=2)).any(axis=1)
+    return ~np.all(np.any(apart, axis=2), axis=1)
 
 
 def _in_order(spots: np.ndarray) -> list[int]:

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_anorm as an
 
@@ -79,3 +80,29 @@ def test_compare(cli, y):
     assert f"{small['bic']:.2f}" in cli("compare small.zarr large.zarr --no-bootstrap").stdout
     an.fit(y * 2, replicates="day").save("other.zarr")
     assert "different data" in cli.error("compare small.zarr other.zarr")
+
+
+@pytest.mark.parametrize("model", ["--fit fit.zarr", "--replicates day"])
+def test_impute_is_gaussian_conditioning(cli, y, model):
+    gappy = y.copy()
+    gappy[3, 1, 2] = -999
+    gappy.to_netcdf("gappy.nc")
+    data = "gappy.nc --missing -999"
+    cli(f"fit {data} --replicates day --out fit.zarr")
+    assert cli.json(f"impute {data} {model} --draws 2 --seed 1 --out f.zarr")["n_missing"] == 1
+    filled, fit = xr.open_zarr("f.zarr"), an.load("fit.zarr")
+    precision = np.linalg.inv(fit.scale * np.kron(fit.cov["site"].values, fit.cov["depth"].values))
+    expected = y.copy()
+    expected[3, 1, 2] -= precision[6] @ (y[3] - fit.mean).values.ravel() / precision[6, 6]
+    xr.testing.assert_allclose(filled["mean"], expected)
+    assert float(filled["std"].sum()) == pytest.approx(precision[6, 6] ** -0.5)
+    assert filled["draws"].shape == (2, *y.shape)
+    assert cli.json(f"plan {data} --replicates day --survey")["n_missing"] == 1
+
+
+def test_impute_refuses(cli, y):
+    cli("fit y.nc --replicates day --rank site=1 --tol 0.1 --out fit.zarr")
+    line = "impute y.nc --fit fit.zarr --out"
+    assert "does not impute" in cli.error(f"{line} filled.zarr")
+    assert "is the input" in cli.error(f"{line} fit.zarr --overwrite")
+    assert "has a model" in cli.error(f"{line} filled.zarr --replicates day", status=2)

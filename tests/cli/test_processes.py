@@ -58,8 +58,9 @@ def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monk
 
 @pytest.mark.slow
 def test_a_scheduler_is_joined(cli, y, client):
+    on_the_cluster = an.plan(y, replicates="day").memory_limit
     found = cli.json("plan y.nc --replicates day --scheduler", client.scheduler.address)
-    assert found["memory_limit"] == an.plan(y, replicates="day").memory_limit < 2e9
+    assert found["memory_limit"] == on_the_cluster < 2e9
     cli("simulate --sizes n=3000,a=20,b=20 --replicates n --out y.zarr")
     line = "fit y.zarr --replicates n --memory-limit 8MB"
     loglik = cli.json(line, "--scheduler", client.scheduler.address)["loglik"]
