@@ -20,7 +20,7 @@ def _loglik(cells: int, whiteners: dict[int, np.ndarray]) -> float:
 
 
 def textbook_dask(y: da.Array, tol: float = 1e-6) -> tuple[float, int]:
-    """With `dask.array.tensordot`, and one `compute` a mode. Gives the log-likelihood and passes."""
+    """With `dask.array.tensordot` and one `compute` a mode. Gives the loglik and passes."""
     axes = range(1, y.ndim)
     whiteners = {axis: np.eye(y.shape[axis]) for axis in axes}
     passes = settled = 0

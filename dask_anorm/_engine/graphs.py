@@ -21,6 +21,8 @@ _FAN_IN = 4
 _TASK_CELLS = 2**25
 _LEAST_TASKS_A_SLOT = 4
 _MOST_TASKS_A_SLOT = 32
+# The scheduler handles every slot's tasks in turn, so on a large cluster each must last longer.
+_TASK_CELLS_A_SLOT = 2**21
 
 
 def backing_of(source: Source) -> Source:
@@ -37,8 +39,10 @@ def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[rang
     if one_block_each or computed:
         count = blocks  # or a task would hold the chunks of all its blocks at once
     else:
-        wanted = math.ceil(math.prod(stage.domain) / _TASK_CELLS / slots)
-        count = min(blocks, slots * min(max(wanted, _LEAST_TASKS_A_SLOT), _MOST_TASKS_A_SLOT))
+        cells = max(_TASK_CELLS, slots * _TASK_CELLS_A_SLOT)
+        least = _LEAST_TASKS_A_SLOT if cells == _TASK_CELLS else 1
+        wanted = math.ceil(math.prod(stage.domain) / cells / slots)
+        count = min(blocks, slots * min(max(wanted, least), _MOST_TASKS_A_SLOT))
     return [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
 
 
