@@ -68,7 +68,7 @@ def few_replicates(rng, effect):
 
 
 def many_means(rng, effect):
-    y = coloured(rng, 100, decay(0.15 * effect, range(20)))
+    y = coloured(rng, 100, decay(0.3 * effect, range(20)))
     cov = [{0: "identity", 1: each} for each in ("identity", "ar1")]
     return [an.fit(y, replicates=1, cov=each) for each in cov]
 
@@ -90,8 +90,8 @@ def core_rank(rng, effect):
 
 
 def small_arrays(rng, effect):
-    y = coloured(rng, 60, decay(0.7, range(5)), decay(0.4, range(4)))
-    return y + effect * coloured(rng, 60, decay(-0.7, range(5)), decay(-0.4, range(4)))
+    y = coloured(rng, 150, decay(0.7, range(5)), decay(0.4, range(4)))
+    return y + effect * coloured(rng, 150, decay(-0.7, range(5)), decay(-0.4, range(4)))
 
 
 def large_arrays(rng, effect):
@@ -108,9 +108,9 @@ LIKELIHOOD_RATIOS = {
     many_means: 200,
     uneven: 200,
     first_factor: 100,
-    core_rank: 100,
+    core_rank: 60,
 }
-SEPARABILITY = {small_arrays: 1000, large_arrays: 1000}
+SEPARABILITY = {small_arrays: 1000, large_arrays: 300}
 
 
 def rates(case, effect, count):

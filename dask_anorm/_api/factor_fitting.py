@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,6 @@ from dask_anorm._io.checkpoints import Checkpoint
 from dask_anorm._io.lineage import sources_of
 from dask_anorm._model import core
 from dask_anorm._model.factor import FactorCovariance
-from dask_anorm._model.model import Model
 
 
 def fit_factor(
@@ -95,8 +95,9 @@ def fit_factor(
     spec, axes = _specified(y, ranks, replicates, cov, mean, running)
     check_existence(spec)
     model, joint = spec.model, len(axes) > 1
+    typical = partial(core_likelihood.typical_pass, ranks=axes) if joint else typical_pass
     with (
-        spec.engine(lambda data: typical_pass(data, model), running) as engine,
+        spec.engine(partial(typical, model=model), running) as engine,
         Convergence(progress, tol) as bar,
     ):
         found = survey(engine, model, fingerprint=checkpoint is not None)
@@ -119,7 +120,7 @@ def fit_factor(
             identity = {"data": f"{model.shape}-{found.fingerprint}", "model": digest}
             saved = Checkpoint(checkpoint, identity | {"method": "fit_factor"}, storage_options)
             if (arrays := saved.load()) is not None:
-                kinds = _with_cores(model, axes) if joint else model
+                kinds = core_likelihood.with_cores(model, axes) if joint else model
                 state = saved_states.from_arrays(arrays, kinds)
         try:
             if state is None and joint:
@@ -180,14 +181,6 @@ def _check_core(spec: Specification, ranks: Mapping[int, int]) -> None:
                 f"ranks and the replicates give only {most} observations of its factors. Lower it "
                 f"to {most} or less, or add replicates."
             )
-
-
-def _with_cores(model: Model, ranks: Mapping[int, int]) -> Model:
-    """The model with the kinds of covariance that a saved state holds."""
-    covariances = list(model.covariances)
-    for axis in ranks:
-        covariances[axis] = core.CoreMode(covariances[axis].variances)
-    return replace(model, covariances=tuple(covariances))
 
 
 def _result(

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Map, difference, tucker
+from dask_anorm._engine.fields import Field, Map, Node, difference, tucker
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.sources import Source
+from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
 from dask_anorm._inference.directions import leading
@@ -21,7 +22,7 @@ from dask_anorm._kernels.products import mode_product
 from dask_anorm._model import core
 from dask_anorm._model.core import CoreMode, Moments
 from dask_anorm._model.identity import Identity
-from dask_anorm._model.model import Covariances, log_det, projection
+from dask_anorm._model.model import Covariances, Model, log_det, projection
 
 _WARM_UP = 2  # passes without factors, which settle the units and the other axes
 _NO_NOISE = 1e-13  # of a slice's variance
@@ -78,20 +79,11 @@ class CoreLikelihood:
         """One evaluation, with each factor axis' `slopes` in place of its scatter."""
         model, modes = self.model, core.core_modes(covariances)
         cells, ratios = math.prod(model.shape), core.signal(modes, len(model.shape))
-        others = tuple(Identity(c.size) if k in modes else c for k, c in enumerate(covariances))
-        learnt = model.learnt(others)
+        learnt = [axis for axis in model.estimated if axis not in modes]
         mean = means.expand(self.coefficients(covariances), model.designs)
         residuals = difference(self.data, mean)
-        scaled = tucker(residuals, {axis: mode.whitener for axis, mode in modes.items()})
-        small = self._core(residuals, modes, others)
-
-        # (I + U L U')^-1/2 whitens the factor axes together, and the rest is separable.
-        directions = {axis: mode.directions for axis, mode in modes.items()}
-        shrink = partial(plus_core, directions, (1 + ratios) ** -0.5 - 1)
-        halfway = Map(shrink, scaled, small, located=True, fresh=True, workspace=1)
-        targets = scatters(halfway, others, {k: each.statistic for k, each in learnt.items()})
-        total = _CoreSums(whitened(scaled, others), whitened(small, others), directions, ratios)
-        sums, *own = self.engine.compute(total, *targets.values(), name="scatter")
+        targets = _core_pass(residuals, self._core(residuals, covariances), model, covariances)
+        sums, *own = self.engine.compute(*targets, name="scatter")
 
         moments = {axis: Moments(*each) for axis, each in sums.items()}
         any_axis = next(iter(moments.values()))
@@ -107,14 +99,47 @@ class CoreLikelihood:
             found[axis] = core.slopes(modes, axis, Moments(*(x / scale for x in each)), model.shape)
         return Evaluation(loglik, loglik, scale, found)
 
-    def _core(self, residuals: Field, modes: Mapping[int, CoreMode], others: Covariances) -> Field:
+    def _core(self, residuals: Field, covariances: Covariances) -> Field:
         """C. It takes a read of its own unless the data comes in blocks that hold all it needs."""
-        matrices = to_core(modes)
-        dense = [k for k, each in enumerate(others) if each.whitener and each.whitener.halo is None]
+        modes = core.core_modes(covariances)
+        matrices = {axis: (mode.directions / mode.noise).T for axis, mode in modes.items()}
+        dense = [k for k, c in enumerate(covariances) if c.whitener and c.whitener.halo is None]
         grain = self.engine.data.grain or residuals.shape
         if self.engine.fits([*modes, *dense], 3) and all(grain[k] == modes[k].size for k in modes):
             return tucker(residuals, {axis: Dense(each) for axis, each in matrices.items()})
         return self.engine.keep(self.engine.contraction(residuals, matrices), "core")
+
+
+def _core_pass(
+    residuals: Field, small: Field, model: Model, covariances: Covariances
+) -> list[Node]:
+    """The targets of one evaluation: the factor axes' moments, then the other axes' scatters."""
+    modes = core.core_modes(covariances)
+    ratios = core.signal(modes, len(covariances))
+    directions = {axis: mode.directions for axis, mode in modes.items()}
+    others = tuple(Identity(c.size) if k in modes else c for k, c in enumerate(covariances))
+    scaled = tucker(residuals, {axis: mode.whitener for axis, mode in modes.items()})
+    total = _CoreSums(whitened(scaled, others), whitened(small, others), directions, ratios)
+    # (I + U L U')^-1/2 whitens the factor axes together, and the rest is separable.
+    shrink = partial(plus_core, directions, (1 + ratios) ** -0.5 - 1)
+    halfway = Map(shrink, scaled, small, located=True, fresh=True, workspace=1)
+    statistics = {axis: each.statistic for axis, each in model.learnt(others).items()}
+    return [total, *scatters(halfway, others, statistics).values()]
+
+
+def with_cores(model: Model, ranks: Mapping[int, int]) -> Model:
+    """The model with a `CoreMode` of no particular value along each axis that has a rank."""
+    covariances = list(model.covariances)
+    for axis, rank in ranks.items():
+        covariances[axis] = CoreMode(covariances[axis].variances, np.eye(model.shape[axis], rank))
+    return replace(model, covariances=tuple(covariances))
+
+
+def typical_pass(data: Field, model: Model, ranks: Mapping[int, int]) -> list[Node]:
+    """A pass like those of a fit, for the engine to plan by."""
+    shape = [ranks.get(axis, size) for axis, size in enumerate(model.shape)]
+    mean, small = (InMemory(np.broadcast_to(0.0, each)) for each in ([1] * len(shape), shape))
+    return _core_pass(difference(data, mean), small, model, with_cores(model, ranks).covariances)
 
 
 def check_noise(covariances: Covariances) -> None:
@@ -123,11 +148,6 @@ def check_noise(covariances: Covariances) -> None:
         if shares.min() < _NO_NOISE:
             positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
             raise UnboundedError(axis, positions, "are fitted exactly by the factors")
-
-
-def to_core(modes: Mapping[int, CoreMode]) -> dict[int, np.ndarray]:
-    """The matrices U' D^-1."""
-    return {axis: (mode.directions / mode.noise).T for axis, mode in modes.items()}
 
 
 def plus_core(

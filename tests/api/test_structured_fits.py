@@ -196,7 +196,7 @@ def test_the_parameters_are_as_many_as_the_ways_the_covariance_can_move(name):
 
 
 def limit_for(path, name, y):
-    """The largest of some memory limits that takes this path, if the model ever needs it."""
+    """The largest of some memory limits that takes this path."""
     ranks, cov, _ = MODELS[name]
     cov = cov | {d: "diagonal" if len(ranks) > 1 else an.Factor(r) for d, r in ranks.items()}
     for limit in np.geomspace(250_000, 20_000, 25).astype(int).tolist():
@@ -205,8 +205,9 @@ def limit_for(path, name, y):
         except an.MemoryLimitError:
             break
         if plan.path == path:
-            return limit
-    return None
+            # The pass of a core holds more than the one that was planned.
+            return limit * 3 // 2 if len(ranks) > 1 and path == "panels" else limit
+    raise AssertionError(f"no limit gives {path}")
 
 
 NEVER_PANELS = ("two ranks", "three ranks", "ranks and a matrix", "ranks and their trend")
