@@ -107,7 +107,8 @@ def _of_fit(fit: Fit | FactorFit) -> Overview:
 
 def _of_posterior(post: Posterior) -> Overview:
     facts = post._facts
-    sweeps = f"{facts.warmup:,} of warm-up, then 1 in {facts.thin:,} kept"
+    kept = f"1 in {facts.thin:,}" if facts.thin > 1 else "all"
+    sweeps = f"{facts.warmup:,} of warm-up, then {kept} kept"
     figures = [
         ("family", facts.family, "The kind of data that the model is for."),
         ("missing cells", f"{post.n_missing:,}", "They are drawn anew in each sweep."),

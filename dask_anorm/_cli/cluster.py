@@ -1,5 +1,6 @@
 """The cluster of `--workers` or `--scheduler`."""
 
+import asyncio
 import contextlib
 import importlib.util
 import logging
@@ -95,6 +96,7 @@ def _join(stack: contextlib.ExitStack, address: str) -> None:
     if timeout == dask.config.get(_CONNECT, config=dask.config.merge(*dask.config.defaults)):
         timeout = _CONNECT_SECONDS
     try:
+        asyncio.run(_greet(address, timeout))
         client = Client(address, timeout=timeout)
     except Exception as error:  # Dask's transports and TLS have errors of their own
         cause = str(error.__cause__ or error).rpartition(">: ")[2]
@@ -103,3 +105,12 @@ def _join(stack: contextlib.ExitStack, address: str) -> None:
             "the scheduler runs; for tls://, check distributed.comm.tls in Dask's configuration."
         ) from error
     stack.enter_context(client)
+
+
+async def _greet(address: str, timeout: str | float) -> None:
+    """Connect once. A Client that fails to start is left half made, and hangs on its way out."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    comm = await connect(address, timeout, **Security().get_connection_args("client"))
+    await comm.close()

@@ -9,7 +9,6 @@ _PHRASES = {
     r"Factor\(rank\)": ("Factor(rank)", "--cov DIM=factor:RANK"),
     r"\bsample_posterior\b": ("sample_posterior", "dask-anorm sample"),
     r"\bfit_factor\b": ("fit_factor", "dask-anorm fit --rank DIM=RANK"),
-    r"\bPrior\(|\bprior=": ("Prior(name=value)", "--prior NAME=VALUE"),
     r"\bsplit_time\b": ("split_time", "dask-anorm convert --split"),
     r"\bGive '[^']+' a structure|\bgive '[^']+' a (simpler )?structure|\bMake that covariance": (
         "a structure",
@@ -25,7 +24,9 @@ def hinted(message: str, command: click.Command | None) -> str:
     pairs = [pair for pattern, pair in _PHRASES.items() if re.search(pattern, message)]
     for option in command.params if command else ():
         name, flag = option.name or "", option.opts[-1]
-        if isinstance(option, click.Option) and flag not in message and _names(message, name):
+        if name == "prior" and re.search(r"\bPrior\b|\bprior=", message):
+            pairs.append(("Prior(name=value)", "--prior NAME=VALUE"))
+        elif isinstance(option, click.Option) and flag not in message and _names(message, name):
             pairs.append((name, flag))
     if not pairs:
         return message

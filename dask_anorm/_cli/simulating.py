@@ -1,6 +1,7 @@
 """A store of draws from a made-up array normal distribution."""
 
 import dataclasses
+import math
 import secrets
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -14,8 +15,10 @@ from dask_anorm._api.distribution import ArrayNormal
 from dask_anorm._cli import arguments, flags
 from dask_anorm._cli.truth import Truth, write_truth
 from dask_anorm._engine.resources import Running, available
+from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.converting import convert
+from dask_anorm._io.locations import Location
 
 _MATRICES_AT_ONCE = 4
 
@@ -31,6 +34,13 @@ def simulate(
     """Write one draw with mean 0, and its truth. What `model` leaves open comes from the seed."""
     if odd := [dim for dim in sizes if not dim.isidentifier()]:
         raise InputError(f"{odd[0]!r} cannot name a dim here. Use letters, digits and underscores.")
+    need = 8 * math.prod(sizes.values())
+    place = Location(out, run.storage_options)
+    if need > (free := Scratch(place.url, place.options).free_bytes()):
+        raise InputError(
+            f"The store would take {format_bytes(need)}, but {format_bytes(int(free))} are free at "
+            f"{out}. Choose smaller --sizes, or another --out."
+        )
     seed = secrets.randbits(32) if seed is None else seed
     like = xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), dims=list(sizes))
     given = arguments.model_arguments(model, like, run)

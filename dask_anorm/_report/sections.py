@@ -16,7 +16,7 @@ from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.patterns import Pattern, correlated_dims, patterns
 from dask_anorm._report import diagnostics, page
 
-_MOST_ROWS = 30
+_MOST_ROWS = 50
 _STRONGEST = 5
 _NOT_CONVERGED = "The fit stopped before it converged, so these are not yet the best estimates."
 _STRUCTURES = {
@@ -65,8 +65,10 @@ def _model(result: Any, parts: Overview) -> Iterator[str]:
             "The covariance of two cells is the scale times a product of one term for each dim, "
             "which depends only on their two labels along that dim."
         )
+    latent = isinstance(result, Posterior) and result._facts.family != "normal"
+    normal = "Each cell reflects a hidden normal value" if latent else "The data is normal"
     yield page.paragraph(
-        f"The data is taken to be normal. {covariance} Along a dim, a free mean differs for each "
+        f"{normal}, by assumption. {covariance} Along a dim, a free mean differs for each "
         "label and a constant one is shared; with an identity covariance, labels are independent."
     )
     yield page.table(parts.dims[0], parts.dims[1:])

@@ -30,6 +30,7 @@ def test_the_truth_is_plain_xarray_and_a_seed_fixes_the_values(cli):
 
 def test_simulate_refuses(cli, y):
     assert "--cov n=ar1" in cli.error("simulate --sizes n=1000000,a=2 --out y.zarr")
+    assert "are free" in cli.error("simulate --sizes a=999999,b=999999,c=999999 --out y.zarr")
     assert "DIM=N" in cli.error("simulate --sizes n=0 --out y.zarr", status=2)
     cli("simulate --sizes n=3,a=2 --out y.zarr")
     assert "exists" in cli.error("simulate --sizes n=3,a=2 --out y.zarr")

@@ -57,13 +57,12 @@ def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monk
 
 
 @pytest.mark.slow
-def test_a_scheduler_is_joined(cli, y, client):
-    on_the_cluster = an.plan(y, replicates="day").memory_limit
-    found = cli.json("plan y.nc --replicates day --scheduler", client.scheduler.address)
-    assert found["memory_limit"] == on_the_cluster < 2e9
+def test_a_scheduler_is_joined(cli, client):
     cli("simulate --sizes n=3000,a=20,b=20 --replicates n --out y.zarr")
     line = "fit y.zarr --replicates n --memory-limit 8MB"
+    tasks = client.cluster.scheduler.n_tasks
     loglik = cli.json(line, "--scheduler", client.scheduler.address)["loglik"]
+    assert client.cluster.scheduler.n_tasks > tasks
     assert loglik == pytest.approx(an.fit("y.zarr", replicates="n").loglik, rel=1e-10)
 
 
@@ -74,6 +73,8 @@ def test_an_unreachable_scheduler(cli, y):
         assert f"Cannot reach a Dask scheduler at {address}" in cli.error(
             "fit y.nc --scheduler", address
         )
+        for scheme, cause in {"tls": "TLS configuration", "tpc": "unknown address scheme"}.items():
+            assert cause in cli.error("fit y.nc --scheduler", address.replace("tcp", scheme))
     assert "is empty" in cli.error("fit y.nc --scheduler", "")
 
 

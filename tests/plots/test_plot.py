@@ -144,6 +144,13 @@ def test_convergence(fit, post):
     assert_legible(figure, figure.axes[0].get_yticklabels())
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fit_of_one_pass_has_a_convergence_plot(y):
+    figure = an.plot.convergence(an.fit(y, replicates=y.dims))
+    figure.draw_without_rendering()
+    assert [axes.get_yscale() for axes in figure.axes] == ["log", "log"]
+
+
 def test_bad_input_leaves_no_figure(y, fit, monkeypatch):
     independent = an.ArrayNormal(0, sizes={"a": 3})
     for call, words in [
