@@ -33,6 +33,7 @@ class Facts:
     kappa: float
     gamma: float | None  # None if it has a hyperprior
     n_missing: int
+    quantities: list[str]  # in the order in which they are shown, which a store forgets
     checksum: str  # of the data
     identity: dict[str, str]  # digests of the data, the model and the prior, if there is a store
 
@@ -56,7 +57,8 @@ class Posterior:
         self._facts = facts
         self._modes = dict(modes)  # of every dim: its known covariance, or one of its structure
         self._form = form
-        self._draws, self._thinned, self._means = draws, thinned, means
+        names = sorted(draws, key=lambda name: facts.quantities.index(str(name)))
+        self._draws, self._thinned, self._means = draws[names], thinned, means
         self._y: xr.DataArray | None = None  # the data, unless this was loaded
         self._running = Running()
         self._inputs: list[str] = []  # the files behind the data, which `save` must spare
@@ -120,8 +122,9 @@ class Posterior:
         `coefficients` with a design, is there too. A quantity of more than 4,096 entries is left
         out unless `keep` named it.
         """
-        draws = self._draws.assign_attrs(inference_library="dask_anorm")
-        return xr.DataTree.from_dict({"posterior": for_tree(draws)})
+        draws = for_tree(self._draws).copy()
+        draws.attrs = {"inference_library": "dask_anorm"}
+        return xr.DataTree.from_dict({"posterior": draws})
 
     @property
     def cov(self) -> Mapping[Hashable, xr.DataArray]:

@@ -84,4 +84,5 @@ class MeanMatrices(Matrices):
 
 def _of_ar1(like: AR1, rhos: np.ndarray) -> np.ndarray:
     lags, places = np.unique(np.abs(like.times - like.times[:, None]), return_inverse=True)
-    return (sum(rho**lags for rho in rhos) / len(rhos))[places].reshape(like.size, like.size)
+    total = sum((rho**lags for rho in rhos), np.zeros(len(lags)))
+    return (total / len(rhos))[places].reshape(like.size, like.size)

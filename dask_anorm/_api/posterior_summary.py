@@ -81,8 +81,8 @@ def _row(arviz: ModuleType, values: np.ndarray, quantiles: list[float]) -> list[
     figures = [values.mean(), spread, *np.quantile(values, quantiles)]
     if not spread > 0 or values.shape[1] < _LEAST_DRAWS:
         return [*figures, np.nan, np.nan, np.nan]
-    # ArviZ takes values within a fixed distance for equal, so give it no unit.
-    values = (values - figures[0]) / spread
+    # ArviZ takes values within a fixed distance for equal, so take out the unit, exactly.
+    values = np.ldexp(values, -math.frexp(spread)[1])
     chains = values if len(values) > 1 else values[0, values.size % 2 :].reshape(2, -1)
     sizes = [arviz.ess(values, method="bulk"), arviz.ess(values, method="tail", prob=(0.05, 0.95))]
     return [*figures, *map(float, sizes), float(arviz.rhat(chains))]

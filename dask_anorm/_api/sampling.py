@@ -172,6 +172,7 @@ def sample_posterior(
             kappa=joint.kappa,
             gamma=None if joint.hyperprior else setup.sampler.prior.gamma,
             n_missing=found.missing,
+            quantities=list(variables.templates),
             checksum=found.checksum,
             identity=identity,
         )

@@ -51,9 +51,10 @@ class Run:
         """The known covariances, and the structures of the others."""
         return self.spec.modes(self.spec.model.covariances)[0]
 
-    def labels(self, group: str) -> np.ndarray:
+    def labels(self, group: str) -> range:
         """The draws that a group has in the end."""
-        return np.arange(0, self.facts.draws, self.schedule.stride if group == "thinned" else 1)
+        stop = self.facts.draws if self.variables.groups[group] else 0
+        return range(0, stop, self.schedule.stride if group == "thinned" else 1)
 
     def shapes(self, group: str, draws: int) -> dict[str, tuple[int, ...]]:
         """Of the arrays of a group, if it has so many draws."""
@@ -64,8 +65,8 @@ class Run:
         self, group: str, arrays: Mapping[str, Any], draws: int | None = None
     ) -> xr.Dataset:
         """The first `draws` of a group."""
-        chains = np.arange(self.facts.chains)
-        return self.variables.dataset(arrays, chain=chains, draw=self.labels(group)[:draws])
+        chains, labels = np.arange(self.facts.chains), np.array(self.labels(group)[:draws], int)
+        return self.variables.dataset(arrays, chain=chains, draw=labels)
 
     def stacked(self, draws: Sequence[Draws]) -> dict[str, Any]:
         """The draws of all chains, as the groups have them."""
@@ -157,8 +158,8 @@ class StoreSink:
             storage_options=self._options,
         )
         self._stream = Stream(self._path, "draw", self._options)
-        for group in groups:
-            self._stream.reserve(group, run.labels(group))
+        for group in filter(run.labels, groups):
+            self._stream.reserve(group, np.array(run.labels(group)))
         self._stream.commit({})
 
     def resume(self, saved: xr.Dataset, first: Sequence[Chain]) -> list[Chain]:
@@ -222,7 +223,8 @@ class StoreSink:
 
     def _saved(self, chains: Sequence[Chain]) -> xr.Dataset:
         """What is in memory goes in one array, since each array of a store costs several files."""
-        small, large = {}, {}
+        small: dict[str, Any] = {}
+        large = {}
         for number, chain in enumerate(chains):
             arrays, sources = saved_chains.to_arrays(chain, self._run.spec.model)
             small |= {f"array/{number}/{name}": values for name, values in arrays.items()}

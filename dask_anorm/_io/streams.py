@@ -76,7 +76,7 @@ class Stream:
             stop = node["shape"][axis] + values.shape[axis]
             region = (*[slice(None)] * axis, slice(node["shape"][axis], stop))
             with self._place.reporting("write to"):
-                array = zarr.open_array(
+                array: Any = zarr.open_array(
                     f"{self._place.url}/{group}/{stored}",
                     mode="r+",
                     storage_options=self._place.options or None,

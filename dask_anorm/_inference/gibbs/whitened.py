@@ -96,7 +96,7 @@ class Whitened:
         covariances: Sequence[Covariance],
         scales: Mapping[int, float],
     ) -> Request:
-        """The Gram matrix of each fibre followed by its one `deviation`, and the variance of that."""
+        """The Gram matrix of the fibres, each joined by its `deviation`; and its variance."""
         field, variance = self.whiten(covariances, axis), self.variance(scales)
         size = field.shape[axis] + 1
         joined = Map(

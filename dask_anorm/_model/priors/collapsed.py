@@ -74,7 +74,7 @@ class CollapsedWishart(InverseWishart):
         if variance == math.inf:
             of_rest = draw_whitener(rest, self.df, rng)
             noise = np.linalg.solve(of_rest, rng.standard_normal(centre.T.shape)).T
-            beta = centre + np.linalg.solve(np.linalg.cholesky(prior[p:, p:]).T, noise)
+            beta: np.ndarray = centre + np.linalg.solve(np.linalg.cholesky(prior[p:, p:]).T, noise)
         else:
             own = self._rest(current, prior, data, rest.item(), variance, fibres, rng)
             weighed = prior / own + data / (own + variance)
