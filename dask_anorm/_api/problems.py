@@ -30,6 +30,7 @@ from dask_anorm._inference.missing.holes import (
 )
 from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood
+from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.survey import Survey, survey
 from dask_anorm._model.ar1 import AR1
 from dask_anorm._model.covariance import Covariance
@@ -100,8 +101,23 @@ def opened(
                 if holes.by_passes and engine.layout.path == "memory" and not resident:
                     resident = VECTORS
                     continue
+                _warn_of_open_pairs(spec, engine, holes)
             yield Problem(spec, engine, found, holes, cells - spec.y.size)
             return
+
+
+def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> None:
+    if len(pairs := never_together(engine, engine.data, spec.model, holes)):
+        axis = holes.coupled[0]
+        labels = listing(spec.labels(axis, pairs[0].tolist()))
+        more = f" Nor are {len(pairs) - 1} more pairs." if len(pairs) > 1 else ""
+        warnings.warn(
+            f"Along {spec.dims[axis]!r}, the labels {labels} "
+            f"are never observed together.{more} The data does not determine their covariance, so "
+            "the estimate is one of many. Give that dim a structure to single one out.",
+            AnormWarning,
+            stacklevel=5,
+        )
 
 
 def _without_empty_labels(spec: Specification, census: Census) -> Specification:

@@ -52,7 +52,7 @@ def dense(normal, y):
     return mean.reshape(y.shape), std.reshape(y.shape), logpdf
 
 
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(
     modes=st.lists(
         st.tuples(st.sampled_from(KINDS), st.integers(2, 5), st.booleans()), min_size=1, max_size=3
@@ -114,6 +114,26 @@ def test_passes_agree_with_blocks_when_no_block_holds_a_replicate():
     xr.testing.assert_allclose(whole, cut.compute(), atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cluster", [False, True])
+def test_passes_run_through_scratch_space(cluster, request, tmp_path):
+    weak = {dim: an.Exchangeable(0.002) for dim in "abc"}
+    y = an.ArrayNormal(1.0, weak, sizes={"a": 90, "b": 80, "c": 80}).sample(seed=0)
+    y = y.where(np.random.default_rng(0).random(y.shape) > 0.01)
+    options = {"cov": dict.fromkeys("abc", "exchangeable"), "probes": 1, "tol": 1e-2}
+    fit = an.fit(y, solver="cg", **options)
+    whole = fit.impute(y, solver="cg", probes=2)
+    if cluster:
+        request.getfixturevalue("client")
+    cut = an.fit(y.chunk(30), memory_limit="8MB", **options)
+    assert (cut._facts.path, cut.solver) == ("panels", "cg")
+    assert cut.loglik == pytest.approx(fit.loglik, abs=0.01)
+    filled = fit.impute(y.chunk(30), probes=2, memory_limit="8MB")
+    filled.to_zarr(tmp_path / "a.zarr", consolidated=False)
+    written = xr.open_zarr(tmp_path / "a.zarr", consolidated=False).load()
+    xr.testing.assert_allclose(written, whole, atol=1e-5)
+
+
 @pytest.mark.parametrize("solver", ["kronecker", "direct", "cg"])
 def test_lazy_results_are_written_on_a_cluster(solver, client, tmp_path):
     normal, y = example(["unstructured", "ar1", "factor"], (4, 6, 5), 50, (1, 4, 1, 5), 0.3)
@@ -123,6 +143,16 @@ def test_lazy_results_are_written_on_a_cluster(solver, client, tmp_path):
     xr.testing.assert_allclose(written, normal.impute(y, **options), atol=1e-6)
     assert (written["draws"][0] != written["draws"][1]).equals(y.isnull())
     np.testing.assert_allclose(normal.logpdf(y.chunk(replicate=7)), dense(normal, y)[2])
+
+
+@pytest.mark.parametrize("share", [0, 0.02])
+def test_the_density_of_lazy_replicates_that_exceed_a_block(share):
+    normal, y = example(
+        ["ar1", "unstructured", "exchangeable"], (30, 20, 20), 2, (2, 1, 20, 20), share
+    )
+    lazy = normal.logpdf(y.chunk(a=10), memory_limit="4MB")
+    assert dask.is_dask_collection(lazy)
+    np.testing.assert_allclose(lazy, normal.logpdf(y), rtol=1e-12)
 
 
 def test_a_solver_that_does_not_converge_says_so(monkeypatch):

@@ -133,7 +133,7 @@ def test_an_estimated_likelihood_converges_and_states_its_error():
 
 
 @pytest.mark.parametrize("solver", ["kronecker", "direct", "cg"])
-@pytest.mark.parametrize("cluster", [False, True])
+@pytest.mark.parametrize("cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_slabs_give_the_fit_of_memory(solver, cluster, request):
     shape = (4000, 2, 8, 9)
     y = simulated(shape, (1, 1, 8, 9) if solver == "kronecker" else (4000, 1, 8, 9), 0.02)
@@ -228,6 +228,13 @@ def test_a_label_that_is_observed_too_seldom_is_named(seen):
     y = simulated((40, 5), share=0).assign_coords(a=list("vwxyz"))
     y[seen:, 2] = np.nan
     with pytest.raises(an.NoMLEError, match=r"along 'a', the slices at 'x' are"):
+        an.fit(y, replicates="t")
+
+
+def test_labels_that_are_never_observed_together_are_named():
+    y = simulated((40, 4), share=0).assign_coords(a=list("wxyz"))
+    y[:20, 0] = y[20:, 2] = np.nan
+    with pytest.warns(an.AnormWarning, match="'w', 'y' are never observed together"):
         an.fit(y, replicates="t")
 
 

@@ -1,6 +1,5 @@
 """One read of the mask: where the holes are, and along which axes that changes."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -56,11 +55,12 @@ class MaskTotal(Total):
         if not mask.any():
             return None
         keys = np.ix_(*(each[span] for each, span in zip(self.keys, region, strict=True)))
+        one = np.ones((), np.uint64)
         inner = (keys[k] for k in self.correlated)
         outer = (each for k, each in enumerate(keys) if k not in self.correlated)
-        hashed = mask * functools.reduce(np.multiply, inner, np.uint64(1))
+        hashed = mask * math.prod(inner, start=one)
         summed = [each.sum(self.correlated, np.uint64, keepdims=True) for each in (mask, hashed)]
-        hashed *= functools.reduce(np.multiply, outer, np.uint64(1))
+        hashed *= math.prod(outer, start=one)
         return list(zip(_margins(mask), _margins(hashed), strict=True)), np.stack(summed)
 
     def accumulate(self, total: Any, region: Region, value: Any) -> Any:

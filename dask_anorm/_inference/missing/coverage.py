@@ -4,7 +4,6 @@ At each position of the free axes the coefficients meet only that position's cel
 small least squares problem for each. Its rank does not depend on the covariances.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -35,7 +34,9 @@ class Coverage:
         self._axes = tuple(designs)
         self._terms = tuple(x.shape[1] for x in designs.values())
         bases, uppers = zip(*map(np.linalg.qr, designs.values()), strict=True)
-        self._inverse = functools.reduce(np.kron, map(np.linalg.inv, uppers))
+        self._inverse = np.ones((1, 1))
+        for upper in uppers:
+            self._inverse = np.kron(self._inverse, np.linalg.inv(upper))
         pairs = [(q[:, :, None] * q[:, None, :]).reshape(len(q), -1).T for q in bases]
         seen = Map(lambda block: 1.0 - np.isnan(block), data, fresh=True)
         sums, grams = engine.compute(
@@ -45,8 +46,7 @@ class Coverage:
             engine.contraction(seen, dict(zip(designs, pairs, strict=True))),
             name="coverage",
         )
-        whole = {"whole": self._axes, "workspace": 4.0}
-        solved = Map(self._solve, sums, grams, shape=sums.shape, **whole)  # type: ignore[arg-type]
+        solved = Map(self._solve, sums, grams, shape=sums.shape, whole=self._axes, workspace=4)
         self.start: Source
         self.start, self._undetermined, self.rank = engine.compute(
             Map(lambda parts: parts[0], solved, whole=self._axes),

@@ -37,7 +37,7 @@ class Kronecker(Solver):
 
     def __init__(self, covariances: Covariances, coupled: Sequence[int], mask: np.ndarray) -> None:
         super().__init__(covariances, coupled)
-        observed = 2 * np.count_nonzero(mask) > mask.size and has_two_sides(self.modes)
+        observed = 2 * int(mask.sum()) > mask.size and has_two_sides(self.modes)
         self.side = Side(self.modes, observed)
         self.factors = Factors(self.side, (mask ^ observed).reshape(1, -1))
         self._holes, self._seen = np.nonzero(mask), np.nonzero(~mask) if observed else ()

@@ -110,7 +110,7 @@ class Factors:
             diagonal = np.einsum("gij,gij->gj", self.root, self.root)
             out[which, self.cells[self.real]] = diagonal[self.real]
             return out
-        out += functools.reduce(np.kron, (each.variances for each in side.modes), np.ones(1))
+        out += math.prod(np.ix_(*(each.variances for each in side.modes)), start=np.ones(1)).ravel()
         step = max(_STRIP_ENTRIES // out.size, 1)
         for start in range(0, self.root.shape[1], step):
             strip = self.root[:, start : start + step].transpose(1, 0, 2)

@@ -24,7 +24,7 @@ from dask_anorm._inference.missing.solver import (
     outer,
     zero_filled,
 )
-from dask_anorm._inference.missing.spaces import BlockSpace, FieldSpace, System
+from dask_anorm._inference.missing.spaces import BlockSpace, FieldSpace, Space, System
 from dask_anorm._inference.scatter import scatters
 from dask_anorm._model.covariance import Estimated
 from dask_anorm._model.identity import Identity
@@ -32,8 +32,6 @@ from dask_anorm._model.model import Covariances
 
 WORKSPACE = 12.0
 VECTORS = 8  # arrays of the data's size that `ByPasses` keeps at once
-
-Space = BlockSpace | FieldSpace
 
 
 class Iterative(Solver):

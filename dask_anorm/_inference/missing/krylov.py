@@ -64,7 +64,8 @@ def probe(
     space: Space, signs: Any, tolerance: float, function: Callable[[Any], Any] | None
 ) -> Probe:
     """Functions of B times `signs`, from the tridiagonal matrix T that B is in the residuals."""
-    kept, coefficients = [], []
+    kept: list[Any] = []
+    coefficients = []
     for step in _Run(space, signs, tolerance):
         coefficients.append(step[1:])
         if function and len(kept) < space.remembered:

@@ -34,7 +34,7 @@ class MeanEquations:
         for axis, design in (model.designs or {}).items():
             whitener = self._whiteners[axis]
             white = design if whitener is None else whitener.apply(design, 0)
-            self._whiteners[axis] = Dense(np.linalg.qr(white, mode="r"))
+            self._whiteners[axis] = Dense(np.linalg.qr(white).R)
 
     def step(self, completed: Field) -> Any:
         """The target for the step of EM, given the completed residuals."""

@@ -7,6 +7,7 @@ from dask_anorm._engine.fields import Field, Map
 from dask_anorm._engine.totals import Summary
 from dask_anorm._inference.likelihood import UnboundedError
 from dask_anorm._inference.missing.census import Census
+from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.existence import unstructured_axes
 from dask_anorm._model.model import Model
@@ -24,8 +25,23 @@ def check_scarce_labels(engine: Engine, data: Field, model: Model, census: Censu
         intercept = model.designs is not None and axis not in model.designs
         if counts.min() > size - 1 + intercept:
             continue
-        seen = Map(lambda block: 1.0 - np.isnan(block), data, fresh=True)
-        (together,) = engine.compute(Summary(seen, axis, Gram(size)), name="overlap")
+        together = _together(engine, data, axis)
         terms = np.count_nonzero(together == counts[:, None], axis=1) - 1 + intercept
         if len(scarce := np.flatnonzero(counts <= terms)):
             raise UnboundedError(axis, scarce.tolist(), "are predicted exactly by the others")
+
+
+def never_together(engine: Engine, data: Field, model: Model, holes: Holes) -> np.ndarray:
+    """Pairs of positions on the one coupled axis whose covariance no replicate bears on."""
+    for axis in unstructured_axes(model):
+        if holes.coupled != (axis,):
+            continue
+        if np.sort(holes.census.by_label[axis])[-2:].sum() >= data.size // model.shape[axis]:
+            return np.argwhere(np.triu(_together(engine, data, axis) == 0))
+    return np.zeros((0, 2), int)
+
+
+def _together(engine: Engine, data: Field, axis: int) -> np.ndarray:
+    """For each pair of labels, the number of fibres in which both are observed."""
+    seen = Map(lambda block: 1.0 - np.isnan(block), data, fresh=True)
+    return engine.compute(Summary(seen, axis, Gram(data.shape[axis])), name="overlap")[0]

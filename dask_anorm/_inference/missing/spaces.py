@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dask_anorm._engine.fields import Field, Map, tucker
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._engine.totals import Total
+from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import multiplied, outer
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._model.model import Covariances
@@ -33,6 +34,24 @@ class System:
     def noise(self, number: int) -> Noise:
         """The uniform draws behind one probe's signs."""
         return Noise(self.shape, self.seed, (_PROBE_STREAM, number), "random")
+
+
+class Space(krylov.Space, Protocol):
+    """What the estimates need besides the iterations."""
+
+    scales: Any  # the diagonal of S
+
+    def cellwise(self, function: Callable[..., np.ndarray], *vectors: Any) -> Any:
+        """A function of each hole's values. It must take zeros to zero."""
+
+    def signs(self, number: int) -> Any:
+        """One probe."""
+
+    def unscaled(self, vector: Any) -> Field:
+        """S times a vector, as a field that is 0 at the observed cells."""
+
+    def log_diagonal(self) -> float:
+        """log det A - log det B."""
 
 
 class BlockSpace:
