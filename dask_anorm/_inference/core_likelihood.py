@@ -65,7 +65,7 @@ class CoreLikelihood:
             return self.separable.coefficients(covariances)
         regression = core.Regression(modes, designs)
         projections = {axis: projection(x, covariances[axis]) for axis, x in designs.items()}
-        weights = ({}, regression.weights, regression.absorbed)
+        weights: tuple[dict[int, np.ndarray], ...] = ({}, regression.weights, regression.absorbed)
         plain, seen, absorbed = self.engine.compute(
             *(self.engine.contraction(self.data, projections | each) for each in weights),
             name="mean",
