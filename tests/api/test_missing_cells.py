@@ -9,11 +9,18 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
+from threadpoolctl import threadpool_limits
 
 import dask_anorm as an
 from dask_anorm._inference.missing import krylov
 
 KINDS = ["identity", "diagonal", "ar1", "exchangeable", "factor", "unstructured"]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_blas_thread():
+    with threadpool_limits(1):  # the dense algebra is too small for more
+        yield
 
 
 def structure(kind, size, rng):

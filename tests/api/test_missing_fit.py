@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import dask_anorm as an
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def _one_blas_thread():
     with threadpool_limits(1):  # the dense algebra is too small for more
         yield
@@ -105,6 +105,16 @@ def test_a_general_optimiser_cannot_improve_the_fit(mask_shape, cov, mean, desig
     np.testing.assert_allclose(own[np.isfinite(own)], b[np.isfinite(own)], atol=1e-5)
     best = minimize(lambda p: -loglik(p)[0], start, method="L-BFGS-B", options={"maxfun": 30})
     assert -best.fun < fit.loglik + 1e-7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_general_optimiser_finds_the_same_maximum_from_the_identity(seed):
+    y = simulated(seed=seed)
+    fit = an.fit(y, replicates="t")
+    loglik, _, _ = dense_profile(y, fit, [ONES, *FREE])
+    best = minimize(lambda p: -loglik(p)[0], np.append(*FREE))
+    assert -best.fun == pytest.approx(fit.loglik, abs=1e-7)
 
 
 def test_the_trade_array_is_fitted_with_its_diagonal_missing(data_dir, tmp_path):

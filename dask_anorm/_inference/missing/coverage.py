@@ -34,7 +34,7 @@ class Coverage:
         self._axes = tuple(designs)
         self._terms = tuple(x.shape[1] for x in designs.values())
         bases, uppers = zip(*map(np.linalg.qr, designs.values()), strict=True)
-        self._inverse = np.ones((1, 1))
+        self._inverse: np.ndarray = np.ones((1, 1))
         for upper in uppers:
             self._inverse = np.kron(self._inverse, np.linalg.inv(upper))
         pairs = [(q[:, :, None] * q[:, None, :]).reshape(len(q), -1).T for q in bases]
