@@ -1,0 +1,40 @@
+site_name: dask_anorm
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: { warn_missing_types: false }
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - Guide:
+      - model.md
+      - choosing.md
+      - reading.md
+      - missing.md
+      - bayes.md
+      - trade.md
+      - probit.md
+      - algebra.md
+      - plots.md
+      - scaling.md
+      - performance.md
+  - Reference:
+      - commands.md
+      - api.md
+      - errors.md
+      - formats.md
+      - tensr.md
+      - architecture.md
