@@ -18,7 +18,7 @@ from dask_anorm._api.posterior_summary import tails
 from dask_anorm._api.sampling_options import check_seed, whole_number
 from dask_anorm._api.specification import Specification
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.fields import Field
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import InputError
@@ -61,6 +61,11 @@ def predictive_check(
     ]
     names += [post._mean_name] * (statistic is not None and model.designs is not None)
     kept = post._joint_draws(names, "A predictive check")
+    if statistic and missing and spec.mean.designs and post.coefficients.isnull().any():
+        raise InputError(
+            "Under the flat prior the observed cells leave some coefficients undetermined, so no "
+            "array can be replicated for `statistic`. Sample with a Prior that has kappa > 0."
+        )
     count = min(count, math.prod(kept["scale"].shape))
 
     zero = InMemory(np.zeros((1,) * len(model.shape)))
@@ -148,10 +153,7 @@ def _replicated(
         if (coefficients := values.pop(post._mean_name, None)) is not None:
             dims = [dim for dim in post.dims if dim not in spec.mean.constant]
             source = engine.source(xr.Variable(dims, coefficients).set_dims(spec.dims).data)
-            # An undetermined coefficient bears on missing cells alone, or cancels with others.
             mean = means.expand(source, model.designs)
-            if post.n_missing:
-                mean = means.expand(Map(np.nan_to_num, source), model.designs)
         (values,) = dask.compute(values)
         covariances = tuple(
             rebuilt(post._modes[dim], values) if axis in model.estimated else each

@@ -121,7 +121,11 @@ def test_a_mean_that_no_cell_bears_on_is_nan_under_the_flat_prior():
     assert an.sample_posterior(y, prior=an.Prior(0, 0.1), **SHORT).mean.notnull().all()
 
     groups = np.repeat(np.eye(2), 4, axis=0)
-    coefficients = an.sample_posterior(y, mean={"r": groups}, **SHORT).coefficients
+    assert post.predictive_check(lambda y: y.count())["replicated"].values.min() == y.count()
+    post = an.sample_posterior(y, mean={"r": groups}, **SHORT)
+    with pytest.raises(an.InputError, match="undetermined"):
+        post.predictive_check(np.max)
+    coefficients = post.coefficients
     assert np.argwhere(coefficients.isnull().values).tolist() == [[1, 0, 2], [1, 1, 2], [3, 1, 0]]
 
 

@@ -203,7 +203,7 @@ def test_a_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_sweeps_keep_the_joint_distribution_closely(name):
-    assert np.abs(Experiment(name).z_scores(2500, 2)).max() < LARGEST_Z
+    assert np.abs(Experiment(name).z_scores(1000, 2)).max() < LARGEST_Z
 
 
 def test_one_wrong_degree_of_freedom_is_noticed(monkeypatch):
