@@ -69,9 +69,12 @@ def eigen_panels(figure: "Figure", patterns: Sequence[Pattern]) -> None:
         left.set_title(pattern.title, fontsize=11, **PLAIN)
         right.plot(*vectors.T, "o", markersize=3)
         right.margins(0.14)
+        if np.ptp(vectors[:, 0]) < 1e-9:  # or the axis would magnify rounding errors
+            right.set_xlim(0, 2 * vectors[0, 0])
+        tied = np.isclose(values[1], np.delete(values, 1), rtol=1e-9, atol=0).any()
         shares = values / len(values)
         right.set_xlabel(f"first eigenvector ({shares[0]:.0%} of the trace)")
-        right.set_ylabel(f"second eigenvector ({shares[1]:.0%})")
+        right.set_ylabel(f"second eigenvector ({shares[1]:.0%}{', not unique' if tied else ''})")
         right.set_title(pattern.title, fontsize=11, **PLAIN)
         scatters.append((right, vectors, lettering.shortened(pattern.labels)))
     figure.draw_without_rendering()

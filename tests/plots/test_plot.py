@@ -75,6 +75,13 @@ def test_eigen_shows_eigenvectors(fit):
     np.testing.assert_array_equal([at[site] for site in SITES], vectors)
 
 
+def test_eigen_says_when_a_vector_is_arbitrary():
+    even = an.ArrayNormal(0, {"a": an.Exchangeable(0.5)}, sizes={"a": 4})
+    right = an.plot.eigen(even).axes[1]
+    assert "not unique" in right.get_ylabel()
+    assert right.get_xlim() == pytest.approx((0, 1))
+
+
 def test_every_country_is_legible(data_dir):
     fit = an.fit(an.datasets.trade().fillna(0), replicates="year")
     figure = an.plot.eigen(fit, "importer")
