@@ -6,6 +6,7 @@ from ._api.algebra import mode_product as mode_product
 from ._api.algebra import tucker_product as tucker_product
 from ._api.algebra import unfold as unfold
 from ._api.comparing import compare as compare
+from ._api.converting import convert as convert
 from ._api.distribution import ArrayNormal as ArrayNormal
 from ._api.factor_fitting import fit_factor as fit_factor
 from ._api.factor_result import FactorFit as FactorFit
@@ -28,7 +29,6 @@ from ._errors import AnormWarning as AnormWarning
 from ._errors import InputError as InputError
 from ._errors import MemoryLimitError as MemoryLimitError
 from ._errors import NoMLEError as NoMLEError
-from ._io.converting import convert as convert
 from ._io.reading import open_array as open_array
 from ._io.splitting import split_time as split_time
 

@@ -157,7 +157,7 @@ def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Co
             value.dims[::-1],
         ):  # a side without labels shares the other's
             if own not in value.indexes and other in value.indexes:
-                value = value.assign_coords({own: value.indexes[other].to_flat_index()})
+                value = value.assign_coords({own: value.indexes[other].to_flat_index().rename(own)})
         for own in value.dims:
             value = aligned(value, own, like, dim, what)
     matrix, size = finite_numbers(value, what), like.sizes[dim]

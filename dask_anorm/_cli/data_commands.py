@@ -122,8 +122,8 @@ def convert(
     Example:
       dask-anorm convert 't2m_*.nc' --split time=day,hour --out t2m.zarr
     """
+    from dask_anorm._api import converting
     from dask_anorm._cli import arguments, cluster, printing
-    from dask_anorm._io import converting
 
     arguments.check_outputs(out, overwrite, list(data.paths), run)
     y = arguments.open_data(data, run)

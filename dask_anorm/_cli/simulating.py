@@ -11,13 +11,13 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api import structures
+from dask_anorm._api.converting import convert
 from dask_anorm._api.distribution import ArrayNormal
 from dask_anorm._cli import arguments, flags
 from dask_anorm._cli.truth import Truth, write_truth
 from dask_anorm._engine.resources import Running, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._io.converting import convert
 from dask_anorm._io.locations import Location
 
 _MATRICES_AT_ONCE = 4

@@ -108,7 +108,8 @@ class Engine:
         """
         if self._immediate:
             known: dict[Node, Any] = {}
-            values = [_whole(target, evaluate_whole(target, known)) for target in targets]
+            with np.errstate(invalid="ignore", over="ignore"):  # as in a stage
+                values = [_whole(target, evaluate_whole(target, known)) for target in targets]
         else:
             values = self._runner.run(schedule(targets, self.layout.budget, name))
         return [

@@ -135,7 +135,8 @@ class Stage:
         """
         totals: dict[Node, Any] = dict.fromkeys(self.totals)
         unwritten: list[Any] = []
-        with one_blas_thread():
+        # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
+        with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
             for number in numbers:
                 unwritten = self._run_block(self.region(number), supplied or {}, totals)
         return list(totals.values()), unwritten

@@ -13,6 +13,7 @@ from xarray.core.indexing import LazilyIndexedArray
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays import default_dims
+from dask_anorm._io.destinations import UNFINISHED
 from dask_anorm._io.files import File, is_zarr, zarr_root
 from dask_anorm._io.variables import Entry, cf_entries
 
@@ -36,6 +37,9 @@ def _store(file: File) -> tuple[Any, str]:
     if is_zarr(file):
         if file.local:
             return zarr.storage.LocalStore(file.path, read_only=True), ""
+        files, path = file.locate()
+        if files.isfile(f"{path.rstrip('/')}/{UNFINISHED}"):
+            raise InputError(f"The store {file} is only partly written. Write it again.")
         options = dict(file.options)
         return zarr.storage.FsspecStore.from_url(file.path, options, read_only=True), ""
     if not file.local:

@@ -196,6 +196,8 @@ def test_known_operands_align_by_label():
     expected = an.fit(y, replicates="n", cov={"a": KNOWN}, mean=mean.values)
     shuffled = {"cov": {"a": cov[[2, 0, 1], [1, 2, 0]]}, "mean": mean[::-1].T}
     assert_same_fit(an.fit(y, replicates="n", **shuffled), expected, 1e-12)
+    one_sided = {"a": cov[[2, 0, 1], [2, 0, 1]].drop_vars("a_bis")}
+    assert_same_fit(an.fit(y, replicates="n", cov=one_sided, mean=mean), expected, 1e-12)
 
 
 def test_the_accessor_and_the_progress_bar(capsys):

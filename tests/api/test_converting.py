@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 import zarr
 
+from dask_anorm._api.converting import chunk_shape, convert
 from dask_anorm._engine.stored import PlainZarrArray, as_source
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._io.converting import chunk_shape, convert
 
 
 @pytest.fixture
