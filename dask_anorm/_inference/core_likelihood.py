@@ -72,7 +72,10 @@ class CoreLikelihood:
         )
         solve = partial(_along_core, regression.covariance, tuple(modes))
         latent = self.engine.keep(Map(solve, difference(seen, absorbed), whole=modes), "mean")
-        shifted = Map(partial(plus_core, regression.shifts, -1.0), plain, latent, located=True)
+        # An input is cut wherever it is as long as the result, and the factors must not be.
+        square = [axis for axis in modes if plain.shape[axis] == latent.shape[axis]]
+        shift = partial(plus_core, regression.shifts, -1.0)
+        shifted = Map(shift, plain, latent, shape=plain.shape, whole=square, located=True)
         return self.engine.keep(shifted, "mean")
 
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:

@@ -39,6 +39,7 @@ MODELS = {
     "three ranks": ({"a": 2, "b": 2, "c": 1}, {}, {}),
     "ranks and a matrix": ({"a": 2, "b": 1}, {}, {"rep": "trend"}),
     "ranks and their trend": ({"a": 2, "b": 1}, {"rep": "ar1"}, {"a": "trend", "b": "constant"}),
+    "ranks above the mean's": ({"a": 2, "b": 2}, {}, {"a": "constant", "b": "trend"}),
     "ranks beside two matrices": ({"rep": 1, "a": 1}, {}, {"a": "trend", "c": "constant"}),
 }
 QUICK = ("mixed structures", "ranks and their trend")
@@ -210,10 +211,16 @@ def limit_for(path, name, y):
     raise AssertionError(f"no limit gives {path}")
 
 
-NEVER_PANELS = ("two ranks", "three ranks", "ranks and a matrix", "ranks and their trend")
+NEVER_PANELS = (
+    "ranks above the mean's",
+    "two ranks",
+    "three ranks",
+    "ranks and a matrix",
+    "ranks and their trend",
+)
 PATHS = [(name, "slabs") for name in MODELS]
 PATHS += [(name, "panels") for name in MODELS if name not in NEVER_PANELS]
-QUICK_PATHS = [("mixed structures", "panels"), ("ranks and their trend", "slabs")]
+QUICK_PATHS = [("mixed structures", "panels"), ("ranks above the mean's", "slabs")]
 
 
 @pytest.mark.parametrize(
