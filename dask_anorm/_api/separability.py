@@ -136,8 +136,9 @@ def separability_test(
             f"({error}). Drop constant or duplicated slices, or lower `components`."
         ) from None
     null = separability.null_distances(shape, tested - 1, draws, seed)
+    # A draw without an estimate counts as extreme, which can only raise the p-value.
     p_value = (1 + int((null >= statistic).sum())) / (draws + 1)
-    return SeparabilityTest(statistic, float(null.mean()), p_value, counts, tested)
+    return SeparabilityTest(statistic, float(null[null < np.inf].mean()), p_value, counts, tested)
 
 
 def _counts(

@@ -86,28 +86,37 @@ def distance(scatter: np.ndarray, shape: Sequence[int]) -> float:
     values, vectors = np.linalg.eigh(scatter / spread / spread[:, None])
     kept = values > 1e-13 * values[-1]
     root = spread[:, None] * vectors[:, kept] * np.sqrt(values[kept])
-    return float(_distances(root[None], shape)[0])
+    if (found := float(_distances(root[None], shape)[0])) == math.inf:
+        raise np.linalg.LinAlgError("the separable estimate does not converge")
+    return found
 
 
 def _distances(roots: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """|W S W' - I|^2 / p for each S = root root', where W whitens its separable estimate."""
-    count, size, _ = roots.shape
+    """|W S W' - I|^2 / p for each S = root root', where W whitens its separable estimate.
+
+    It is infinite where that estimate is not reached, which a few scatters of low rank resist.
+    """
+    _, size, rank = roots.shape
+    found, pending = np.full(len(roots), np.inf), np.arange(len(roots))
     for _ in range(_MOST_SWEEPS):  # flip-flop, on every root at once
-        error = 0.0
+        errors = np.zeros(len(pending))
         for length in shape:
-            rows = roots.reshape(count, length, -1)
+            rows = roots.reshape(len(pending), length, -1)
             gram = rows @ rows.mT * (length / size)
-            error = max(error, np.abs(gram - np.eye(length)).max())
+            errors = np.maximum(errors, np.abs(gram - np.eye(length)).max(axis=(1, 2)))
             lower = np.linalg.cholesky(gram)
             if (lower.diagonal(0, 1, 2) ** 2 < 1e-12 * gram.diagonal(0, 1, 2)).any():
                 raise np.linalg.LinAlgError("the scatter of an axis is singular")
             rows = np.linalg.inv(lower) @ rows
             # The axis goes behind the others, and is back in its place after a sweep.
-            roots = rows.reshape(count, length, size // length, -1).swapaxes(1, 2)
-        if error < _TOLERANCE:
-            roots = roots.reshape(count, size, -1)
-            return np.square(roots.mT @ roots).sum(axis=(1, 2)) / size - 1
-    raise np.linalg.LinAlgError("the separable estimate does not converge")
+            roots = rows.reshape(-1, length, size // length, rank).swapaxes(1, 2)
+        done = errors < _TOLERANCE
+        whitened = roots[done].reshape(-1, size, rank)
+        found[pending[done]] = np.square(whitened.mT @ whitened).sum(axis=(1, 2)) / size - 1
+        roots, pending = roots[~done], pending[~done]
+        if not len(pending):
+            break
+    return found
 
 
 @lru_cache(maxsize=8)

@@ -36,6 +36,13 @@ def test_p_values_are_uniform_under_the_null():
     assert stats.kstest(found, "uniform").pvalue > 0.01
 
 
+@pytest.mark.parametrize("shape", [(6, 9, 9), (7, 9, 2), (8, 5, 5, 5), (6, 3, 3, 3, 3, 3)])
+def test_the_fewest_replicates_are_enough(shape):
+    result = an.separability_test(separable(shape), 0)
+    assert 0.01 < result.p_value <= 1
+    assert 0 < result.expected < np.prod(list(result.components.values()))
+
+
 def test_a_sum_of_two_separable_arrays_is_rejected():
     rng = np.random.default_rng(0)
     pattern = np.outer(rng.normal(size=200), rng.normal(size=150))

@@ -240,7 +240,7 @@ def test_out_of_core_fits_are_the_same(name, path, tmp_path):
     assert fit.loglik == pytest.approx(fitted(name, y).loglik, abs=1e-6, rel=0)
 
 
-@pytest.mark.parametrize("name", quick_and_slow(MODELS, ["ranks and their trend"]))
+@pytest.mark.parametrize("name", quick_and_slow(MODELS, ["ar1"]))
 def test_fits_on_a_cluster_are_the_same(name, client):
     y = data(LARGE)
     fit = fitted(name, y.chunk(rep=1), memory_limit=135_000)
