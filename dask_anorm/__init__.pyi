@@ -19,6 +19,7 @@ from ._api.posterior import Posterior as Posterior
 from ._api.prior import Prior as Prior
 from ._api.sampling import sample_posterior as sample_posterior
 from ._api.separability import separability_test as separability_test
+from ._api.splitting import split_time as split_time
 from ._api.structures import AR1 as AR1
 from ._api.structures import Diagonal as Diagonal
 from ._api.structures import Exchangeable as Exchangeable
@@ -30,6 +31,5 @@ from ._errors import InputError as InputError
 from ._errors import MemoryLimitError as MemoryLimitError
 from ._errors import NoMLEError as NoMLEError
 from ._io.reading import open_array as open_array
-from ._io.splitting import split_time as split_time
 
 __version__: str

@@ -21,6 +21,7 @@ from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model import checks
 
+_CHEAP_REFITS = 2**25  # cells times passes: under a second for a draw's two fits
 _NO_TEST = {
     "against": None,
     "statistic": math.nan,
@@ -56,7 +57,8 @@ def compare(
     bootstrap
         By default a parametric bootstrap gives the p-value wherever the chi-squared limit is not
         to be trusted: for a number of factors, at a boundary, and where the parameters are many
-        for the data. True uses it for every test. False never does, and leaves those p-values NaN.
+        for the data; but not if the fits are slow, when the p-value is NaN and the note says so.
+        True uses it for every test. False never does.
     draws
         The most draws of a bootstrap, each of which refits two models. The least p-value is
         1 / (draws + 1). It stops early once the p-value is plainly not small.
@@ -179,6 +181,8 @@ def _held_out(fitted: AnyFit, y: Any, running: Running) -> float:
 
 def _fault(fitted: AnyFit) -> str | None:
     """Why a fit's log-likelihood is not the maximum of its model, if it is not."""
+    if fitted._facts.posterior_mode:
+        return "is a posterior mode"
     return None if fitted.converged else "did not converge"
 
 
@@ -207,6 +211,8 @@ def _test(
         return row | {"p_value": stats.chi2.sf(statistic, df), "test": "chi-squared"}
     if bootstrap is not None and not bootstrap:
         return row | {"note": f"needs a bootstrap: {objection}"}
+    if not bootstrap and large.n_observed * (small.passes + large.passes) > _CHEAP_REFITS:
+        return row | {"note": f"needs a bootstrap: {objection}. It is slow; pass bootstrap=True"}
     if _has_gaps(large) and not has_data:
         return row | {"note": "needs a bootstrap, and `data` to show it the missing cells"}
     p_value, draws, failed = resample(small, large)

@@ -11,6 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.inputs import as_data_array
+from dask_anorm._api.splitting import split_time
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import (
     Running,
@@ -26,7 +27,6 @@ from dask_anorm._io.arrays import grown, listing
 from dask_anorm._io.reading import open_array
 from dask_anorm._io.reblocking import is_regular, reblocked, spilled
 from dask_anorm._io.regional import from_source
-from dask_anorm._io.splitting import split_time
 from dask_anorm._io.stores import check_destination, save_array, sources_of
 
 _CHUNK_BYTES = 2**23

@@ -298,6 +298,11 @@ class ArrayNormal:
         running = Running(memory_limit, scratch)
         return self._from_parts(derived.condition(self._parts, observed, at, running))
 
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.html import to_html
+
+        return to_html(self)
+
     def __repr__(self) -> str:
         mean = self._parts.mean
         if mean.ndim or mean.chunks is not None:

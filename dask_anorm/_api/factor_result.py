@@ -295,6 +295,11 @@ class FactorFit:
 
         save_factor_fit(self, path, overwrite, storage_options)
 
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.html import to_html
+
+        return to_html(self)
+
     def __repr__(self) -> str:
         return fit_text.brief(self._noise).replace("<Fit", "<FactorFit", 1)
 

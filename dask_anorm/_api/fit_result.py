@@ -40,6 +40,7 @@ class Facts:
     solver: str | None = None
     loglik_error: float = 0.0
     balanced: bool = True  # the mask is constant along every dim that shares the mean
+    posterior_mode: bool = False
 
 
 class Fit:
@@ -246,6 +247,11 @@ class Fit:
         from dask_anorm._api.fit_store import save_fit
 
         save_fit(self, path, overwrite, storage_options)
+
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.html import to_html
+
+        return to_html(self)
 
     def __repr__(self) -> str:
         return fit_text.brief(self)

@@ -45,7 +45,8 @@ def summary(fit: "Fit") -> Text:
     for dim, mode in fit._modes.items():
         size, structure = str(mode.covariance.size), fit.structures[dim]
         rows.append([str(dim), size, fit._form.kind(dim), structure, describe(mode)])
-    heading = f"Array normal fit: {_outcome(fit)} ({fit._facts.method}, {fit._facts.path})"
+    kind = "posterior mode" if fit._facts.posterior_mode else "fit"
+    heading = f"Array normal {kind}: {_outcome(fit)} ({fit._facts.method}, {fit._facts.path})"
     return Text("\n".join([heading, "", *table(figures), "", *table(rows), *fit._boundaries()]))
 
 

@@ -13,6 +13,8 @@ import xarray as xr
 from dask_anorm._api.fit_result import Facts, Fit
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.no_maximum import check_existence, explained
+from dask_anorm._api.prior import Prior
+from dask_anorm._api.prior_fits import check_prior, density
 from dask_anorm._api.problems import Problem, opened
 from dask_anorm._api.progress import Convergence
 from dask_anorm._api.solving import Solving
@@ -20,12 +22,14 @@ from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference import saved_states
-from dask_anorm._inference.likelihood import Likelihood, UnboundedError
-from dask_anorm._inference.maximiser import Method, State, advance
+from dask_anorm._inference.climbing import climb
+from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
+from dask_anorm._inference.maximiser import Method, State
 from dask_anorm._inference.missing.holes import Choice
-from dask_anorm._inference.missing.observed import ObservedLikelihood, forgiven
+from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.survey import hash_total
 from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.destinations import check_beside
 from dask_anorm._io.lineage import sources_of
 
 
@@ -35,6 +39,7 @@ def fit(
     replicates: Dims = None,
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
+    prior: Prior | None = None,
     tol: float = 1e-6,
     max_passes: int = 500,
     method: Method = "lbfgs",
@@ -65,6 +70,9 @@ def fit(
         By default free over every dim but the replicates, or one constant if there are none.
         Also "zero", "constant", a known array, or a dict that makes single dims "free",
         "constant" or a regression on a design matrix.
+    prior
+        With a `Prior`, the estimate is the joint posterior mode of the mean and the covariances,
+        which exists where the likelihood is unbounded. `loglik` is then the likelihood there.
     tol
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
         norm of (whitened covariance - I), divided by sqrt(m).
@@ -111,30 +119,39 @@ def fit(
     solving = Solving(solver, probes, seed)
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
-    check_existence(spec)
+    if prior is None:
+        check_existence(spec)
+    else:
+        check_prior(prior, spec)
+    inputs = sources_of(y, spec.y)
+    if checkpoint is not None:
+        check_beside(checkpoint, inputs, storage_options)
     with (
         opened(spec, running, solving, tol, fingerprint=checkpoint is not None) as problem,
         Convergence(progress, tol) as bar,
     ):
-        model, objective = problem.spec.model, problem.likelihood(tol)
-        state, saved = State(model.covariances), None
+        if problem.left_out and prior is None:
+            check_existence(problem.spec)
+        model, likelihood = problem.spec.model, problem.likelihood(tol)
+        objective, digest = (
+            (likelihood, "") if prior is None else density(prior, problem, likelihood)
+        )
+        state, saved = None, None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, _identity(problem, method), storage_options)
+            saved = Checkpoint(checkpoint, _identity(problem, method, digest), storage_options)
             if (arrays := saved.load()) is not None:
                 state = saved_states.from_arrays(arrays, model)
         try:
-            while not (state.converged(tol) or state.stalled) and (
-                state.passes < max_passes or state.best is None
-            ):
-                evaluation = objective.evaluate(state.trial, first=not state.passes)
-                state = advance(state, forgiven(evaluation, state), model, method)
+            for reached in climb(objective, model, state, tol, max_passes, method):
+                state = reached
                 if saved is not None:
                     saved.save(saved_states.to_arrays(state, model))
                 bar.update(state.passes, *state.trace[-1])
         except UnboundedError as error:
             raise explained(error, problem.spec, problem.holes is not None) from None
-        result = _result(problem, objective, state, tol, method)
-    result._inputs = sources_of(y, spec.y)
+        assert state is not None
+        result = _result(problem, likelihood, objective, state, tol, method)
+    result._inputs = inputs
     _warn(result, state, max_passes)
     return result
 
@@ -150,7 +167,7 @@ def _check_options(tol: Any, max_passes: Any, method: Any) -> None:
         )
 
 
-def _identity(problem: Problem, method: str) -> dict[str, str]:
+def _identity(problem: Problem, method: str, prior: str) -> dict[str, str]:
     spec, holes = problem.spec, problem.holes
     model = spec.identity()
     if (known := problem.known_mean()) is not None:
@@ -158,12 +175,13 @@ def _identity(problem: Problem, method: str) -> dict[str, str]:
     if holes is not None and holes.method == "cg":  # other probes give another function
         method += f" with {holes.effort.probes} probes from seed {holes.effort.seed}"
     data = f"{spec.model.shape}-{problem.found.fingerprint}"
-    return {"data": data, "model": model, "method": method}
+    return {"data": data, "model": model, "method": method, "prior": prior}
 
 
 def _result(
     problem: Problem,
-    objective: Likelihood | ObservedLikelihood,
+    likelihood: Likelihood | ObservedLikelihood,
+    objective: Objective,
     state: State,
     tol: float,
     method: str,
@@ -185,7 +203,8 @@ def _result(
         method=method,
         path=engine.layout.path,
         checksum=problem.found.checksum,
-        **problem.facts(objective, best),
+        posterior_mode=objective is not likelihood,
+        **problem.facts(likelihood, best),
     )
     loglik, score = np.array(state.trace).T
     history = xr.Dataset(

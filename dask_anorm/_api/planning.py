@@ -13,6 +13,7 @@ from dask_anorm._api.problems import opened
 from dask_anorm._api.solving import Solving
 from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
+from dask_anorm._inference.gibbs import setup
 from dask_anorm._inference.likelihood import typical_pass
 from dask_anorm._inference.means import depends_on_covariances
 from dask_anorm._inference.missing.holes import Choice
@@ -44,6 +45,8 @@ class Plan:
         Of one pass.
     scratch
         The most bytes in scratch space at any time.
+    sweep_passes
+        The passes in a sweep of `sample_posterior` on complete data. Its chains share them.
     n_missing, solver
         The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
         other figures leave out the solver's work.
@@ -60,8 +63,14 @@ class Plan:
     bytes_written: int
     flops: float
     scratch: int
+    sweep_passes: int
     n_missing: int | None = None
     solver: str | None = None
+
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.html import to_html
+
+        return to_html(self)
 
     def __repr__(self) -> str:
         blocks = (" x ".join(map(str, block.values())) for block in self.blocks)
@@ -79,6 +88,7 @@ class Plan:
             ["read", f"{format_bytes(self.bytes_read)} a pass"],
             ["written", f"{format_bytes(self.bytes_written)} a pass"],
             ["flops", f"{self.flops:.3g} a pass"],
+            ["sampling", f"{self.sweep_passes} passes a sweep"],
         ]
         if self.n_missing is not None:
             rows.append(["missing", f"{self.n_missing:,} cells"])
@@ -135,6 +145,7 @@ def plan(
         bytes_written=layout.written_bytes,
         flops=layout.flops,
         scratch=layout.scratch_bytes,
+        sweep_passes=setup.passes(spec.model),
         n_missing=missing,
         solver=None if holes is None else holes.method,
     )

@@ -12,7 +12,6 @@ import numpy as np
 
 from dask_anorm._api.labels import listing
 from dask_anorm._api.mean_forms import MeanForm
-from dask_anorm._api.no_maximum import check_existence
 from dask_anorm._api.solving import Solving
 from dask_anorm._api.specification import Specification
 from dask_anorm._engine.engine import Engine
@@ -92,7 +91,6 @@ def opened(
                 census = take_census(engine, engine.data, model.covariances)
                 if any(len(census.empty(axis)) for axis in range(len(model.shape))):
                     spec = _without_empty_labels(spec, census)
-                    check_existence(spec)
                     continue
                 effort = effort_for_fit(found.missing, tol, solving.probes, solving.seed)
                 holes = find_holes(

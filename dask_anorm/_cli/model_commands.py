@@ -6,7 +6,7 @@ import click
 
 from dask_anorm._cli import flags, output
 
-_ONLY_SEPARABLE = ("method", "solver", "probes", "seed")
+_ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior")
 
 
 @click.command(cls=flags.Command)
@@ -37,6 +37,7 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **
     "Fit the non-separable factor model, with this many factors. Once for each such dim.",
     flags.count,
 )
+@flags.prior
 @flags.flag("Fitting", "--tol", "X", "The bound on the score.  [default: 1e-6]", type=float)
 @flags.flag("Fitting", "--max-passes", "N", "The most passes over the data.", type=int)
 @flags.flag("Fitting", "--method", "NAME", "lbfgs (the default), or the paper's flip-flop.")
@@ -51,6 +52,7 @@ def fit(
     data: flags.Data,
     model: flags.Model,
     rank: dict[str, int],
+    prior: dict[str, str],
     run: flags.Run,
     out: str | None,
     overwrite: bool,
@@ -59,21 +61,26 @@ def fit(
 ) -> None:
     """Estimate the covariances by maximum likelihood.
 
+    With --prior, such as --prior kappa=0 for the default one, it gives the posterior mode.
+
     \b
     Example:
       dask-anorm fit t2m.nc --replicates day --cov hour=ar1 --out fit.zarr
     """
-    if rank and (others := [name for name in _ONLY_SEPARABLE if name in flags.chosen(fitting)]):
+    used = flags.chosen(fitting | {"prior": prior or None})
+    if rank and (others := [name for name in _ONLY_SEPARABLE if name in used]):
         raise click.UsageError(f"--{others[0]} does not go with --rank. Drop one.")
     import dask_anorm as an
-    from dask_anorm._cli import arguments, cluster
+    from dask_anorm._cli import arguments, cluster, priors
 
-    inputs = [*data.paths, *arguments.model_paths(model)]
+    inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
     arguments.check_outputs(out, overwrite, inputs, run, checkpoint=fitting["checkpoint"])
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(fitting) | run.arguments
     if rank:
         given["ranks"] = arguments.by_dim(y, rank, "--rank")
+    if prior:
+        given["prior"] = priors.prior(prior, y, run)
     with cluster.running_on(run):
         result = (an.fit_factor if rank else an.fit)(y, progress=not run.quiet, **given)
         _finish(result, out, overwrite, as_json, run)

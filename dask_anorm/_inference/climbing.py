@@ -7,6 +7,7 @@ from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
 from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
 from dask_anorm._inference.maximiser import Method, State, advance
+from dask_anorm._inference.missing.observed import forgiven
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
@@ -44,7 +45,7 @@ def climb(
                 evaluation = plain.evaluate(state.trial, first=state.best is None)
         else:
             evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
-        state = advance(state, evaluation, model, method)
+        state = advance(state, forgiven(evaluation, state), model, method)
         yield state
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -36,6 +36,8 @@ class Evaluation:
     scatters: Mapping[int, np.ndarray]  # of each estimated axis, scaled to a `quadratic` of m
     spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
     rough: bool = False  # computed in float32, so good for a step but not for a result
+    # What missing cells add to each unscaled scatter, in units of the scale.
+    added: Mapping[int, np.ndarray] = field(default_factory=dict)
 
 
 class Objective(Protocol):

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Evaluation, UnboundedError
 from dask_anorm._inference.spreads import rescaled
 from dask_anorm._model.covariance import Ascent, SingularScatterError
@@ -94,6 +95,8 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
         assert state.direction is not None
         return _towards(state, best, state.direction, state.length / 2, model)
 
+    if not math.isfinite(evaluation.objective):
+        raise InputError("The data or the known mean has values too large to square in float64.")
     point = _point(state.trial, evaluation, model)
     if method == "flip-flop":
         turn = np.arange(len(point.lengths)) == state.passes % max(len(point.lengths), 1)

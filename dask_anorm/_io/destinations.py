@@ -29,12 +29,7 @@ def check_destination(
     An empty folder counts as absent. With `overwrite`, only a Zarr store is ever replaced.
     """
     place = Location(path, storage_options)
-    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        if overlap := relation(path, source):
-            raise InputError(
-                f"The output {place.name} {overlap} the input {os.fspath(source)}, which writing "
-                "would damage. Choose another path."
-            )
+    _check_apart(place, path, inputs)
     with place.reporting("write to"):
         if place.files.isfile(place.path) or names_in(place):
             if not _is_store(place):
@@ -48,6 +43,24 @@ def check_destination(
                     "overwrite=True (--overwrite on the command line)."
                 )
     check_writable(place)
+
+
+def check_beside(
+    path: PathLike, inputs: Iterable[PathLike], storage_options: StorageOptions = None
+) -> None:
+    """Refuse a place for a file that cannot be written, or that lies in an input."""
+    place = Location(path, storage_options)
+    _check_apart(place, path, inputs)
+    check_writable(place)
+
+
+def _check_apart(place: Location, path: PathLike, inputs: Iterable[PathLike]) -> None:
+    for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
+        if overlap := relation(path, source):
+            raise InputError(
+                f"The output {place.name} {overlap} the input {os.fspath(source)}, which writing "
+                "would damage. Choose another path."
+            )
 
 
 def check_writable(place: Location) -> None:

@@ -106,7 +106,7 @@ class ObservedLikelihood:
 
     def error(self, covariances: Covariances, loglik: float) -> float:
         """The standard error of the `loglik` that these covariances gave; 0 if it is exact."""
-        if self.holes.method == "cg" and loglik not in self._errors:  # it came from a checkpoint
+        if self.holes.method == "cg" and loglik not in self._errors:  # a checkpoint's, or a mode's
             return self.evaluate(covariances).error
         return self._errors.get(loglik, 0.0)
 
@@ -185,12 +185,15 @@ class ObservedLikelihood:
             return Estimate(-math.inf, -math.inf, scale, {})
         determinant = log_det(covariances) + terms["log_det"] - self._uncoupled_log_det(covariances)
         loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + determinant) / 2
-        scatters = {}
+        scatters, added = {}, {}
         for (axis, mode), own in zip(self.model.learnt(covariances).items(), sums, strict=False):
-            scatter = own + scale * self._added(axis, mode, terms)
+            added[axis] = self._added(axis, mode, terms)
+            scatter = own + scale * added[axis]
             scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
         error, rounding = terms.get("variance", 0.0) ** 0.5 / 2, terms.get("rounding", 0.0)
-        return Estimate(loglik, loglik, scale, scatters, error=error, rounding=rounding)
+        return Estimate(
+            loglik, loglik, scale, scatters, added=added, error=error, rounding=rounding
+        )
 
     def _added(self, axis: int, mode: Any, terms: Mapping[Any, Any]) -> np.ndarray:
         """What the conditional covariance adds to one mode's statistic."""

@@ -5,11 +5,11 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dask_anorm._api.splitting import split_time
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._engine.stored import Stored, as_source
 from dask_anorm._errors import InputError
 from dask_anorm._io.regional import from_source
-from dask_anorm._io.splitting import split_time
 
 
 def series(times):
