@@ -73,6 +73,14 @@ def test_draws_do_not_depend_on_how_the_data_is_held(options, missing, limit, tm
     assert_same(an.sample_posterior(y, **options), lazy)
 
 
+def test_draws_do_not_depend_on_the_solver_for_missing_cells():
+    y = data((40, 40, 40))
+    y[1, 2, 3] = np.nan
+    options = {"draws": 1, "warmup": 0, "chains": 2, "seed": 1}
+    in_panels = an.sample_posterior(y.chunk(), memory_limit="1MB", **options)
+    assert_same(an.sample_posterior(y, **options), in_panels)
+
+
 def test_a_cluster_gives_the_same_draws(client, tmp_path):
     small, large = data(missing=0.1), data((30, 20, 1000))
     options = SHORT | {"draws": 1, "cov": {"b": "ar1"}, "keep": "mean"}

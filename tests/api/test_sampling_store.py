@@ -11,6 +11,9 @@ import xarray as xr
 import dask_anorm as an
 from dask_anorm._api import sampling
 from dask_anorm._io import streams
+from tests import s3
+
+bucket, s3_server = s3.bucket, s3.s3_server
 
 OPTIONS = {"replicates": "r", "draws": 8, "warmup": 2, "chains": 2, "seed": 1}
 
@@ -142,3 +145,11 @@ def test_a_killed_run_resumes_exactly(tmp_path):
     assert 0 < an.load(store).draws < 4000
     resumed = an.sample_posterior(path, store=store, **options)
     assert_identical(resumed, an.sample_posterior(path, **options))
+
+
+@pytest.mark.slow
+def test_a_run_resumes_on_s3(bucket, monkeypatch):
+    place = {"store": f"{bucket.url}/run.zarr", "storage_options": bucket.storage_options}
+    y, options = data()[:, :, 0], OPTIONS | {"draws": 3}
+    interrupted(monkeypatch, 4, y, **place, **options)
+    assert_identical(an.sample_posterior(y, **place, **options), an.sample_posterior(y, **options))

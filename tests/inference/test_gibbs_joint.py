@@ -57,7 +57,7 @@ CASES = {
     "no-replicates": case(shape=(3, 2, 2), replicates=None),
     "centres": case(
         cov={0: "unstructured", 2: "diagonal"},
-        prior={"df": {0: 6.5, 1: 1.5, 2: 7}, "centre": {0: np.eye(3) + 1, 2: [1, 2, 5]}},
+        prior={"df": {0: 6.5, 1: 2.5, 2: 7}, "centre": {0: np.eye(3) + 1, 2: [1, 2, 5]}},
     ),
     "all-known": case(cov={1: KNOWN, 2: "identity"}, gamma=(3.0, 2.0)),
     "known-mean": case(cov={1: KNOWN}, mean="zero", missing=True),

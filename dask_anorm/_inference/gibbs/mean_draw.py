@@ -97,7 +97,7 @@ class MeanDraw:
 
 def _root(design: np.ndarray) -> np.ndarray:
     """The upper Cholesky factor of X'X / m."""
-    upper = np.linalg.qr(design, mode="r")
+    upper = np.linalg.qr(design).R
     return upper * np.sign(upper.diagonal())[:, None] / math.sqrt(len(design))
 
 

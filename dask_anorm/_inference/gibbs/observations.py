@@ -10,6 +10,10 @@ from dask_anorm._engine.fields import Field, Map, difference
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.missing.holes import Holes
+from dask_anorm._inference.missing.solver import Solver
+
+_SMALL_FIBRE = 2**12  # cells
+_FEW_HOLES = 64
 
 
 class Completion(NamedTuple):
@@ -45,9 +49,13 @@ class Incomplete(NamedTuple):
 
     def complete(self, engine: Engine, state: State, mean: Field) -> Completion:
         residuals, stream = difference(self.data, mean), state.stream(Purpose.DATA)
-        filled = self.holes.draw(
-            engine, residuals, state.covariances, state.scale, state.seed, stream
-        )
+        solver = self.holes.solver(state.covariances)
+        # The general draw uses its noise alike under every solver. One solver's shortcut does not,
+        # so it is taken only where no practical memory limit would rule that solver out.
+        mask = self.holes.mask
+        few = mask is not None and mask.size <= _SMALL_FIBRE and mask.sum() <= _FEW_HOLES
+        draw = type(solver).draw if few else Solver.draw
+        filled = draw(solver, engine, residuals, state.scale, state.seed, stream)
         filled = engine.keep(filled, "impute")
         if not self.shown:
             return Completion(filled)
