@@ -83,13 +83,13 @@ def main():
     folder = Path(os.environ.get("DASK_ANORM_DATA", "."))
     parser.add_argument("data", nargs="?", default=folder / "era5_uk.nc")
     parser.add_argument("--out", default="climate.png")
-    parser.add_argument("--draws", type=int, default=19, help="of each bootstrap; 0 for none")
+    parser.add_argument("--draws", type=int, default=0, help="to bootstrap every test, slowly")
     options = parser.parse_args()
 
     month = an.open_array(options.data).load()  # 5 MB, and fitted many times
     y, held_out = month.isel(day=slice(-7)), month.isel(day=slice(-7, None))
     fits = fit_models(y)
-    tests = {"draws": options.draws} if options.draws else {"bootstrap": False}
+    tests = {"bootstrap": True, "draws": options.draws} if options.draws else {"bootstrap": False}
     table = an.compare(fits, held_out=held_out, **tests)
     print(table.round(3).to_string(), end="\n\n")
     print(fits[table["held_out"].idxmax()].summary(), end="\n\n")
