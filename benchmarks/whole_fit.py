@@ -24,6 +24,7 @@ def era5():
 def _ours(path, in_memory):
     y, fit = zarr.open_array(path), an.fit
     y, limit = (y[:], None) if in_memory else (y, y.nbytes // 2)
+    fit(np.arange(3.0), replicates=0)  # for the imports that a first call makes
 
     def work():
         result = fit(y, replicates=0, memory_limit=limit)

@@ -64,7 +64,9 @@ def _warm_start(likelihood: Likelihood) -> tuple[State, float, float] | None:
         state.trial[axis] if axis in part.model.estimated else each
         for axis, each in enumerate(whole)
     )
-    return State(start, pairs=state.pairs), state.best.scale, noise
+    # If it took few steps, the modes interact only by chance, and in the whole data by another.
+    pairs = state.pairs if len(state.pairs) > 2 else ()
+    return State(start, pairs=pairs), state.best.scale, noise
 
 
 def _expected_score(state: State, model: Model) -> float:

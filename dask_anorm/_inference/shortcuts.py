@@ -13,7 +13,7 @@ from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Covariances, Model
 
 _SUBSAMPLE = 8  # one replicate in so many
-_LEAST_SUBSAMPLE_CELLS = 2**20  # for fewer, a pass's fixed costs are most of it
+_LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it
 _LEAST_ROUGH_CELLS = 2**20
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
