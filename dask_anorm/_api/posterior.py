@@ -2,20 +2,23 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dask_anorm._api import fit_text, posterior_modes, posterior_summary
+from dask_anorm._api.families import cut_labels
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.mean_forms import MeanForm
 from dask_anorm._api.modes import Mode
+from dask_anorm._api.posterior_layout import probability_names
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import InputError
-from dask_anorm._io.coordinates import for_tree
+from dask_anorm._io.coordinates import for_tree, twin_name
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Facts:
     quantities: list[str]  # in the order in which they are shown, which a store forgets
     checksum: str  # of the data
     identity: dict[str, str]  # digests of the data, the model and the prior, if there is a store
+    levels: list[Any] = field(default_factory=list)  # of binary or ordinal data, as users know them
+    level_values: list[float] = field(default_factory=list)  # and as the data has them
+    method: str = "auto"  # the latent update, if there is one
 
 
 class Posterior:
@@ -43,6 +49,9 @@ class Posterior:
 
     Cov = `scale` x the Kronecker product of `cov[dim]`, in each draw. Get one from
     `sample_posterior` or `load`.
+
+    For binary and ordinal data all is of the latent array, on a standard scale: the average
+    variance of a cell is 1, and the first cut point is 0 if the mean has a constant.
     """
 
     def __init__(
@@ -84,6 +93,11 @@ class Posterior:
         return dict(zip(self.dims, self._facts.structures, strict=True))
 
     @property
+    def family(self) -> str:
+        """The kind of data: "normal", "probit" or "ordinal"."""
+        return self._facts.family
+
+    @property
     def chains(self) -> int:
         """The number of chains."""
         return self._facts.chains
@@ -121,6 +135,9 @@ class Posterior:
         that is random, and for each dim `cov_<dim>` or its structure's parameters. `mean`, or
         `coefficients` with a design, is there too. A quantity of more than 4,096 entries is left
         out unless `keep` named it.
+
+        Levels do not identify the scale, the traces or gamma. In their place are `cut_points`,
+        and for an unstructured or factor dim `dependence_<dim>`: 1 - det(corr)^(1 / m).
         """
         draws = for_tree(self._draws).copy()
         draws.attrs = {"inference_library": "dask_anorm"}
@@ -174,9 +191,38 @@ class Posterior:
     @property
     def imputed(self) -> xr.DataArray:
         """The data, with each missing cell's posterior mean. It needs `keep="imputed"`."""
+        if self._facts.levels:
+            raise InputError("A missing level has no mean. See `probabilities`.")
         if self.draws and "imputed" not in self._means:
             raise InputError("The imputed cells were not kept. Sample with keep='imputed'.")
         return self._mean_of("imputed")
+
+    @property
+    def cut_points(self) -> xr.DataArray:
+        """The posterior means of the latent values that part the levels, along the dim `cut`."""
+        labels = self._levels("cut points")
+        self._require_draws()
+        fixed = xr.DataArray(np.zeros(1), {"cut": cut_labels(labels)[:1]}, name="cut_points")
+        return self._means.get("cut_points", fixed)
+
+    @cached_property
+    def probabilities(self) -> xr.DataArray:
+        """Each level's predictive probability in every cell, along a last dim `level`.
+
+        It is the chance of the level if the cell were drawn given all the other latent cells: for
+        a missing cell, given the data. Beyond 2^22 entries it needs `keep="probabilities"`, and
+        it is lazy if it is large. If the data has the name `level`, the dim is `level_bis`.
+        """
+        labels = self._levels("probabilities of levels")
+        names = probability_names(len(labels))
+        if self.draws and names[0] not in self._means:
+            raise InputError(
+                "The probabilities were not kept, because of their size. Sample with "
+                "keep='probabilities'."
+            )
+        each = [self._mean_of(name) for name in names]
+        dim = twin_name("level") if "level" in (*self.dims, *each[0].coords) else "level"
+        return xr.concat(each, pd.Index(labels, name=dim)).transpose(..., dim).rename("probability")
 
     def summary(
         self, variables: str | Iterable[str] | None = None, *, interval: float = 0.95
@@ -186,8 +232,8 @@ class Posterior:
         Parameters
         ----------
         variables
-            Names in `tree`, or `corr_<dim>`. By default the scalars, and the mean's coefficients
-            if there are at most 50.
+            Names in `tree`, or `corr_<dim>`. By default the scalars, the free cut points, and
+            the mean's coefficients if there are at most 50.
         interval
             The probability between the columns `lower` and `upper`, with equal tails.
 
@@ -288,7 +334,12 @@ class Posterior:
         return {dim: mode for dim, mode in self._modes.items() if dim not in independent}
 
     def _is_estimated(self, dim: Hashable) -> bool:
-        return f"trace_{dim}" in self._draws
+        return self.structures[dim] not in ("identity", "known") and self.sizes[dim] > 1
+
+    def _levels(self, wanted: str) -> list[Any]:
+        if not self._facts.levels:
+            raise InputError(f"Normal data has no {wanted}. They need a family such as 'ordinal'.")
+        return self._facts.levels
 
     def _require_draws(self) -> None:
         if not self.draws:

@@ -25,6 +25,8 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs import predictive
 from dask_anorm._inference.gibbs.least_squares import LeastSquares
+from dask_anorm._inference.probit.identification import CUTS
+from dask_anorm._inference.probit.levels import levels_of
 from dask_anorm._inference.survey import survey
 from dask_anorm._model.model import Model
 
@@ -54,19 +56,18 @@ def predictive_check(
     spec = _specification(post, y, running)
     model, missing = spec.model, post.n_missing > 0
     labels: list[Any] = [] if statistic else _dims_of_t(post, spec, dims)
-    # t is measured from a fitted mean, so the mean that is drawn would cancel.
-    names = [
-        "scale",
-        *(n for k in model.estimated for n in quantity_names(post._modes[spec.dims[k]])),
-    ]
-    names += [post._mean_name] * (statistic is not None and model.designs is not None)
+    discrete = post.family != "normal"
+    names = [name for name in ("scale", CUTS) if name in post._draws]
+    names += [n for k in model.estimated for n in quantity_names(post._modes[spec.dims[k]])]
+    # t is measured from a fitted mean, so for normal data the mean that is drawn would cancel.
+    names += [post._mean_name] * ((statistic is not None or discrete) and model.designs is not None)
     kept = post._joint_draws(names, "A predictive check")
     if statistic and missing and spec.mean.designs and post.coefficients.isnull().any():
         raise InputError(
             "Under the flat prior the observed cells leave some coefficients undetermined, so no "
             "array can be replicated for `statistic`. Sample with a Prior that has kappa > 0."
         )
-    count = min(count, math.prod(kept["scale"].shape))
+    count = min(count, math.prod(kept[names[0]].shape[:2]))
 
     zero = InMemory(np.zeros((1,) * len(model.shape)))
     with spec.engine(
@@ -81,7 +82,10 @@ def predictive_check(
         arrays = iter(tqdm(arrays, "check", count, disable=not progress, file=sys.stderr))
         if statistic is None:
             axes, centre = [spec.dims.index(dim) for dim in labels], known
-            fitter = model.designs and LeastSquares(engine, engine.data, model.designs, missing)
+            designs = model.designs
+            if discrete and not designs:  # a latent mean is not on the levels' scale
+                designs = {axis: np.ones((size, 1)) for axis, size in enumerate(model.shape)}
+            fitter = designs and LeastSquares(engine, engine.data, designs, missing)
             values = [predictive.sphericity(engine, engine.data, missing, fitter or centre, axes)]
             values += [
                 predictive.sphericity(engine, a, missing, fitter or centre, axes) for a in arrays
@@ -91,7 +95,8 @@ def predictive_check(
             values = [observed]
             for array in arrays:
                 like = spec.labelled(engine.export(engine.keep(array, "replicate")))
-                values.append(_numbers(statistic, spec.y.copy(False, like.data), labels)[1])
+                cells = like.data.astype(spec.y.dtype) if discrete and not missing else like.data
+                values.append(_numbers(statistic, spec.y.copy(False, cells), labels)[1])
     return _dataset(labels, values[0], np.array(values[1:]).T, quantiles)
 
 
@@ -146,7 +151,7 @@ def _replicated(
     seed: int,
 ) -> Iterator[Field]:
     """An array from each of `count` draws, spread evenly over the chains."""
-    shape, model = kept["scale"].shape, spec.model
+    shape, model = next(iter(kept.values())).shape[:2], spec.model
     for number in range(count):
         at = np.unravel_index(number * math.prod(shape) // count, shape)
         values = {name: each.data[at] for name, each in kept.items()}
@@ -159,8 +164,15 @@ def _replicated(
             rebuilt(post._modes[dim], values) if axis in model.estimated else each
             for axis, (dim, each) in enumerate(zip(spec.dims, model.covariances, strict=True))
         )
-        scale, stream, missing = float(values["scale"]), (_STREAM, number), post.n_missing > 0
-        yield predictive.replicate(engine.data, missing, mean, covariances, scale, seed, stream)
+        scale, stream, missing = (
+            float(values.get("scale", 1)),
+            (_STREAM, number),
+            post.n_missing > 0,
+        )
+        array = predictive.replicate(engine.data, missing, mean, covariances, scale, seed, stream)
+        if levels := post._facts.level_values:
+            array = levels_of(array, values.get(CUTS, np.zeros(1)), np.array(levels))
+        yield array
 
 
 def _numbers(

@@ -43,13 +43,16 @@ def summary(
 ) -> pd.DataFrame:
     """A row for each entry of some variables. `mean` names the one that holds the mean."""
     quantiles, arviz = tails(interval), import_arviz("A posterior's `summary`")
-    if variables is None:
+    if unasked := variables is None:
         variables = [str(name) for name, each in draws.items() if each.ndim == 2]
+        variables += ["cut_points"] * ("cut_points" in draws)
         if mean in draws and 1 <= math.prod(draws[mean].shape[2:]) <= _FEW_COEFFICIENTS:
             variables.append(mean)
     rows = {}
     for name in dict.fromkeys([variables] if isinstance(variables, str) else variables):
         array = _variable(draws, name)
+        if unasked and name == "cut_points" and not array[..., 0].any():  # fixed at 0
+            array = array[..., 1:]
         values = array.values.reshape(*array.shape[:2], -1)
         labels = itertools.product(*(array.get_index(dim) for dim in array.dims[2:]))
         for position, label in enumerate(labels):

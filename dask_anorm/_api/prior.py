@@ -22,6 +22,10 @@ from dask_anorm._errors import InputError
 from dask_anorm._model.priors.joint import JointPrior, mode_priors
 
 
+class _Default(float):
+    """A number that the user did not give, so that a family may put its own in its place."""
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The prior of Section 3 of Hoff (2011). The default ignores the data's origin and unit.
@@ -35,10 +39,11 @@ class Prior:
         The centre M_0 of the mean's prior: a number, or an array over some of the dims. Along a
         dim with a design matrix, its least squares coefficients are the centre.
     kappa
-        The weight of `mean`, in replicates. 0 is a flat prior.
+        The weight of `mean`, in replicates. 0 is a flat prior. Binary and ordinal data need a
+        proper one, and their default is 1.
     gamma
         A number; a pair (shape, rate) for a gamma hyperprior; or None for the value at which the
-        prior expects the observed sum of squared residuals.
+        prior expects the observed sum of squared residuals, or a variance of 1 in a latent cell.
     df
         The degrees of freedom of some dims. More hold a covariance closer to its centre. The
         default is m + 2 if it is unstructured, and otherwise 3, for each of its variances.
@@ -55,7 +60,7 @@ class Prior:
     """
 
     mean: Any = 0.0
-    kappa: float = 0.0
+    kappa: float = _Default(0.0)
     gamma: float | tuple[float, float] | None = None
     _: KW_ONLY
     df: Mapping[Any, float] | None = None
@@ -81,11 +86,19 @@ def _is_positive(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
 
 
-def resolve_prior(prior: Any, spec: Specification) -> tuple[JointPrior, xr.DataArray]:
+def resolve_prior(
+    prior: Any, spec: Specification, family: str = "normal"
+) -> tuple[JointPrior, xr.DataArray]:
     """The prior along the model's axes, and M_0. Reads no data, so an empirical gamma is NaN."""
     prior = Prior() if prior is None else prior
     if not isinstance(prior, Prior):
         raise InputError(f"`prior` must be a Prior, such as Prior(kappa=1), not {prior!r}.")
+    kappa = 1.0 if family != "normal" and isinstance(prior.kappa, _Default) else float(prior.kappa)
+    if family != "normal" and not kappa and spec.model.designs is not None:
+        raise InputError(
+            f"Under family={family!r}, the flat prior kappa=0 can leave the posterior improper: "
+            "levels do not bound a mean from both sides. Give kappa > 0, or leave it at 1."
+        )
     df = {k: _df(value, k, spec) for k, value in _by_axis(prior.df, "df", spec).items()}
     given = _by_axis(prior.centre, "centre", spec)
     modes = mode_priors(spec.model, df, {k: _centre(value, k, spec) for k, value in given.items()})
@@ -97,9 +110,9 @@ def resolve_prior(prior: Any, spec: Specification) -> tuple[JointPrior, xr.DataA
         )
     if isinstance(prior.gamma, tuple | list):
         shape, rate = map(float, prior.gamma)
-        return JointPrior(modes, float(prior.kappa), shape / rate, (shape, rate)), mean
+        return JointPrior(modes, kappa, shape / rate, (shape, rate)), mean
     gamma = math.nan if prior.gamma is None else float(prior.gamma)
-    return JointPrior(modes, float(prior.kappa), gamma), mean
+    return JointPrior(modes, kappa, gamma), mean
 
 
 def prior_coefficients(engine: Engine, spec: Specification, mean: xr.DataArray) -> Source:

@@ -13,7 +13,7 @@ from typing import Any
 import xarray as xr
 from tqdm.auto import tqdm
 
-from dask_anorm._api import posterior_store
+from dask_anorm._api import families, posterior_store
 from dask_anorm._api.labels import Dims
 from dask_anorm._api.posterior import Facts, Posterior
 from dask_anorm._api.posterior_layout import Variables
@@ -47,6 +47,7 @@ def sample_posterior(
     mean: Any = None,
     prior: Prior | None = None,
     family: str = "normal",
+    method: str = "auto",
     draws: int = 1000,
     warmup: int = 200,
     thin: int = 1,
@@ -74,16 +75,23 @@ def sample_posterior(
     prior
         By default `Prior()`: flat on the mean, and weakly centred on the data's total variance.
     family
-        "normal".
+        "normal"; "probit" for two values; or "ordinal" for ordered levels, which are those of
+        `y.attrs["levels"]` or else the values that occur. The last two put the model on a latent
+        array, whose cut points give the levels.
+    method
+        How latent cells are drawn: "cells" one by one, which mixes better, or "blocks" all at
+        once, which needs no memory to speak of. By default "cells" if the memory limit allows.
     draws, warmup, thin
         Each chain makes `warmup` sweeps, and then keeps every `thin`-th until it has `draws`.
     chains
         They run in parallel on small data, and share each read of large data.
     seed
-        It gives the same draws, to rounding, for any chunks, memory limit and workers.
+        It gives the same draws, to rounding, for any chunks, memory limit and workers, as long
+        as `method` comes out the same.
     keep
         Quantities whose draws are wanted although they are large, such as "mean" or "cov_gene",
-        or "imputed" for the posterior mean of each missing cell. See `Posterior.tree`.
+        "imputed" for the posterior mean of each missing cell, or "probabilities" for those of
+        each cell's levels. See `Posterior.tree`.
     store
         A folder or URL into which the draws stream. `load` opens it at any time, and the same
         call resumes a run that was interrupted.
@@ -115,24 +123,25 @@ def sample_posterior(
     >>> post.tree["posterior/cov_dim_2"].shape
     (2, 100, 4, 4)
     """
-    if not isinstance(family, str) or family != "normal":
-        raise InputError(f"family={family!r} is not known. Choose 'normal'.")
+    families.check_family(family, method)
     draws, chains = whole_number(draws, "draws", 1), whole_number(chains, "chains", 1)
     warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin", 1)
     schedule = Schedule(draws, warmup, thin, math.ceil(draws * chains / _THINNED_DRAWS))
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
-    joint, prior_mean = resolve_prior(prior, spec)
-    variables = Variables(spec, joint.hyperprior is not None, keep, store is not None)
+    joint, prior_mean = resolve_prior(prior, spec, family)
+    levels = None if family == "normal" else families.find_levels(spec, family, running)
+    variables = Variables(spec, joint.hyperprior is not None, keep, store is not None, levels)
     inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
     earlier = None if store is None else _earlier_run(store, overwrite, inputs, storage_options)
     before = None if earlier is None else posterior_store.read_facts(earlier)
     seed = check_seed(before.seed if before and seed is None else seed)
 
-    plan = plan_sweep(spec, running, chains)
+    latent = 0 if levels is None else 1 + len(variables.quantities.latent)
+    plan = plan_sweep(spec, running, chains, latent)
     with plan.engine as engine:
         found = survey(engine, spec.model, fingerprint=store is not None)
-        if variables.quantities.latent and not found.missing:
+        if "imputed" in variables.quantities.latent and not found.missing:
             raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
         known = spec.mean.known
         given = (
@@ -149,17 +158,19 @@ def sample_posterior(
                 "prior": prior_identity(joint) + of_mean * (known is None),
                 "keep": repr(sorted([*variables.quantities.kept, *variables.quantities.latent])),
             }
-        setup = for_normal_data(
-            for_jobs(engine),
-            spec.model,
-            joint,
-            given,
-            found,
-            seed=seed,
-            chains=chains,
-            resident=plan.resident,
-            imputed=bool(variables.quantities.latent),
-        )
+        jobs, imputed = for_jobs(engine), "imputed" in variables.quantities.latent
+        options: dict[str, Any] = {"seed": seed, "chains": chains, "resident": plan.resident}
+        if levels is None:
+            setup = for_normal_data(
+                jobs, spec.model, joint, given, found, **options, imputed=imputed
+            )
+            families.hint_if_binary(engine)
+        else:
+            from dask_anorm._api import sampling_levels  # which loads Numba
+
+            earlier_method = before.method if before and method == "auto" else method
+            method = sampling_levels.choose_method(jobs, spec, earlier_method)
+            setup = sampling_levels.prepare(jobs, levels, joint, given, variables, method, options)
         facts = Facts(
             structures=[spec.structures[dim] for dim in spec.y.dims],
             replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
@@ -175,6 +186,9 @@ def sample_posterior(
             quantities=list(variables.templates),
             checksum=found.checksum,
             identity=identity,
+            levels=levels.labels if levels else [],
+            level_values=levels.values if levels else [],
+            method=method,
         )
         if store is not None and before is not None:
             _check_same_run(store, before, facts)
@@ -243,7 +257,7 @@ def _earlier_run(
 
 
 def _check_same_run(store: PathLike, before: Facts, now: Facts) -> None:
-    settings = ("family", "draws", "warmup", "thin", "chains", "seed")
+    settings = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "seed")
     differing = [key for key, digest in now.identity.items() if before.identity.get(key) != digest]
     differing += [key for key in settings if getattr(before, key) != getattr(now, key)]
     if not before.identity:

@@ -28,8 +28,10 @@ class SweepPlan(NamedTuple):
     resident: bool
 
 
-def plan_sweep(spec: Specification, running: Running, chains: int = 1) -> SweepPlan:
-    """The layout and the passes of a sweep."""
+def plan_sweep(
+    spec: Specification, running: Running, chains: int = 1, latent: int = 0
+) -> SweepPlan:
+    """The layout and the passes of a sweep. A chain keeps `latent` arrays of the data's size."""
     model = spec.model
 
     def typical(data: Field) -> list[Node]:
@@ -37,7 +39,8 @@ def plan_sweep(spec: Specification, running: Running, chains: int = 1) -> SweepP
 
     # Each chain has its mean and their running sum, and one more of each while they are replaced.
     of_means = (2 * chains + 3) * model.n_coefficients / spec.y.size
-    engine = spec.engine(typical, running, _WHITENED_COPIES + of_means)
+    kept = of_means + (2 * chains + 1) * latent
+    engine = spec.engine(typical, running, _WHITENED_COPIES + kept)
     if engine.layout.path == "memory":
         return SweepPlan(engine, setup.passes(model), True)
-    return SweepPlan(spec.engine(typical, running, of_means), setup.passes(model), False)
+    return SweepPlan(spec.engine(typical, running, kept), setup.passes(model), False)

@@ -89,7 +89,7 @@ class Scan:
 
 
 # Sums may be reordered, so that they run in vector registers.
-_summing = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_summing = numba.njit(cache=True, nogil=True, forceinline=True, fastmath={"reassoc", "contract"})
 
 
 @_summing

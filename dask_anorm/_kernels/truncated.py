@@ -4,6 +4,7 @@ One uniform number gives one draw, smoothly, so a seed gives the same draws for 
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -14,7 +15,8 @@ compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 # SciPy's normal quantile. Calling it by name, not by address, lets Numba cache its callers.
 add_symbol("dask_anorm_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
-_ndtri = numba.types.ExternalFunction("dask_anorm_ndtri", numba.float64(numba.float64, numba.intc))
+_SIGNATURE = numba.float64(numba.float64, numba.intc)
+_ndtri: Any = numba.types.ExternalFunction("dask_anorm_ndtri", _SIGNATURE)
 
 _FAR = 30.0  # standard deviations; the normal distribution function underflows at 37
 _LEAST_UNIFORM = 2.0**-53

@@ -80,8 +80,8 @@ class Quantities:
                 values[f"{name}_{dim}"] = value
         return values | dict(state.extras)
 
-    def fields(self, state: State) -> dict[str, Source]:
-        """The quantities that may be as large as the data."""
+    def fields(self, engine: Engine, state: State) -> Mapping[str, Field]:
+        """The quantities that may be as large as the data. The mean is a `Source`."""
         mean = {} if self.mean is None else {self.mean: state.coefficients}
         return mean | {name: state.latent[name] for name in self.latent}
 
@@ -111,11 +111,10 @@ def advance(
         before, state = schedule.drawn(state.sweep), sampler.step(state)
         if schedule.drawn(state.sweep) == before:
             continue
-        arrays, fields = quantities.arrays(state), quantities.fields(state)
+        arrays, fields = quantities.arrays(state), quantities.fields(engine, state)
         for name, value in arrays.items():
             sums[name] = _added(name, sums[name], value) if before else value
-        for name, source in fields.items():
-            field_sums[name] = _sum(engine, field_sums[name], source) if before else source
+        field_sums = _sums(engine, field_sums, fields)
         wanted = quantities.kept | (set() if before % schedule.stride else quantities.thinned)
         for name in wanted:
             draws[name].append(arrays[name] if name in arrays else fields[name])
@@ -129,10 +128,19 @@ def _added(name: str, total: Any, value: Any) -> Any:
     return total + value
 
 
-def _sum(engine: Engine, total: Source, value: Source) -> Source:
-    if isinstance(total, InMemory) and isinstance(value, InMemory):
-        return InMemory(total.array + value.array)
-    return engine.keep(Map(np.add, total, value), "running-mean")
+def _sums(
+    engine: Engine, totals: Mapping[str, Source], values: Mapping[str, Field]
+) -> dict[str, Source]:
+    """The totals with one more draw, from at most one pass."""
+    sums: dict[str, Any] = dict(values)
+    for name, total in totals.items():
+        if isinstance(total, InMemory) and isinstance(value := values[name], InMemory):
+            sums[name] = InMemory(total.array + value.array)
+        else:
+            sums[name] = Map(np.add, total, values[name])
+    if pending := {name: each for name, each in sums.items() if not isinstance(each, Source)}:
+        sums |= zip(pending, engine.compute(*pending.values(), name="running-mean"), strict=True)
+    return sums
 
 
 def averages(chains: Sequence[Chain], draws: int) -> tuple[dict[str, Any], dict[str, Field]]:

@@ -1,0 +1,40 @@
+"""What is noted of a draw for binary or ordinal data. The names are a stored format."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field
+from dask_anorm._inference import means
+from dask_anorm._inference.gibbs.chains import Quantities
+from dask_anorm._inference.gibbs.state import State
+from dask_anorm._inference.probit.identification import WITH_DEPENDENCE, dependence
+from dask_anorm._inference.probit.sweep import Thresholded
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandardQuantities(Quantities):
+    """A draw on the standard scale. `latent` names the probability of each level, if wanted."""
+
+    observations: Thresholded
+
+    def arrays(self, state: State) -> dict[str, Any]:
+        freedom = self.observations.freedom
+        values = super().arrays(freedom.standard(state))
+        if freedom.unit:  # as they are, but for rounding
+            values |= {"scale": 1.0, "total_variance": float(self.cells)}
+        for axis in self.estimated:
+            del values[f"trace_{self.names[axis]}"]
+            if (covariance := state.covariances[axis]).name in WITH_DEPENDENCE:
+                values[f"dependence_{self.names[axis]}"] = dependence(covariance)
+        return values
+
+    def fields(self, engine: Engine, state: State) -> dict[str, Field]:
+        freedom, fields = self.observations.freedom, dict[str, Field]()
+        if self.mean is not None:
+            fields[self.mean] = engine.keep(freedom.standard_coefficients(state), "standardise")
+        if self.latent:
+            mean = means.expand(state.coefficients, freedom.model.designs)
+            each = self.observations.latent(state, mean).probabilities()
+            fields |= zip(self.latent, each, strict=True)
+        return fields
