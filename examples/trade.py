@@ -1,12 +1,13 @@
 """Section 4 of Hoff (2011): yearly changes in trade among 30 countries, in 6 commodities.
 
-    python examples/trade.py [--draws 1250] [--chains 4] [--seed 1]
+    python examples/trade.py [--draws 1250] [--chains 4] [--seed 1] [--out FOLDER]
 
 The full model lets exporters, importers, commodities and years all be correlated. The reduced one
 takes exporters and importers to be independent. Predictive checks tell them apart.
 """
 
 import argparse
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ def main():
     parser.add_argument("--draws", type=int, default=1250, help="of each chain")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figures")
     options = parser.parse_args()
 
     trade = an.datasets.trade()  # a country's trade with itself is NaN, and is drawn in each sweep
@@ -59,6 +61,12 @@ def main():
         ordered = vectors.sort_values("second").round(2)
         ends = pd.concat([ordered[:5], ordered[-5:]]) if len(ordered) > 10 else ordered
         print(ends.to_string())
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    an.plot.predictive(checks).savefig(options.out / "trade-figure-1.png", dpi=150)
+    figure = an.plot.eigen(posteriors["full"], ["exporter", "importer", "commodity"])
+    figure.savefig(options.out / "trade-figure-2.png", dpi=150)
+    print(f"\nFigures 1 and 2 are in {options.out.resolve()}")
 
 
 if __name__ == "__main__":
