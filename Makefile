@@ -22,6 +22,8 @@ lint: .venv/has-test .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+# Its stub hides __init__.py from the run above.
+	$(BIN)/mypy dask_anorm/__init__.py
 
 docs: .venv/has-docs
 	$(BIN)/mkdocs build --strict
@@ -40,8 +42,10 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@
 
+# With uv, because pip searches for minutes for a boto3 that suits the oldest s3fs.
 $(LOWEST)/has-test: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv $(LOWEST)
 	$(PYTHON) .ci/lowest.py > $(LOWEST)/bounds.txt
-	$(LOWEST)/bin/pip install --quiet --constraint $(LOWEST)/bounds.txt --editable ".[test]"
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/bounds.txt --editable ".[test]"
 	touch $@
