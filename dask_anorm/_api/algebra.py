@@ -18,6 +18,7 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stored import as_source
 from dask_anorm._engine.threaded_gram import threaded_gram
 from dask_anorm._engine.totals import Contraction, Summary
+from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import default_dims
 from dask_anorm._io.coordinates import matrix_coords, twin_name
 from dask_anorm._kernels import products
@@ -69,7 +70,11 @@ def mode_product(
     array([[ 3.],
            [12.]])
     """
-    dim = dim if isinstance(dim, Hashable) else repr(dim)  # for the error that names it
+    if matrix is None:
+        raise InputError(f"The matrix for {dim!r} is None. Give one with a column for each entry.")
+    if not (is_plain(y) and type(dim) is int and 0 <= dim < y.ndim):
+        data = as_data_array(y)
+        y, dim = (y if is_bare(y) else data), resolve_dim(data.dims, dim)
     return tucker_product(y, {dim: matrix}, memory_limit=memory_limit, scratch=scratch)
 
 

@@ -81,15 +81,27 @@ def line_up(parts: Parts, y: Any) -> Observed:
 
 
 def _by_position(parts: Parts, values: Any, labelled: xr.DataArray | None) -> Observed:
-    extra = values.ndim - len(parts.shape)
-    if values.shape[max(extra, 0) :] != parts.shape:
-        raise InputError(
-            f"The data has shape {values.shape}, but without dim names its last axes must have "
-            f"the shape {parts.shape} of {listing(parts.dims, 32)}. Put the replicates first."
-        )
-    centre = parts.centre[(None,) * extra] if extra else parts.centre
-    modes = {axis: mode.covariance for axis, mode in enumerate(parts.modes.values(), extra)}
-    return Observed(values, centre, dict(enumerate(parts.whiteners, extra)), labelled, modes, {})
+    axes = _axes(parts, values.shape)
+    centre = parts.centre
+    if values.ndim > len(axes):
+        centre = centre[tuple(slice(None) if k in axes else None for k in range(values.ndim))]
+    modes = {axis: mode.covariance for axis, mode in zip(axes, parts.modes.values(), strict=True)}
+    whiteners = dict(zip(axes, parts.whiteners, strict=True))
+    return Observed(values, centre, whiteners, labelled, modes, {})
+
+
+def _axes(parts: Parts, shape: tuple[int, ...]) -> list[int]:
+    """Where the dims lie in data without names: as in the fitted data, last, or at "dim_<axis>"."""
+    ndim, extra = len(shape), len(shape) - len(parts.dims)
+    for dims in (parts.fitted_dims, (None,) * extra + parts.dims, default_dims(ndim)):
+        axes = [axis for axis, dim in enumerate(dims) if dim in parts.dims]
+        in_order = tuple(dims[axis] for axis in axes) == parts.dims
+        if len(dims) == ndim and in_order and tuple(shape[axis] for axis in axes) == parts.shape:
+            return axes
+    raise InputError(
+        f"The data has shape {shape}, but without dim names its last axes must have "
+        f"the shape {parts.shape} of {listing(parts.dims, 32)}. Put the replicates first."
+    )
 
 
 def whiten(parts: Parts, y: Any, running: Running) -> Any:
@@ -243,7 +255,7 @@ def _sum(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 def _sum_of_squares(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """Summed over the increasing `axes`, which stay with size 1."""
     first = block.ndim - len(axes)
-    if axes[0] != first:
+    if axes and axes[0] != first:
         return np.square(block).sum(axes, keepdims=True)
     rows = block.reshape(*block.shape[:first], -1)
     return np.vecdot(rows, rows).reshape(block.shape[:first] + (1,) * len(axes))

@@ -153,6 +153,9 @@ def _selected(own: xr.DataArray, labels: Any) -> xr.DataArray:
     (dim,) = own.dims
     if isinstance(labels, xr.DataArray):
         labels = labels.values
+    elif isinstance(labels, set | frozenset):  # in the distribution's order, since it has none
+        index = own.get_index(dim)
+        labels = [*index[index.isin(labels)], *(each for each in labels if each not in index)]
     try:
         chosen = own.sel({dim: labels})
     except (KeyError, IndexError, TypeError, ValueError, pd.errors.InvalidIndexError) as error:

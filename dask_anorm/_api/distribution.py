@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_anorm._api import density, derived, draws, imputing
 from dask_anorm._api.algebra import MemoryLimit, ScratchPath
+from dask_anorm._api.keeping import lent
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts, from_arguments
 from dask_anorm._engine.resources import Running
@@ -64,11 +65,6 @@ class ArrayNormal:
         self._parts = parts
         return self
 
-    @classmethod
-    def _from_modes(cls, mean: xr.DataArray, modes: Mapping[Hashable, Mode], scale: float) -> Self:
-        """`modes` lists every dim in order; `mean` has some and broadcasts over the rest."""
-        return cls._from_parts(Parts(mean, modes, scale))
-
     @property
     def _modes(self) -> dict[Hashable, Mode]:
         return self._parts.modes
@@ -76,7 +72,7 @@ class ArrayNormal:
     @property
     def mean(self) -> xr.DataArray:
         """The mean. It is constant along the dims that it lacks."""
-        return self._parts.mean.copy(deep=False)
+        return lent(self._parts.mean)
 
     @property
     def cov(self) -> Matrices:
@@ -117,7 +113,8 @@ class ArrayNormal:
         ----------
         y : DataArray, NumPy, Dask or Zarr array, or path
             Its dims and labels may be in any order, and extra dims are independent replicates.
-            Without dim names, its last axes are the distribution's.
+            Without dim names, its last axes are the distribution's; for that of a fit, it may
+            also be laid out as the fitted data was.
         solver : {"auto", "kronecker", "direct", "cg"}
             As in `impute`. With "cg" the value is an estimate, and a warning gives its error.
         memory_limit : int or str, optional
@@ -193,9 +190,9 @@ class ArrayNormal:
 
         Parameters
         ----------
-        size : int or mapping, optional
-            The number of draws along a new first dim ``"replicate"``, or new first dims as
-            ``{dim: number or labels}``. By default, one draw with no new dim.
+        size : int, tuple or mapping, optional
+            The number of draws along a new first dim ``"replicate"``, or new first dims, as a
+            shape or as ``{dim: number or labels}``. By default, one draw with no new dim.
         seed : int or numpy.random.Generator, optional
             A seed gives the same values, up to rounding, for any memory limit or workers.
         memory_limit, scratch : optional

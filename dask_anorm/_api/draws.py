@@ -66,6 +66,10 @@ def _replicated(parts: Parts, size: Any) -> tuple[Frame, tuple[int, ...]]:
     """The labels of the draws, and the sizes of their new dims."""
     if size is None:
         return parts.frame, ()
+    if isinstance(size, tuple | list) and len(size) == 1:
+        size = size[0]
+    elif isinstance(size, tuple | list):
+        size = {f"replicate_{axis}": count for axis, count in enumerate(size)}
     if not isinstance(size, Mapping):
         if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
             raise InputError(

@@ -225,5 +225,5 @@ def _result(
         {"pass": np.arange(1, state.passes + 1)},
     )
     loadings = core.identified_loadings(core.core_modes(covariances))
-    noise = Fit(facts, modes, spec.mean, coefficients, history)
+    noise = Fit(facts, modes, spec.mean.kept(), coefficients, history)
     return FactorFit(noise, {spec.dims[axis]: each for axis, each in loadings.items()})

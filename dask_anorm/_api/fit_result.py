@@ -14,8 +14,10 @@ import xarray as xr
 from dask_anorm._api import fit_text
 from dask_anorm._api.distribution import ArrayNormal
 from dask_anorm._api.imputing import impute_fitted
+from dask_anorm._api.keeping import lent
 from dask_anorm._api.mean_forms import MeanForm, term_name
 from dask_anorm._api.modes import Matrices, Mode
+from dask_anorm._api.parts import Parts
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.holes import Choice
@@ -86,13 +88,13 @@ class Fit:
 
     @property
     def cov(self) -> Mapping[Hashable, xr.DataArray]:
-        """Each dim's covariance, with mean diagonal 1. Independent replicates have none."""
-        return Matrices(self._correlated, self.dims)
+        """Each dim's covariance, with mean diagonal 1. Independent replicates are not listed."""
+        return Matrices(self._correlated, self.dims, unlisted=self._modes)
 
     @property
     def corr(self) -> Mapping[Hashable, xr.DataArray]:
         """Each dim's correlation matrix."""
-        return Matrices(self._correlated, self.dims, correlation=True)
+        return Matrices(self._correlated, self.dims, correlation=True, unlisted=self._modes)
 
     @property
     def parameters(self) -> dict[Hashable, xr.Dataset]:
@@ -105,21 +107,20 @@ class Fit:
         """The average variance of a cell."""
         return self._facts.scale
 
-    @cached_property
+    @property
     def mean(self) -> xr.DataArray:
         """The mean, without the dims along which it is constant. Lazy if it is large.
 
         It is NaN where no observed cell determines it.
         """
-        known = self._form.known
-        return self._form.expanded(self.coefficients) if known is None else known
+        return lent(self._mean)
 
     @property
     def coefficients(self) -> xr.DataArray:
         """The parameters of the mean. A design's columns run along the dim `<dim>_term`."""
         if self._coefficients is None:
             raise InputError("The mean of this fit was known, so it has no coefficients.")
-        return self._coefficients
+        return lent(self._coefficients)
 
     @property
     def standard_errors(self) -> xr.DataArray:
@@ -202,15 +203,14 @@ class Fit:
     @property
     def history(self) -> xr.Dataset:
         """The `loglik` and `score` of the best estimate after each `pass`."""
-        return self._history
+        return self._history.copy(deep=True)
 
     @cached_property
     def distribution(self) -> ArrayNormal:
         """The fitted distribution of one replicate, or of the whole array if they differ."""
-        modes = {
-            d: m for d, m in self._modes.items() if d in self._correlated or d in self.mean.dims
-        }
-        return ArrayNormal._from_modes(self.mean, modes, self.scale)
+        mean = self._mean
+        modes = {d: m for d, m in self._modes.items() if d in self._correlated or d in mean.dims}
+        return ArrayNormal._from_parts(Parts(mean, modes, self.scale, self.dims))
 
     def impute(
         self,
@@ -255,6 +255,20 @@ class Fit:
 
     def __repr__(self) -> str:
         return fit_text.brief(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Lazy coefficients are computed: their scratch files last only as long as this fit."""
+        state = {k: v for k, v in vars(self).items() if k not in ("_mean", "distribution")}
+        if self._coefficients is not None:
+            state["_coefficients"] = self._coefficients.compute()
+        return state
+
+    @cached_property
+    def _mean(self) -> xr.DataArray:
+        if self._form.known is not None:
+            return self._form.known
+        assert self._coefficients is not None
+        return self._form.expanded(self._coefficients)
 
     @property
     def _correlated(self) -> dict[Hashable, Mode]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dask_anorm._api import stored_modes
 from dask_anorm._api.fit_result import Facts, Fit
-from dask_anorm._io.coordinates import for_tree, from_tree
+from dask_anorm._io.coordinates import along, for_tree, from_tree
 from dask_anorm._io.locations import PathLike, StorageOptions
 from dask_anorm._io.stores import save_tree
 
@@ -38,16 +38,23 @@ def _estimates(fit: Fit) -> xr.Dataset:
     main = "coefficients" if fit._form.designs else "mean"
     if fit._coefficients is not None:
         arrays[main] = fit._coefficients
+    own = {name for dim, mode in fit._modes.items() for name in (dim, *mode.coords)}
     for dim, mode in fit._modes.items():
         if mode.covariance.name == "unstructured":
-            arrays[f"cov_{dim}"] = mode.matrix()
+            arrays[f"cov_{dim}"] = _apart(mode.matrix(), own)
         for name, values in mode.parameters().items():
-            factors = {"factor": f"{dim}_factor"} if "factor" in values.dims[1:] else {}
+            factors = {each: _unused(f"{dim}_factor", own) for each in values.dims[1:]}
             arrays[f"{name}_{dim}"] = values.rename(factors)
     taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
     names = {name: _unused(name, taken) for name in arrays}
     attrs = dataclasses.asdict(fit._facts) | {"coefficients": names.get(main)}
     return xr.Dataset({names[name]: array for name, array in arrays.items()}, attrs=attrs)
+
+
+def _apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
+    """The matrix with other names along its columns, where the data uses those for something."""
+    columns = {matrix.dims[1], *along(matrix, matrix.dims[1])}
+    return matrix.rename({name: _unused(str(name), own) for name in columns & own})
 
 
 def _unused(name: str, taken: set[Hashable]) -> str:

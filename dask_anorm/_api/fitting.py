@@ -211,7 +211,7 @@ def _result(
         {"loglik": ("pass", loglik), "score": ("pass", score)},
         {"pass": np.arange(1, state.passes + 1)},
     )
-    return Fit(facts, modes, spec.mean, coefficients, history)
+    return Fit(facts, modes, spec.mean.kept(), coefficients, history)
 
 
 def _warn(result: Fit, state: State, max_passes: int) -> None:
@@ -224,8 +224,8 @@ def _warn(result: Fit, state: State, max_passes: int) -> None:
             else f"max_passes is {max_passes}. Raise it, or choose a simpler model"
         )
         warnings.warn(
-            f"The fit stopped after {state.passes} passes with a score of "
-            f"{state.trace[-1][1]:.2g}, above tol: {cause}.",
+            f"The fit stopped after {state.passes} pass{'es' * (state.passes > 1)} with a score "
+            f"of {state.trace[-1][1]:.2g}, above tol: {cause}.",
             AnormWarning,
             stacklevel=3,
         )

@@ -6,10 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.inputs import as_data_array
-from dask_anorm._api.labels import aligned_with, listing, resolve_keys
+from dask_anorm._api.keeping import kept
+from dask_anorm._api.labels import aligned_with, finite_numbers, listing, resolve_keys
 from dask_anorm._api.structures import rows_along
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.stages import evaluate_whole
@@ -40,6 +42,11 @@ class MeanForm:
             return "known"
         return "constant" if dim in self.constant else "design" if dim in self.designs else "free"
 
+    def kept(self) -> "MeanForm":
+        """The same form for a result, which must outlive the arrays that it was given."""
+        known = None if self.known is None else kept(self.known)
+        return MeanForm(known, self.constant, {dim: kept(x) for dim, x in self.designs.items()})
+
     def expanded(self, coefficients: xr.DataArray) -> xr.DataArray:
         """The mean for these coefficients. It is lazy if they are, or if it is large."""
         if not self.designs:
@@ -63,7 +70,7 @@ class MeanForm:
 
 def mean_form(mean: Any, y: xr.DataArray, replicates: tuple[Hashable, ...]) -> MeanForm:
     """Read the argument `mean`."""
-    if mean is None or isinstance(mean, Mapping):
+    if mean is None or (isinstance(mean, Mapping) and not isinstance(mean, xr.Dataset)):
         forms: dict[Hashable, Any] = dict.fromkeys(replicates or y.dims, "constant")
         forms |= resolve_keys(y.dims, mean, "mean")
         for dim, form in forms.items():
@@ -92,20 +99,37 @@ def known_mean(
 ) -> xr.DataArray:
     """A number or an array over some of the dims of `y`, in their order and with their labels."""
     if isinstance(mean, Real) or getattr(mean, "ndim", None) == 0:
-        array = xr.DataArray(float(mean))
-    elif isinstance(mean, xr.DataArray):
-        array = as_data_array(mean)
+        array = xr.DataArray(finite_numbers(mean, what))
     else:
         array = as_data_array(mean)
-        dims = y.dims if array.ndim == y.ndim else [d for d in y.dims if d not in replicates]
-        if array.ndim != len(dims):
-            raise InputError(
-                f"{what} has {array.ndim} axes. Give one for each of {listing(dims, 32)}, "
-                "or a DataArray that names its dims."
-            )
-        array = xr.DataArray(array.data, dims=dims)
+        if not isinstance(mean, xr.DataArray | xr.Dataset):
+            array = _with_dims_of(y, array, replicates, what)
     array = aligned_with(array, y, what).transpose(*y.dims, missing_dims="ignore")
     return labelled_like(array.data, array.dims, y).rename("mean")
+
+
+def _with_dims_of(
+    y: xr.DataArray, array: xr.DataArray, replicates: tuple[Hashable, ...], what: str
+) -> xr.DataArray:
+    """An array or a table whose axes without a name take those of `y`. It keeps its labels."""
+    counted = [d for d, i in array.indexes.items() if isinstance(i, pd.RangeIndex) and d == i.name]
+    unnamed = [dim for k, dim in enumerate(array.dims) if dim == f"dim_{k}"]
+    array = array.drop_vars([dim for dim in counted if dim in unnamed])  # pandas' default index
+    if not unnamed and set(array.dims) <= set(y.dims):
+        return array
+    dims = y.dims if array.ndim == y.ndim else [d for d in y.dims if d not in replicates]
+    if array.ndim != len(dims):
+        raise InputError(
+            f"{what} has {array.ndim} axes. Give one for each of {listing(dims, 32)}, "
+            "or a DataArray that names its dims."
+        )
+    named = [own for own in array.dims if own not in unnamed and own in dims]
+    rest = iter(dim for dim in dims if dim not in named)
+    names = {own: own if own in named else next(rest) for own in array.dims}
+    labels = {names[own]: index.to_numpy() for own, index in array.indexes.items()}
+    array = xr.DataArray(array.data, labels, list(names.values()))
+    # As in NumPy, an axis of size 1 is broadcast.
+    return array.squeeze([d for d in dims if array.sizes[d] == 1 and d not in labels])
 
 
 def labelled_like(values: Any, dims: Any, y: xr.DataArray) -> xr.DataArray:
@@ -116,6 +140,11 @@ def labelled_like(values: Any, dims: Any, y: xr.DataArray) -> xr.DataArray:
 
 def _design(given: Any, y: xr.DataArray, dim: Hashable) -> xr.DataArray:
     what = f"The design matrix of {dim!r}"
+    if term_name(dim) in (*y.dims, *y.coords):
+        raise InputError(
+            f"{what} needs the name {term_name(dim)!r} for its columns. "
+            "Rename that dim or coordinate of the data."
+        )
     values = rows_along(given, y, dim, what, 2)
     terms: Any = getattr(given, "columns", np.arange(values.shape[1]))
     if isinstance(given, xr.DataArray) and given.ndim == 2:

@@ -41,8 +41,10 @@ class Mode:
 
     def parameters(self) -> xr.Dataset:
         """The parameters of a structured covariance, by name."""
+        taken = "factor" in (self.dim, *self.coords)
+        names = {"mode": self.dim, "factor": "factor_" if taken else "factor"}
         named = {
-            name: ([self.dim if dim == "mode" else dim for dim in dims], np.array(values))
+            name: ([names.get(dim, dim) for dim in dims], np.array(values))
             for name, (dims, values) in self.covariance.parameters().items()
         }
         labelled = any(self.dim in dims for dims, _ in named.values())
@@ -50,18 +52,27 @@ class Mode:
 
 
 class Matrices(Mapping[Hashable, xr.DataArray]):
-    """The matrix of each mode, by dim name or axis number. Each is built when it is asked for."""
+    """The matrix of each mode, by dim name or axis number. Each is built when it is asked for.
+
+    Those of `unlisted` modes can be asked for too, but are left out of loops: the identity of a
+    long dim of replicates is large, and of no interest.
+    """
 
     def __init__(
-        self, modes: Mapping[Hashable, Mode], dims: tuple[Hashable, ...], correlation: bool = False
+        self,
+        modes: Mapping[Hashable, Mode],
+        dims: tuple[Hashable, ...],
+        correlation: bool = False,
+        unlisted: Mapping[Hashable, Mode] | None = None,
     ) -> None:
         self._modes = modes
+        self._known = {**(unlisted or {}), **modes}
         self._dims = dims
         self._correlation = correlation
 
     def __getitem__(self, dim: Hashable) -> xr.DataArray:
         try:
-            return self._modes[resolve_dim(self._dims, dim)].matrix(self._correlation)
+            return self._known[resolve_dim(self._dims, dim)].matrix(self._correlation)
         except (KeyError, InputError):
             raise KeyError(f"{dim!r} has no matrix. Choose from {listing(self, 32)}.") from None
 

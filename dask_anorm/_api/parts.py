@@ -23,9 +23,19 @@ _LARGEST_COPIED_BYTES = 2**27
 
 
 class Parts:
-    """A mean over some of the dims, a mode for each dim, and a scale. They never change."""
+    """A mean over some of the dims, a mode for each dim, and a scale. They never change.
 
-    def __init__(self, mean: xr.DataArray, modes: Mapping[Hashable, Mode], scale: float) -> None:
+    `fitted_dims` are those of the data that it was fitted to, if it was, with the replicates.
+    """
+
+    def __init__(
+        self,
+        mean: xr.DataArray,
+        modes: Mapping[Hashable, Mode],
+        scale: float,
+        fitted_dims: tuple[Hashable, ...] = (),
+    ) -> None:
+        self.fitted_dims = fitted_dims
         self.mean, self.modes, self.scale = mean, dict(modes), float(scale)
         self.dims = tuple(modes)
         self.shape = tuple(mode.covariance.size for mode in modes.values())
@@ -138,6 +148,8 @@ def from_arguments(mean: Any, cov: Any, scale: Any, sizes: Mapping[Hashable, Any
 
 
 def _checked_mean(mean: Any) -> xr.DataArray:
+    if isinstance(mean, str) and mean == "zero":
+        return xr.DataArray(0.0)
     if isinstance(mean, int | float | complex | np.number) or getattr(mean, "shape", None) == ():
         if getattr(mean, "chunks", None) is not None:
             return xr.DataArray(getattr(mean, "data", mean))

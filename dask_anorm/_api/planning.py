@@ -1,5 +1,6 @@
 """The cost of a fit, before it runs."""
 
+import inspect
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 from dask.utils import format_bytes
 
 from dask_anorm._api.fit_text import table
+from dask_anorm._api.fitting import fit
 from dask_anorm._api.labels import Dims
 from dask_anorm._api.problems import opened
 from dask_anorm._api.solving import Solving
@@ -108,10 +110,12 @@ def plan(
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
 ) -> Plan:
     """State how `fit` would run with the same arguments, without reading the data.
 
     With `survey`, it does read the data, to count the missing cells and name their solver.
+    The other `options` of `fit`, such as `progress` and `tol`, do not change the plan.
 
     Examples
     --------
@@ -120,6 +124,8 @@ def plan(
     >>> an.plan(da.ones((512, 512, 512), chunks=128), memory_limit="256MB").path
     'panels'
     """
+    if unknown := options.keys() - inspect.signature(fit).parameters.keys():
+        raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
     solving, missing, holes = Solving(solver), None, None

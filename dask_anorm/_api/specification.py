@@ -11,6 +11,7 @@ from dask.utils import format_bytes
 
 from dask_anorm._api import structures
 from dask_anorm._api.inputs import as_data_array
+from dask_anorm._api.keeping import with_own_labels
 from dask_anorm._api.labels import Dims, resolve_dims, resolve_keys
 from dask_anorm._api.mean_forms import MeanForm, labelled_like, mean_form, term_name
 from dask_anorm._api.modes import Mode
@@ -60,14 +61,16 @@ class Specification:
         names = {d: term_name(d) if d in designs else d for d in self.y.dims if d not in constant}
         array = labelled_like(values, [names[dim] for dim in self.dims if dim in names], self.y)
         terms = {term_name(dim): x[term_name(dim)].values for dim, x in designs.items()}
-        return array.assign_coords(terms).transpose(*names.values()).rename("coefficients")
+        array = with_own_labels(array).assign_coords(terms)
+        return array.transpose(*names.values()).rename("coefficients")
 
     def modes(self, covariances: Covariances) -> tuple[dict[Hashable, Mode], float]:
         """Each dim's covariance with mean diagonal 1, and the scale that was taken out of them."""
         modes, scale = {}, 1.0
         for dim in self.y.dims:
             covariance, factor = covariances[self.dims.index(dim)].normalised()
-            modes[dim] = Mode(dim, covariance, along(self.y, dim))
+            labels = with_own_labels(along(self.y, dim).to_dataset())
+            modes[dim] = Mode(dim, covariance, labels.coords)
             scale *= factor
         return modes, scale
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -185,14 +186,18 @@ def _times(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     """The coordinate as numbers from its first label, or None if it is absent or is not a time."""
     if dim not in y.coords or y.sizes[dim] < 2:
         return None
-    labels = y[dim].values
+    index = y.indexes.get(dim)
+    if isinstance(index, pd.PeriodIndex):  # counted, so that months are even
+        return np.where(index.isna(), np.nan, index.asi8 - index.asi8.max())
+    zoned = isinstance(index, pd.DatetimeIndex) and index.tz is not None
+    labels = y.indexes[dim].tz_convert(None).values if zoned else y[dim].values
     if labels.dtype.kind == "O":
         try:
             steps = [label - labels[0] for label in labels]
+            spans = isinstance(steps[0], datetime.timedelta)
+            return np.array([step.total_seconds() if spans else step for step in steps], np.float64)
         except TypeError:
             return None
-        spans = isinstance(steps[0], datetime.timedelta)
-        return np.array([step.total_seconds() if spans else step for step in steps], np.float64)
     if labels.dtype.kind in "mM":
         return (labels - labels[0]) / np.timedelta64(1, "s")
     if labels.dtype.kind in "iu":

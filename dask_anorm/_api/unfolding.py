@@ -17,6 +17,7 @@ from dask_anorm._io.coordinates import along
 
 _MOST_LABELLED_COLUMNS = 2**22  # labels are never lazy, so more would be a burden
 _POSITIONS = "dask_anorm_positions"  # marks a level that only counts an unlabelled dim
+_LEVELS = "dask_anorm_levels"  # on a level that holds the tuples of a stacked dim: their names
 _ORIGIN = "dask_anorm_origin"  # on the column labels: the axis, then the shape, that was unfolded
 
 
@@ -58,9 +59,10 @@ def unfold(y: Any, dim: Hashable) -> Any:
         labels = {each: data.get_index(each) for each in others}
         coords.append(xr.Coordinates.from_pandas_multiindex(_column_index(labels), column))
         coords[-1].variables[column].attrs = {_ORIGIN: [axis, *data.shape]}
-        for each in others:
-            known = each in data.indexes
-            coords[-1].variables[each].attrs = data[each].attrs if known else {_POSITIONS: 1}
+        for each, index in labels.items():
+            attrs = dict(data[each].attrs) if each in data.indexes else {_POSITIONS: 1}
+            stacked = {_LEVELS: list(index.names)} if index.nlevels > 1 else {}
+            coords[-1].variables[each].attrs = attrs | stacked
     matrix = Frame((dim, column), coords).around(values, data.name)
     matrix.attrs = data.attrs
     return matrix
@@ -94,8 +96,11 @@ def fold(matrix: Any, dim: Hashable = None, shape: Any = None) -> Any:
     data = as_data_array(matrix)
     if data.ndim != 2:
         raise InputError(f"`fold` needs a matrix, but this has {data.ndim} dims. Unfold it first.")
-    if data.dims[1] == dim or _ORIGIN in _label_attrs(data, 0):
+    has_names = list(data.dims) != default_dims(2)
+    if (has_names and data.dims[1] == dim) or _ORIGIN in _label_attrs(data, 0):
         data = data.T
+    if isinstance(shape, np.ndarray) and shape.ndim == 1 and data.shape[1] > 1:
+        shape = shape.tolist()  # sizes, since a vector's unfolding has one column
     if origin := _label_attrs(data, 1).get(_ORIGIN):
         axis, *was = origin
         was[axis] = -1
@@ -195,6 +200,11 @@ def _column_labels(
             f"{dict(sizes)}. Keep them as `unfold` gave them, and give the array's own shape."
         )
     given = {dim: index for dim, index in labels.items() if _POSITIONS not in matrix[dim].attrs}
-    return xr.Coordinates(
-        {dim: (dim, index.to_flat_index(), matrix[dim].attrs) for dim, index in given.items()}
-    )
+    coords = xr.Coordinates()
+    for dim, index in given.items():
+        if levels := matrix[dim].attrs.get(_LEVELS):
+            stacked = pd.MultiIndex.from_tuples(list(index), names=levels)
+            coords = coords.assign(xr.Coordinates.from_pandas_multiindex(stacked, dim))
+        else:
+            coords = coords.assign({dim: (dim, index.to_flat_index(), matrix[dim].attrs)})
+    return coords

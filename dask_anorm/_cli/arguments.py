@@ -1,6 +1,8 @@
 """From flags to the library's arguments."""
 
 import dataclasses
+import os
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -27,6 +29,12 @@ def open_data(data: flags.Data, run: flags.Run) -> xr.DataArray:
     """The array that the flags name."""
     options = {name: value for name, value in dataclasses.asdict(data).items() if value}
     paths = list(options.pop("paths"))
+    for path in paths[1:]:
+        if re.fullmatch(r"[\w=:-]+", path) and not os.path.exists(path):
+            raise InputError(
+                f"There is no file {path!r}. If it belongs to a flag, join a list with commas, as "
+                "in --dims a,b,c, or repeat the flag, as in --cov a=ar1 --cov b=diagonal."
+            )
     if len(data.variable) == 1:
         options["variable"] = data.variable[0]
     if data.levels:
@@ -42,7 +50,8 @@ def _numbers_if_all(items: list[str]) -> list[Any]:
 def dim_of(dims: Iterable[Hashable], text: str, flag: str) -> Hashable:
     """The dim with this name, or else with this axis number."""
     dims = list(dims)
-    by_text = {str(axis): dim for axis, dim in enumerate(dims)} | {str(dim): dim for dim in dims}
+    by_text = {str(axis): dims[axis] for axis in range(-len(dims), len(dims))}
+    by_text |= {str(dim): dim for dim in dims}
     if text not in by_text:
         raise InputError(
             f"{flag} names {text!r}, which is not a dim of the data. "

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import click
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_PLAIN_PAIRS = re.compile(r"([\w.-]+=[\w.:-]+,)+[\w.-]+=[\w.:-]+")
 
 
 class _Flag(click.Option):
@@ -58,11 +61,17 @@ def pairs_flag(
     commas: bool = False,
     **more: Any,
 ) -> Decorator:
-    """An option for a mapping. It is repeated, or has `commas` where no value can hold one."""
+    """An option for a mapping. It is repeated, or has `commas` where no value can hold one.
+
+    Elsewhere a comma still parts the pairs of a list such as `a=ar1,b=factor:2`.
+    """
+
+    def items(text: str) -> list[str]:
+        return text.split(",") if commas or _PLAIN_PAIRS.fullmatch(text) else [text]
 
     def parse(ctx: click.Context, parameter: click.Parameter, given: Any) -> dict[str, Any]:
         pairs = {}
-        for item in (item for each in given for item in (each.split(",") if commas else [each])):
+        for item in (item for each in given for item in items(each)):
             key, _, value = (part.strip() for part in item.partition("="))
             if key in pairs:
                 raise click.BadParameter(f"{key!r} is given twice. Drop one.")

@@ -158,3 +158,10 @@ def test_outputs_are_refused_before_the_data_is_opened(cli, y):
     assert "lies inside" in cli.error(f"{FIT} --out new.zarr --checkpoint new.zarr/state")
     cli(f"{FIT} --cov site=diagonal --out fit.zarr --overwrite")
     assert an.load("fit.zarr").structures["site"] == "diagonal"
+
+
+def test_lists_take_commas_and_a_list_with_spaces_is_explained(cli, y):
+    joined = cli.json("fit y.nc --replicates -3 --cov site=identity,depth=ar1")
+    apart = cli.json("fit y.nc --replicates day --cov site=identity --cov depth=ar1")
+    assert joined["loglik"] == apart["loglik"]
+    assert "commas" in cli.error("fit y.nc --replicates day site")
