@@ -318,6 +318,11 @@ class Posterior:
 
         save_posterior(self, path, overwrite, storage_options)
 
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.html import to_html
+
+        return to_html(self)
+
     def __repr__(self) -> str:
         rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
         count = f"{self.draws:,}" + ("" if self.complete else f" of {self._facts.draws:,}")

@@ -44,6 +44,7 @@ def test_results_are_on_the_standard_scale(family):
     assert post.probabilities.dims == (*y.dims, "level")
     np.testing.assert_allclose(post.probabilities.sum("level"), 1)
     assert (post.summary()["sd"] > 1e-6).all()
+    assert family in post._repr_html_()
 
 
 def test_only_the_order_of_the_levels_counts():
@@ -85,11 +86,11 @@ def test_a_long_structured_mode_needs_no_matrix():
         an.sample_posterior(y, memory_limit="12MB", method="cells", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "method"),
-    [((5, 8, 4), "cells"), pytest.param((30, 20, 1000), "cells", marks=pytest.mark.slow),
-     pytest.param((30, 20, 1000), "blocks", marks=pytest.mark.slow)],
-)  # fmt: skip
+    [((5, 8, 4), "cells"), ((30, 20, 1000), "cells"), ((30, 20, 1000), "blocks")],
+)
 def test_a_cluster_gives_the_same_draws(shape, method, client, tmp_path):
     y = data("ordinal", shape)
     options = SHORT | {"draws": 1, "family": "ordinal", "cov": {"b": "ar1"}, "method": method}
@@ -113,6 +114,15 @@ def test_a_run_resumes_exactly_and_is_saved(family, tmp_path, monkeypatch):
     xr.testing.assert_identical(loaded.probabilities, whole.probabilities)
     xr.testing.assert_identical(loaded.cut_points, whole.cut_points)
     xr.testing.assert_identical(loaded.predictive_check(y=y), whole.predictive_check())
+
+
+def test_a_latent_array_in_scratch_resumes_exactly(tmp_path, monkeypatch):
+    y, store = data("probit", (12, 30, 150)).chunk(r=7), tmp_path / "run.zarr"
+    options = SHORT | {"draws": 1, "family": "probit", "cov": {"b": "ar1"}, "chains": 1}
+    interrupted(monkeypatch, 1, y, store=store, memory_limit="1500kB", method="blocks", **options)
+    # With more memory, the run still goes on by the update with which it began.
+    resumed = an.sample_posterior(y, store=store, **options)
+    assert_same(resumed, an.sample_posterior(y, method="blocks", **options))
 
 
 @pytest.mark.parametrize("family", CUTS)
