@@ -5,7 +5,8 @@ TESTS ?= -n 2 --dist loadfile
 
 .PHONY: demo test test-slow test-lowest lint docs bench
 
-demo: .venv/has-core
+# With matplotlib, so that every command of the README then works.
+demo: .venv/has-plot
 	$(BIN)/dask-anorm demo
 
 test: .venv/has-test
@@ -29,14 +30,15 @@ docs: .venv/has-docs
 	$(BIN)/mkdocs build --strict
 
 bench: .venv/has-bench
+ifdef DASK_ANORM_DATA
 	$(BIN)/python -m benchmarks
+else
+	@echo "Leaving out whole_fit: set DASK_ANORM_DATA to the folder that holds era5_uk.nc."
+	$(BIN)/python -m benchmarks passes peers memory
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
-
-.venv/has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
-	touch $@
 
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[$*]"
