@@ -11,6 +11,7 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.inputs import as_data_array
+from dask_anorm._api.labels import resolve_dims
 from dask_anorm._api.splitting import split_time
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import (
@@ -23,7 +24,7 @@ from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._io.arrays import grown, listing
+from dask_anorm._io.arrays import grown
 from dask_anorm._io.reading import open_array
 from dask_anorm._io.reblocking import is_regular, reblocked, spilled
 from dask_anorm._io.regional import from_source
@@ -92,7 +93,8 @@ def convert(
     for dim, into in split.items():  # lazily, so that a mistake is found before any work
         before, planned = planned.dims, split_time(planned, dim, into)
         periods.append(next(new for new in planned.dims if new not in before or new == dim))
-    cut = _axes(planned, (periods or [0]) if replicates is None else replicates)
+    shared = (periods or [0]) if replicates is None else replicates
+    cut = sorted(map(planned.dims.index, resolve_dims(planned.dims, shared, "replicates")))
 
     running = Running(memory_limit, scratch, storage_options)
     client = active_client()
@@ -130,18 +132,6 @@ def convert(
             storage_options=storage_options,
         )
     return open_array(out, storage_options=storage_options)
-
-
-def _axes(y: xr.DataArray, replicates: Any) -> list[int]:
-    axes = []
-    for dim in replicates if isinstance(replicates, list | tuple) else [replicates]:
-        if dim in y.dims:
-            axes.append(y.dims.index(dim))
-        elif isinstance(dim, int) and -y.ndim <= dim < y.ndim:
-            axes.append(dim % y.ndim)
-        else:
-            raise InputError(f"`replicates` names {dim!r}, but the dims are {listing(y.dims)}.")
-    return sorted(set(axes))
 
 
 def chunk_shape(shape: Shape, cut: Sequence[int], itemsize: int, most_cells: int) -> Shape:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._api.labels import aligned, finite_numbers, resolve_keys
+from dask_anorm._api.labels import aligned, finite_numbers, only_counts, resolve_keys, table_values
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import default_dims
 from dask_anorm._io.coordinates import along, twin_name
@@ -37,7 +37,8 @@ def by_dim(dims: Sequence[Hashable], matrices: Any) -> dict[Hashable, Any]:
 def checked_matrix(matrix: Any, size: int, dim: Hashable) -> np.ndarray:
     """A finite matrix with `size` columns, in float64 unless it came in float32."""
     what = f"The matrix for {dim!r}"
-    values = np.asarray(matrix) if hasattr(matrix, "dtype") else finite_numbers(matrix, what)
+    plain = hasattr(matrix, "dtype") and not isinstance(matrix, np.ma.MaskedArray)
+    values = np.asarray(matrix) if plain else finite_numbers(matrix, what)
     if values.dtype.char not in "df" or not np.isfinite(values).all():
         values = finite_numbers(values, what)
     if values.ndim != 2 or values.shape[1] != size or not len(values):
@@ -66,7 +67,7 @@ def lined_up(
 def _lined_up(matrix: Any, like: xr.DataArray, dim: Hashable) -> LinedUp:
     size, name, coords = like.sizes[dim], dim, None
     if isinstance(matrix, pd.DataFrame):
-        matrix = _from_table(matrix, dim)
+        matrix = _from_table(matrix, dim, like.indexes.get(dim))
     if isinstance(matrix, xr.DataArray) and matrix.ndim == 2:
         rows, columns = matrix.dims
         if rows == columns:
@@ -89,7 +90,7 @@ def _lined_up(matrix: Any, like: xr.DataArray, dim: Hashable) -> LinedUp:
     return LinedUp(values, name, coords)
 
 
-def _from_table(table: pd.DataFrame, dim: Hashable) -> xr.DataArray:
+def _from_table(table: pd.DataFrame, dim: Hashable, known: pd.Index | None) -> xr.DataArray:
     """Columns are contracted unless only the index is named after the dim."""
     if table.index.name == dim and table.columns.name not in (None, dim, twin_name(dim)):
         table = table.T
@@ -98,6 +99,6 @@ def _from_table(table: pd.DataFrame, dim: Hashable) -> xr.DataArray:
     labels = {
         name: index.rename(name) if index.nlevels == 1 else index.to_flat_index().rename(name)
         for name, index in sides.items()
-        if not (isinstance(index, pd.RangeIndex) and index.name is None)
+        if not only_counts(index, known)
     }
-    return xr.DataArray(table.to_numpy(), labels, (rows, dim))
+    return xr.DataArray(table_values(table), labels, (rows, dim))

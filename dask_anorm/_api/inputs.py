@@ -51,6 +51,8 @@ def _labelled(y: Any) -> xr.DataArray:
         return y.copy(deep=False)
     if isinstance(y, zarr.Array):
         return from_zarr_array(y)
+    if isinstance(y, pd.DataFrame) and y.index.nlevels > 1 and y.shape[1] == 1:
+        y = y.iloc[:, 0]  # a long table, as `to_dataframe` makes
     if isinstance(y, pd.Series):
         return _from_series(y)
     if isinstance(y, pd.DataFrame | pd.Categorical | xr.Variable):

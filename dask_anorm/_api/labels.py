@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import InputError
@@ -23,9 +24,9 @@ def resolve_dim(dims: Sequence[Hashable], dim: Any, argument: str = "dim") -> Ha
     """The dim with this name, or else with this axis number."""
     if isinstance(dim, Hashable) and dim in dims:
         return dim
-    if isinstance(dim, int | np.integer) and not isinstance(dim, bool):
-        if -len(dims) <= dim < len(dims):
-            return dims[dim]
+    whole = isinstance(dim, int | np.integer) and not isinstance(dim, bool)
+    if whole and -len(dims) <= dim < len(dims):
+        return dims[int(dim)]
     raise InputError(
         f"`{argument}` names {dim!r}, which is not a dim of the data. "
         f"Choose from {listing(dims, 32)}, or give an axis number."
@@ -51,6 +52,26 @@ def resolve_keys(
     if len(resolved) < len(mapping or {}):
         raise InputError(f"`{argument}` names one dim twice, by name and by number. Drop one.")
     return resolved
+
+
+def only_counts(index: pd.Index, labels: pd.Index | None = None) -> bool:
+    """Whether a table has pandas' default index, whose numbers are not the data's `labels`."""
+    if not isinstance(index, pd.RangeIndex) or (index.name, index.start, index.step) != (
+        None,
+        0,
+        1,
+    ):
+        return False
+    return labels is None or labels.dtype.kind not in "iuf" or not index.isin(labels).all()
+
+
+def table_values(table: pd.DataFrame | pd.Series) -> np.ndarray:
+    """The entries of a table, as numbers even if its columns are of several numeric types."""
+    values = table.to_numpy()
+    types = table.dtypes if isinstance(table, pd.DataFrame) else [table.dtype]
+    if values.dtype.kind == "O" and all(each.kind in "biuf" for each in types):
+        return table.astype("Float64").to_numpy(np.float64, na_value=np.nan)
+    return values
 
 
 def aligned(
@@ -108,4 +129,6 @@ def finite_numbers(values: Any, what: str) -> np.ndarray:
         raise InputError(f"{what} must hold real numbers, not values of type {array.dtype}.")
     if not np.isfinite(array).all():
         raise InputError(f"{what} holds NaN or infinities. Every entry must be finite.")
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{what} has masked entries. Give every entry a value.")
     return array.astype(np.float64)

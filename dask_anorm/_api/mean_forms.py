@@ -6,12 +6,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.keeping import kept
-from dask_anorm._api.labels import aligned_with, finite_numbers, listing, resolve_keys
+from dask_anorm._api.labels import aligned_with, finite_numbers, listing, only_counts, resolve_keys
 from dask_anorm._api.structures import rows_along
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.stages import evaluate_whole
@@ -56,7 +55,7 @@ class MeanForm:
         field = expand(as_source(coefficients.data), designs)
         small = coefficients.chunks is None and field.size <= _EAGER_CELLS
         values = evaluate_whole(field, {}) if small else lazy(field, name="mean")[0]
-        renamed = {term_name(dim): dim for dim in self.designs}
+        renamed: dict[Hashable, Hashable] = {term_name(dim): dim for dim in self.designs}
         sizes = zip(dims, field.shape, strict=True)
         shape = [self.designs[renamed[d]].shape[0] if d in renamed else size for d, size in sizes]
         if tuple(shape) != field.shape:  # a design that is one column of ones
@@ -112,9 +111,7 @@ def _with_dims_of(
     y: xr.DataArray, array: xr.DataArray, replicates: tuple[Hashable, ...], what: str
 ) -> xr.DataArray:
     """An array or a table whose axes without a name take those of `y`. It keeps its labels."""
-    counted = [d for d, i in array.indexes.items() if isinstance(i, pd.RangeIndex) and d == i.name]
     unnamed = [dim for k, dim in enumerate(array.dims) if dim == f"dim_{k}"]
-    array = array.drop_vars([dim for dim in counted if dim in unnamed])  # pandas' default index
     if not unnamed and set(array.dims) <= set(y.dims):
         return array
     dims = y.dims if array.ndim == y.ndim else [d for d in y.dims if d not in replicates]
@@ -126,7 +123,12 @@ def _with_dims_of(
     named = [own for own in array.dims if own not in unnamed and own in dims]
     rest = iter(dim for dim in dims if dim not in named)
     names = {own: own if own in named else next(rest) for own in array.dims}
-    labels = {names[own]: index.to_numpy() for own, index in array.indexes.items()}
+    labels = {}
+    for own, dim in names.items():
+        if own in array.indexes:
+            index = array.indexes[own].to_flat_index().rename(None if own in unnamed else own)
+            if not only_counts(index, y.indexes.get(dim)):
+                labels[dim] = index.rename(dim)
     array = xr.DataArray(array.data, labels, list(names.values()))
     # As in NumPy, an axis of size 1 is broadcast.
     return array.squeeze([d for d in dims if array.sizes[d] == 1 and d not in labels])
@@ -152,7 +154,7 @@ def _design(given: Any, y: xr.DataArray, dim: Hashable) -> xr.DataArray:
         terms = given[other].values
     lengths = np.linalg.norm(values, axis=0)
     own = np.zeros(values.shape[1])  # what is left of each column by those before it
-    diagonal = np.linalg.qr(values, mode="r").diagonal()
+    diagonal = np.diagonal(np.linalg.qr(values, mode="r"))
     own[: len(diagonal)] = np.abs(diagonal)
     if (redundant := own <= 1e-10 * lengths).any():
         raise InputError(

@@ -85,11 +85,14 @@ class Specification:
         digest.update(repr([self.mean.kind(dim) for dim in self.dims]).encode())
         arrays = [design.values for design in self.mean.designs.values()]
         for axis, covariance in enumerate(self.model.covariances):
-            if axis not in self.model.estimated:  # in float32, so that another BLAS agrees
-                positions = np.arange(covariance.size)
-                arrays += [covariance.variances, covariance.entries(positions, positions // 2)]
+            if axis in self.model.estimated and covariance.name != "ar1":  # which has its times
+                continue
+            if covariance.name == "unstructured":  # as given: its whitener depends on the BLAS
+                arrays.append(covariance.dense())
+            else:
+                arrays += covariance.to_arrays().values()
         for array in arrays:
-            digest.update(np.ascontiguousarray(array, np.float32).data)
+            digest.update(np.ascontiguousarray(array, np.float64).data)
         return digest.hexdigest()
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dask_anorm._api.labels import aligned, finite_numbers, listing
+from dask_anorm._api.labels import aligned, finite_numbers, listing, only_counts, table_values
 from dask_anorm._errors import InputError
 from dask_anorm._model import ar1, diagonal, exchangeable
 from dask_anorm._model.covariance import Covariance
@@ -135,8 +135,8 @@ def known_covariance(value: Any, like: xr.DataArray, dim: Hashable) -> Covarianc
 
 def rows_along(values: Any, like: xr.DataArray, dim: Hashable, what: str, ndim: int) -> np.ndarray:
     """A vector or matrix with a row for each entry of `like` along `dim`, in that order."""
-    if hasattr(values, "to_xarray"):  # pandas
-        values = xr.DataArray(values.rename_axis(dim))
+    if isinstance(values, pd.DataFrame | pd.Series):
+        values = _from_table(values, like, dim, ["row"])
     if isinstance(values, xr.DataArray) and values.ndim:
         own = dim if dim in values.dims else values.dims[0]
         values = aligned(values, own, like, dim, what).transpose(own, ...)
@@ -149,9 +149,21 @@ def rows_along(values: Any, like: xr.DataArray, dim: Hashable, what: str, ndim: 
     return array
 
 
+def _from_table(
+    table: pd.DataFrame | pd.Series, like: xr.DataArray, dim: Hashable, sides: list[str]
+) -> xr.DataArray:
+    """A table whose first axes, called `sides`, run along `dim`."""
+    labels = {
+        side: index.to_flat_index().rename(side)
+        for side, index in zip(sides, table.axes, strict=False)
+        if not only_counts(index, like.indexes.get(dim))
+    }
+    return xr.DataArray(table_values(table), labels, ["row", "column"][: table.ndim])
+
+
 def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Covariance:
-    if hasattr(value, "to_xarray"):  # pandas
-        value = xr.DataArray(value.rename_axis(index="row", columns="column"))
+    if isinstance(value, pd.DataFrame):
+        value = _from_table(value, like, dim, ["row", "column"])
     if isinstance(value, xr.DataArray) and value.ndim == 2:
         for own, other in (
             value.dims,
@@ -201,7 +213,8 @@ def _times(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     if labels.dtype.kind in "mM":
         return (labels - labels[0]) / np.timedelta64(1, "s")
     if labels.dtype.kind in "iu":
-        return (labels - labels.min()).astype(np.float64)
+        gaps = labels - labels.min()  # which may wrap around, but fit once they are unsigned
+        return gaps.astype(f"u{labels.itemsize}").astype(np.float64)
     return labels.astype(np.float64) if labels.dtype.kind == "f" else None
 
 

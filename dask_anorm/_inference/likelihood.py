@@ -115,6 +115,11 @@ class Likelihood:
 
 def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:
     """Refuse residuals that are out of range, or whose variance can be taken to zero."""
+    if np.isnan(mean[0]).any() and model.designs is None:
+        raise InputError(
+            "The known mean is not finite: it is NaN at observed cells. Give it values there, or "
+            "hide those cells: `y.where(mean.notnull())`."
+        )
     largest = max(spreads[0].max(), mean[0].max())
     if not largest < 1e250 or 0 < largest < 1e-250:
         raise InputError(

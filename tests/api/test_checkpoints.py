@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 
 import dask_anorm as an
 
@@ -51,3 +52,24 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(y, change, cause, tm
     with pytest.raises(an.InputError, match=f"differs in its {cause}"):
         an.fit(y, checkpoint=tmp_path / "state", **options | change)
     assert (tmp_path / "state").read_bytes() == before
+
+
+def _changed_models():
+    """Pairs of calls that differ in one detail of the model."""
+    times = [xr.DataArray(Y, {"dim_3": labels}) for labels in ([1, 2, 3], [1, 2, 30])]
+    yield [{"y": y, "cov": {3: "ar1"}} for y in times]
+    corner = np.zeros((8, 8))
+    corner[0, 7] = corner[7, 0] = 0.5
+    yield [{"y": Y, "cov": {1: np.eye(8) + each}} for each in (0, corner)]
+    yield [{"y": Y, "cov": {1: an.LowRank(b, np.ones(8))}} for b in (corner[0], corner[7])]
+    seconds = 1e9 + np.array([[0, 1, 2, 3, 4], [0, 1, 2, 4, 3]])  # the same in float32
+    yield [{"y": Y, "mean": {0: np.c_[np.ones(5), each]}} for each in seconds]
+
+
+@pytest.mark.parametrize(("first", "second"), list(_changed_models()))
+def test_every_detail_of_the_model_counts(first, second, tmp_path):
+    options = {"replicates": 0, "checkpoint": tmp_path / "state"}
+    an.fit(**first, **options, max_passes=2)
+    assert an.fit(**first, **options, max_passes=3).passes == 3
+    with pytest.raises(an.InputError, match="differs in its model"):
+        an.fit(**second, **options)

@@ -86,6 +86,8 @@ def test_a_known_mean_is_matched_by_whatever_labels_it_has(fitted, mean):
         ({"mean": np.array("a")}, "real numbers"),
         ({"mean": np.array(1j)}, "real numbers"),
         ({"mean": np.nan}, "NaN"),
+        ({"mean": MEAN.where(MEAN.a != "x")}, "NaN at observed cells"),
+        ({"mean": {"r": np.ma.masked_greater(np.arange(20.0), 17)}}, "masked"),
         ({"mean": MEAN.to_pandas().rename(index={"x": "q"})}, "do not match"),
     ],
 )
@@ -168,6 +170,8 @@ def test_mode_product_names_its_own_arguments():
         an.mode_product(Y, np.eye(3), "q")
     with pytest.raises(an.InputError, match="is None"):
         an.mode_product(Y, None, "a")
+    with pytest.raises(an.InputError, match="masked"):
+        an.mode_product(Y, np.ma.masked_equal(np.eye(3), 0), "a")
 
 
 def test_a_distribution_takes_shapes_sets_and_a_zero_mean(fitted):
@@ -176,3 +180,39 @@ def test_a_distribution_takes_shapes_sets_and_a_zero_mean(fitted):
     assert normal.sample((2, 5), seed=1).shape == (2, 5, 3, 4)
     assert normal.marginal(a={"z", "x"}).mean.a.values.tolist() == ["x", "z"]
     assert float(an.ArrayNormal("zero", fitted.cov).mean) == 0
+
+
+def test_ar1_labels_may_span_more_than_their_type_holds():
+    plain, result = (
+        an.fit(y, replicates="r", cov={"b": "ar1"})
+        for y in (Y, Y.assign_coords(b=np.int8([-100, -40, 20, 80])))
+    )
+    assert result.loglik == plain.loglik
+
+
+@pytest.mark.parametrize(
+    ("labels", "index", "order"),
+    [
+        (range(1990, 2010), None, 1),  # pandas' default index is no label
+        (range(1990, 2010), range(2009, 1989, -1), -1),  # any other range is one
+        (range(19, -1, -1), None, -1),  # and so is the default, if it is what the data has
+    ],
+)
+def test_a_table_is_matched_by_its_index_unless_that_only_counts(labels, index, order):
+    y = Y.assign_coords(r=list(labels))
+    x = np.c_[np.ones(20), np.arange(20.0) ** 2]
+    matrix = np.diag(np.arange(1.0, 21))
+    table = pd.DataFrame({"intercept": True, "trend": x[:, 1]}, index)
+    given, plain = (an.fit(y, replicates="r", mean={"r": each}) for each in (table, x[::order]))
+    assert given.loglik == pytest.approx(plain.loglik)
+    table, ordered = pd.DataFrame(matrix, index, index), matrix[::order, ::order]
+    result = an.fit(y, replicates="r", cov={"r": table})
+    np.testing.assert_allclose(result.cov["r"], ordered / 10.5)
+    product = an.mode_product(y, pd.DataFrame(x.T, columns=index), "r")
+    np.testing.assert_allclose(product, an.mode_product(y, x[::order].T, "r"))
+    known = an.fit(y[:, 0, 0], replicates="r", mean=pd.Series(x[:, 1], index)).mean
+    np.testing.assert_array_equal(known, x[::order, 1])
+
+
+def test_a_long_table_with_an_index_is_an_array(fitted):
+    assert an.fit(Y.to_dataframe(), replicates="r").loglik == pytest.approx(fitted.loglik)
