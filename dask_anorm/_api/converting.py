@@ -12,13 +12,13 @@ from dask.utils import format_bytes
 
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import resolve_dims
+from dask_anorm._api.progress import task_bars
 from dask_anorm._api.splitting import split_time
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import (
     Running,
     active_client,
-    cluster_resources,
-    local_resources,
+    available,
 )
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed
@@ -48,6 +48,7 @@ def convert(
     memory_limit: int | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
 ) -> xr.DataArray:
     """Write data to a Zarr store that is quick to fit, in bounded memory.
 
@@ -75,6 +76,8 @@ def convert(
         The folder for the intermediate copy. On a cluster, every worker must see it.
     storage_options : dict, optional
         Passed to fsspec for each of `y`, `out` and `scratch` that is a URL.
+    progress : bool
+        Whether to show bars on standard error, when the work runs on threads.
 
     Returns
     -------
@@ -98,7 +101,7 @@ def convert(
 
     running = Running(memory_limit, scratch, storage_options)
     client = active_client()
-    resources = cluster_resources(client, running) if client else local_resources(running)
+    resources = available(running)
     itemsize = planned.dtype.itemsize
     cells = max(min(resources.task_bytes // _COPIES, _LARGEST_BLOCK_BYTES) // itemsize, 1)
     chunk = chunk_shape(planned.shape, cut, itemsize, cells)
@@ -113,6 +116,7 @@ def convert(
     with (
         dask.config.set({} if client else {"num_workers": threads}),
         contextlib.closing(Scratch(scratch, storage_options)) as space,
+        task_bars(progress, "convert"),
     ):
         if isinstance(source, Computed) and (split or not is_regular(source)):
             source = spilled(source, space)

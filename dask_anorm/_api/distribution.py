@@ -11,6 +11,7 @@ from dask_anorm._api.algebra import MemoryLimit, ScratchPath
 from dask_anorm._api.keeping import lent
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts, from_arguments
+from dask_anorm._api.progress import task_bars
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import Choice
@@ -106,6 +107,7 @@ class ArrayNormal:
         solver: Choice = "auto",
         memory_limit: MemoryLimit = None,
         scratch: ScratchPath = None,
+        progress: bool = False,
     ) -> Any:
         """The log density of `y`, or of its observed cells if some are NaN.
 
@@ -121,6 +123,8 @@ class ArrayNormal:
             Array memory for all the concurrent tasks of one process, such as ``"2GB"``.
         scratch : str or path, optional
             Where temporary arrays go if one replicate does not fit in that memory.
+        progress : bool
+            Whether to show bars for what the call itself computes on threads, out of core.
 
         Returns
         -------
@@ -128,7 +132,8 @@ class ArrayNormal:
             A float, computed at once, if there are no replicates. Otherwise a value for each:
             labelled if `y` is, and lazy if `y` or the mean is.
         """
-        return density.logpdf(self._parts, y, Running(memory_limit, scratch), solver)
+        with task_bars(progress, "logpdf"):
+            return density.logpdf(self._parts, y, Running(memory_limit, scratch), solver)
 
     def impute(
         self,
@@ -140,6 +145,7 @@ class ArrayNormal:
         probes: int = 32,
         memory_limit: MemoryLimit = None,
         scratch: ScratchPath = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """The distribution of the NaN cells of `y`, given the others.
 
@@ -158,7 +164,7 @@ class ArrayNormal:
             "cg" takes any mask. Its mean and draws are exact too, but its `std` is an estimate.
         probes : int, default 32
             The number of random vectors behind that estimate.
-        memory_limit, scratch : optional
+        memory_limit, scratch, progress : optional
             As in `logpdf`.
 
         Returns
@@ -176,7 +182,8 @@ class ArrayNormal:
         (array([2. , 1.2]), array([0. , 0.8]))
         """
         running = Running(memory_limit, scratch)
-        return imputing.impute(self._parts, y, draws, seed, solver, probes, running)
+        with task_bars(progress, "impute"):
+            return imputing.impute(self._parts, y, draws, seed, solver, probes, running)
 
     def sample(
         self,

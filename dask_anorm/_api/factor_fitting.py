@@ -90,7 +90,7 @@ def fit_factor(
     >>> result.converged, result.loadings["dim_1"].shape, result.scores(y).shape
     (True, (6, 1), (80, 1, 1))
     """
-    fitting._check_options(tol, max_passes, "lbfgs")
+    fitting.check_options(tol, max_passes, "lbfgs")
     running = Running(memory_limit, scratch, storage_options)
     spec, axes = _specified(y, ranks, replicates, cov, mean, running)
     check_existence(spec)
@@ -137,7 +137,7 @@ def fit_factor(
         assert state is not None
         result = _result(spec, axes, engine, objective, state, tol, found.checksum)
     result._noise._inputs = sources_of(y, spec.y)
-    fitting._warn(result, state, max_passes)  # type: ignore[arg-type]
+    fitting.warn_of_doubts(result, state, max_passes)  # type: ignore[arg-type]
     return result
 
 

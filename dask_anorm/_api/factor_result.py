@@ -279,7 +279,7 @@ class FactorFit:
             estimate = "noise " * (dim in self.ranks) + fit_text.describe(mode)
             kind, structure = self._form.kind(dim), self.structures[dim]
             rows.append([str(dim), str(self.sizes[dim]), kind, structure, estimate])
-        heading = f"Factor fit: {fit_text._outcome(self._noise)} ({self._facts.path})"
+        heading = f"Factor fit: {fit_text.outcome(self._noise)} ({self._facts.path})"
         tables = ["", *fit_text.table(figures), "", *fit_text.table(rows)]
         return fit_text.Text("\n".join([heading, *tables, *self._boundaries()]))
 

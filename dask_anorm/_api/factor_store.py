@@ -15,13 +15,13 @@ def save_factor_fit(
     fit: FactorFit, path: PathLike, overwrite: bool, storage_options: StorageOptions
 ) -> None:
     """Write a factor fit."""
-    root = fit_store._estimates(fit._noise)
+    root = fit_store.estimates(fit._noise)
     groups = {"history": fit.history.rename({"pass": "_pass"})}
     for dim, loadings in fit.loadings.items():
         if f"variances_{dim}" in root.data_vars:
             root = root.drop_vars(f"variances_{dim}")
         for name, values in fit.parameters[dim].items():
-            root[fit_store._unused(f"{name}_{dim}", {*root.variables, *root.dims})] = values
+            root[fit_store.unused_name(f"{name}_{dim}", {*root.variables, *root.dims})] = values
         bare = xr.DataArray(loadings.values, dims=["_loadings_0", "_loadings_1"])
         groups[f"loadings/{fit.dims.index(dim)}"] = stored_modes.array_group(bare)
     groups |= stored_modes.mode_groups(fit._modes) | stored_modes.form_groups(fit._form, fit.dims)

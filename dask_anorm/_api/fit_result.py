@@ -18,6 +18,7 @@ from dask_anorm._api.keeping import lent
 from dask_anorm._api.mean_forms import MeanForm, term_name
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts
+from dask_anorm._api.progress import task_bars
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.holes import Choice
@@ -222,6 +223,7 @@ class Fit:
         probes: int = 32,
         memory_limit: int | float | str | None = None,
         scratch: str | os.PathLike[str] | None = None,
+        progress: bool = False,
     ) -> xr.Dataset:
         """Fill the NaN cells of `y` under the fitted distribution, as `ArrayNormal.impute` does.
 
@@ -230,7 +232,8 @@ class Fit:
         """
         options = draws, seed, solver, probes, Running(memory_limit, scratch)
         parts, left_out = self.distribution._parts, self._facts.n_left_out > 0
-        return impute_fitted(parts, self.dims, left_out, y, *options)
+        with task_bars(progress, "impute"):
+            return impute_fitted(parts, self.dims, left_out, y, *options)
 
     def summary(self) -> str:
         """The model, the fit and each dim's estimate, as text."""

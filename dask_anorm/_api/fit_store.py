@@ -20,7 +20,7 @@ VERSION = 1
 
 def save_fit(fit: Fit, path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
     """Write a fit."""
-    groups = {"/": for_tree(_estimates(fit)), "history": fit.history.rename({"pass": "_pass"})}
+    groups = {"/": for_tree(estimates(fit)), "history": fit.history.rename({"pass": "_pass"})}
     groups |= stored_modes.mode_groups(fit._modes) | stored_modes.form_groups(fit._form, fit.dims)
     save_tree(
         xr.DataTree.from_dict(groups),
@@ -33,7 +33,8 @@ def save_fit(fit: Fit, path: PathLike, overwrite: bool, storage_options: Storage
     )
 
 
-def _estimates(fit: Fit) -> xr.Dataset:
+def estimates(fit: Fit) -> xr.Dataset:
+    """The root group."""
     arrays = {"scale": xr.DataArray(fit.scale), "loglik": xr.DataArray(fit.loglik)}
     main = "coefficients" if fit._form.designs else "mean"
     if fit._coefficients is not None:
@@ -43,10 +44,10 @@ def _estimates(fit: Fit) -> xr.Dataset:
         if mode.covariance.name == "unstructured":
             arrays[f"cov_{dim}"] = _apart(mode.matrix(), own)
         for name, values in mode.parameters().items():
-            factors = {each: _unused(f"{dim}_factor", own) for each in values.dims[1:]}
+            factors = {each: unused_name(f"{dim}_factor", own) for each in values.dims[1:]}
             arrays[f"{name}_{dim}"] = values.rename(factors)
     taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
-    names = {name: _unused(name, taken) for name in arrays}
+    names = {name: unused_name(name, taken) for name in arrays}
     attrs = dataclasses.asdict(fit._facts) | {"coefficients": names.get(main)}
     return xr.Dataset({names[name]: array for name, array in arrays.items()}, attrs=attrs)
 
@@ -54,11 +55,12 @@ def _estimates(fit: Fit) -> xr.Dataset:
 def _apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
     """The matrix with other names along its columns, where the data uses those for something."""
     columns = {matrix.dims[1], *along(matrix, matrix.dims[1])}
-    return matrix.rename({name: _unused(str(name), own) for name in columns & own})
+    return matrix.rename({name: unused_name(str(name), own) for name in columns & own})
 
 
-def _unused(name: str, taken: set[Hashable]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def unused_name(name: str, taken: set[Hashable]) -> str:
+    """`name`, with as many underscores as make it new."""
+    return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def read(tree: xr.DataTree) -> Fit:

@@ -26,7 +26,7 @@ def table(rows: list[list[str]]) -> list[str]:
 def brief(fit: "Fit") -> str:
     """A few lines, for `repr`."""
     rows = [[f"  {dim}", str(fit.sizes[dim]), name] for dim, name in fit.structures.items()]
-    heading = f"<Fit: loglik {fit.loglik:.10g}{_error(fit)}, {_outcome(fit)}>"
+    heading = f"<Fit: loglik {fit.loglik:.10g}{_error(fit)}, {outcome(fit)}>"
     return "\n".join([heading, *table(rows)])
 
 
@@ -46,7 +46,7 @@ def summary(fit: "Fit") -> Text:
         size, structure = str(mode.covariance.size), fit.structures[dim]
         rows.append([str(dim), size, fit._form.kind(dim), structure, describe(mode)])
     kind = "posterior mode" if fit._facts.posterior_mode else "fit"
-    heading = f"Array normal {kind}: {_outcome(fit)} ({fit._facts.method}, {fit._facts.path})"
+    heading = f"Array normal {kind}: {outcome(fit)} ({fit._facts.method}, {fit._facts.path})"
     return Text("\n".join([heading, "", *table(figures), "", *table(rows), *fit._boundaries()]))
 
 
@@ -68,6 +68,7 @@ def _error(fit: "Fit") -> str:
     return f" (estimated, standard error {fit.loglik_error:.2g})" if fit.loglik_error else ""
 
 
-def _outcome(fit: "Fit") -> str:
+def outcome(fit: "Fit") -> str:
+    """Whether it converged, and in how many passes."""
     passes = f"{fit.passes} pass{'es' if fit.passes > 1 else ''}"
     return f"converged in {passes}" if fit.converged else f"NOT converged after {passes}"

@@ -115,7 +115,7 @@ def fit(
     >>> result.converged, result.corr["dim_2"].shape
     (True, (4, 4))
     """
-    _check_options(tol, max_passes, method)
+    check_options(tol, max_passes, method)
     solving = Solving(solver, probes, seed)
     running = Running(memory_limit, scratch, storage_options)
     spec = specify(y, replicates, cov, mean, running)
@@ -152,11 +152,12 @@ def fit(
         assert state is not None
         result = _result(problem, likelihood, objective, state, tol, method)
     result._inputs = inputs
-    _warn(result, state, max_passes)
+    warn_of_doubts(result, state, max_passes)
     return result
 
 
-def _check_options(tol: Any, max_passes: Any, method: Any) -> None:
+def check_options(tol: Any, max_passes: Any, method: Any) -> None:
+    """Refuse settings of the maximiser that make no sense."""
     if not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
         raise InputError(f"tol must be a positive number, such as 1e-6, not {tol!r}.")
     if not isinstance(max_passes, Integral) or int(max_passes) < 1:
@@ -214,7 +215,8 @@ def _result(
     return Fit(facts, modes, spec.mean.kept(), coefficients, history)
 
 
-def _warn(result: Fit, state: State, max_passes: int) -> None:
+def warn_of_doubts(result: Fit, state: State, max_passes: int) -> None:
+    """Warn of an estimate at a boundary, and of a fit that stopped short."""
     for note in result._boundaries():
         warnings.warn(note, AnormWarning, stacklevel=3)
     if not result.converged:

@@ -1,11 +1,18 @@
 """Progress bars, on standard error."""
 
+import contextlib
 import math
 import sys
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from tqdm.auto import tqdm
+from tqdm.dask import TqdmCallback
+
+
+def task_bars(shown: bool, name: str) -> contextlib.AbstractContextManager[Any]:
+    """A bar for each graph that runs on threads meanwhile. A cluster has its dashboard."""
+    return TqdmCallback(desc=name, file=sys.stderr) if shown else contextlib.nullcontext()
 
 
 class Convergence:

@@ -90,13 +90,14 @@ def fit(
 @flags.data
 @flags.model
 @flags.prior
-@flags.flag("Model", "--family", "NAME", "The kind of data.  [default: normal]")
+@flags.flag("Model", "--family", "NAME", "normal (the default), probit or ordinal.")
+@flags.flag("Sampling", "--method", "NAME", "The latent update: auto, cells or blocks.")
 @flags.flag("Sampling", "--draws", "N", "Of each chain.  [default: 1000]", type=int)
 @flags.flag("Sampling", "--warmup", "N", "Sweeps before the first draw.  [default: 200]", type=int)
 @flags.flag("Sampling", "--thin", "N", "Sweeps for each draw.  [default: 1]", type=int)
 @flags.flag("Sampling", "--chains", "N", "The number of chains.  [default: 4]", type=int)
 @flags.seed("Sampling")
-@flags.list_flag("Sampling", "--keep", "NAME", "Large quantities to keep, such as mean or imputed.")
+@flags.list_flag("Sampling", "--keep", "NAME", "Large quantities: mean, imputed, probabilities.")
 @flags.flag("Sampling", "--store", "PATH", "Stream the draws here; the same command resumes.")
 @flags.run
 @flags.out("Save the result as a Zarr store.")

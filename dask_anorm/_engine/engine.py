@@ -69,7 +69,7 @@ class Engine:
             free = Scratch(running.scratch, running.storage_options).free_bytes()
             layout = out_of_core(self.data, typical, self.resources, resident, free)
         self.layout: Layout = layout
-        self._immediate = layout.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
+        self.immediate = layout.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -106,7 +106,7 @@ class Engine:
 
         A source lives in memory, in scratch space or on the workers, until nothing refers to it.
         """
-        if self._immediate:
+        if self.immediate:
             known: dict[Node, Any] = {}
             with np.errstate(invalid="ignore", over="ignore"):  # as in a stage
                 values = [_whole(target, evaluate_whole(target, known)) for target in targets]
@@ -127,7 +127,7 @@ class Engine:
         most = self.layout.budget.task_bytes / 4
         if self.resources.client is not None:
             most = min(most, 8 * SHIPPED_BYTES)
-        if matrices and (self._immediate or small.held_bytes <= most):
+        if matrices and (self.immediate or small.held_bytes <= most):
             return small
         return tucker(field, {axis: Dense(matrix) for axis, matrix in matrices.items()})
 

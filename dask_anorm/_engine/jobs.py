@@ -18,7 +18,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Node
 from dask_anorm._engine.planner import schedule
 from dask_anorm._engine.resources import active_client, check_installed
-from dask_anorm._engine.runner import _cluster_errors
+from dask_anorm._engine.runner import cluster_errors
 from dask_anorm._errors import MemoryLimitError
 
 Result = TypeVar("Result")
@@ -35,14 +35,14 @@ class Portable(Engine):
     def __init__(self, engine: Engine) -> None:
         self.data, self.layout, self.running = engine.data, engine.layout, engine.running
         self.resources = replace(engine.resources, client=None)
-        self._immediate = True
+        self.immediate = True
 
 
 def for_jobs(engine: Engine) -> Engine:
     """The engine on which jobs should be built: a portable one if the array is small."""
     size = engine.data.size
     roomy = size <= _SMALL_CELLS and 8 * _COPIES * size <= engine.resources.task_bytes
-    if not (engine._immediate or (roomy and engine.layout.path == "memory")):
+    if not (engine.immediate or (roomy and engine.layout.path == "memory")):
         return engine
     if (client := active_client()) is not None:
         check_installed(client)
@@ -66,7 +66,7 @@ def _on_workers(client: Any, engine: Engine, jobs: Sequence[Job[Result]]) -> lis
     # The graph is large only by the array in it, which does have to be sent.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         futures = [client.submit(_alone, job, engine, pure=False) for job in jobs]
-    with _cluster_errors():
+    with cluster_errors():
         return client.gather(futures)
 
 

@@ -1,13 +1,15 @@
 """Fields and totals as Dask arrays that compute nothing until the user asks."""
 
+from typing import Any
+
 import dask
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.fields import Field, Node
 from dask_anorm._engine.graphs import StageGraph
 from dask_anorm._engine.planner import Budget, schedule
-from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources
+from dask_anorm._engine.resources import Running, active_client, available
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.totals import ArrayTotal
@@ -31,11 +33,11 @@ def lazy(
     """
     running = running or Running()
     client = active_client()
-    resources = cluster_resources(client, running) if client else local_resources(running)
+    resources = available(running)
     # Half, since what consumes the chunks needs memory too.
     planned = schedule(targets, Budget(resources.task_bytes / 2, _LEAST_CHUNKS, 1), name)
     scratch = Scratch(running.scratch, running.storage_options)
-    arrays = {}
+    arrays: dict[Node, da.Array] = {}
     for stage in planned.stages:
         tiled = []
         for field, spill in stage.outputs.items():
@@ -50,7 +52,7 @@ def lazy(
             for position, spill in enumerate(stage.outputs.values())
             if not hasattr(spill, "backing")
         }
-        totals = graph.totals()
+        totals: Any = graph.totals()
         for array in tiled:
             array.after = totals
         for spill, output in outputs.items():

@@ -227,7 +227,9 @@ def _choose_block(stage: Stage, limit: int, budget: Budget, spills: bool) -> Non
                 stage.block = block
                 return
     target = _target_cells(math.prod(stage.domain), budget, spills)
-    stage.block = box_shape(stage.domain, stage.whole, largest and largest.grain, target, limit)
+    stage.block = box_shape(
+        stage.domain, stage.whole, largest.grain if largest else None, target, limit
+    )
 
 
 def _copy_block(source: Source, limit: int, budget: Budget) -> Shape:

@@ -30,6 +30,12 @@ class Running:
     scratch: str | os.PathLike[str] | None = None
     storage_options: Mapping[str, Any] | None = None
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.scratch, str | os.PathLike | None):
+            raise InputError(f"scratch must be a folder or a URL, not {self.scratch!r}.")
+        if not isinstance(self.storage_options, Mapping | None):
+            raise InputError(f"storage_options must be a dict, not {self.storage_options!r}.")
+
 
 @dataclass(frozen=True)
 class Resources:

@@ -64,9 +64,8 @@ class Runner:
                 readers = [reader.block for reader in planned.readers(spill)]
                 self._allocate(spill, stage.block, readers, spill in planned.results)
             values.update(zip(stage.totals, self._run_stage(stage, planned), strict=True))
-            for spill in stage.sources:
-                done = isinstance(spill, Spill) and planned.readers(spill)[-1] is stage
-                if done and isinstance(spill, Spill) and spill not in planned.results:
+            for spill in (each for each in stage.sources if isinstance(each, Spill)):
+                if planned.readers(spill)[-1] is stage and spill not in planned.results:
                     if isinstance(spill.backing, Tiled):
                         self.scratch.remove(spill.backing)
                     del spill.backing
@@ -112,7 +111,7 @@ class Runner:
         spills = list(graph.stage.outputs.values())
         returned = [i for i, spill in enumerate(spills) if not hasattr(spill, "backing")]
         outputs = [graph.output(position) for position in returned]
-        with _cluster_errors():
+        with cluster_errors():
             # The graph is large only by the matrices in it, which do have to be sent.
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
                 totals, *outputs = client.persist([graph.totals(), *outputs], optimize_graph=False)
@@ -131,7 +130,8 @@ class Runner:
 
 
 @contextlib.contextmanager
-def _cluster_errors() -> Iterator[None]:
+def cluster_errors() -> Iterator[None]:
+    """Turn the loss of tasks on a cluster into an error that says what to do."""
     from concurrent.futures import CancelledError
 
     from distributed import KilledWorker

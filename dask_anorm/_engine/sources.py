@@ -35,7 +35,7 @@ class Source(Field):
     @property
     def grain(self) -> Shape | None:
         """The shape of the largest chunk."""
-        return self.edges and tuple(int(np.diff(cuts).max()) for cuts in self.edges)
+        return tuple(int(np.diff(cuts).max()) for cuts in self.edges) if self.edges else None
 
     def read(self, region: Region) -> np.ndarray:
         """The values in `region`, not to be modified."""

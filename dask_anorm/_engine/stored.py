@@ -57,8 +57,9 @@ class ZarrArray(Stored):
 
     def __init__(self, array: zarr.Array) -> None:
         super().__init__(array, regular_edges(array.shape, array.chunks), str(array.store_path))
-        local = type(array.store) is zarr.storage.LocalStore
-        self.folder = os.path.abspath(array.store.root / array.path) if local else None
+        store = array.store
+        local = isinstance(store, zarr.storage.LocalStore)
+        self.folder = os.path.abspath(store.root / array.path) if local else None  # type: ignore[attr-defined]
 
     def absent_chunks(self) -> int:
         """How many chunks are not in the store, and so read as the fill value."""
@@ -201,6 +202,8 @@ def as_source(array: Any, order: Sequence[int] | None = None) -> Source:
     source = _unordered_source(array)
     if order is None or list(order) == sorted(order):
         return source
-    if isinstance(source, InMemory | Computed):
-        return type(source)(source.array.transpose(tuple(order)))
+    if isinstance(source, InMemory):
+        return InMemory(source.array.transpose(order))
+    if isinstance(source, Computed):
+        return Computed(source.array.transpose(tuple(order)))
     return Transposed(source, order)

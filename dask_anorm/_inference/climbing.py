@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
@@ -45,6 +46,8 @@ def climb(
                 evaluation = plain.evaluate(state.trial, first=state.best is None)
         else:
             evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
+        if state.passes + 1 >= max_passes:  # too late to start again in other units
+            evaluation = replace(evaluation, spreads=None)
         state = advance(state, forgiven(evaluation, state), model, method)
         yield state
 

@@ -63,7 +63,7 @@ class Checkpoint:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         with self._place.reporting("write the checkpoint"):
             if self._place.local:
-                _replace_file(self._place.path, content.getvalue())
+                replace_file(self._place.path, content.getvalue())
             else:  # an object appears whole or not at all
                 self._place.files.pipe_file(self._place.path, content.getvalue())
 
@@ -99,7 +99,8 @@ class Checkpoint:
             )
 
 
-def _replace_file(path: str, content: bytes) -> None:
+def replace_file(path: str, content: bytes) -> None:
+    """Write a local file whole or not at all."""
     folder, name = os.path.split(path)
     os.makedirs(folder, exist_ok=True)
     draft = os.path.join(folder, f".{name[:40]}.{uuid.uuid4().hex[:12]}.unfinished")

@@ -197,14 +197,14 @@ def _save(
         check_destination(path, overwrite=overwrite, inputs=each, storage_options=storage_options)
     for dataset in groups.values():
         for variable in dataset.variables.values():
-            _lay_out(variable, compress)
+            lay_out(variable, compress)
     with staged(Location(path, storage_options)) as draft:
         _write(groups, draft)
 
 
-def _lay_out(variable: xr.Variable, compress: bool) -> None:
+def lay_out(variable: xr.Variable, compress: bool) -> None:
     """Give a variable chunks of the store that each have one writer."""
-    chunk = _leading_chunk(variable.shape, variable.dtype.itemsize)
+    chunk = leading_chunk(variable.shape, variable.dtype.itemsize)
     if variable.size == 0:
         variable.load()
     elif variable.chunks is not None:
@@ -217,7 +217,7 @@ def _lay_out(variable: xr.Variable, compress: bool) -> None:
     variable.encoding = {"chunks": chunk, "compressors": compressors}
 
 
-def _leading_chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+def leading_chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """A chunk of about `_CHUNK_BYTES` that is whole along the trailing dims."""
     room, chunk = _CHUNK_BYTES // itemsize, []
     for size in reversed(shape):
@@ -252,7 +252,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         draft.files.rm_file(metadata)
     if any(map(dask.is_dask_collection, groups.values())):
         try:
-            with _joined_threads() as options:
+            with joined_threads() as options:
                 dask.compute(*writes, **options)
         except OSError:
             with draft.reporting("finish writing"):
@@ -268,7 +268,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
 
 
 @contextlib.contextmanager
-def _joined_threads() -> Iterator[dict[str, Any]]:
+def joined_threads() -> Iterator[dict[str, Any]]:
     """Dask's own pool keeps running after an error, and would write into a removed draft."""
     if dask.base.get_scheduler() not in (None, dask.threaded.get) or dask.config.get("pool", None):
         yield {}

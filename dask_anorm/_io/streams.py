@@ -18,11 +18,11 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.checkpoints import _replace_file
+from dask_anorm._io.checkpoints import replace_file
 from dask_anorm._io.coordinates import encode_dataset, for_tree
 from dask_anorm._io.destinations import ROOT_METADATA, names_in
 from dask_anorm._io.locations import Location, PathLike, StorageOptions
-from dask_anorm._io.stores import _joined_threads, _lay_out, _leading_chunk
+from dask_anorm._io.stores import joined_threads, lay_out, leading_chunk
 
 _CHUNK_BYTES = 2**20  # the last chunk is written again by each commit that adds to it
 
@@ -46,7 +46,7 @@ class Stream:
             count = _CHUNK_BYTES // (8 * math.prod(shape) // len(labels))
             chunks = (*shape[:axis], min(count, len(labels)), *entry)
             if not count:
-                chunks = (*[1] * (axis + 1), *_leading_chunk(entry, 8))
+                chunks = (*[1] * (axis + 1), *leading_chunk(entry, 8))
             is_labels = key == f"{group}/{self._dim}"
             with self._place.reporting("write to"):
                 array = zarr.create_array(
@@ -82,7 +82,7 @@ class Stream:
                     storage_options=self._place.options or None,
                 ).with_config({"write_empty_chunks": True})
                 if dask.is_dask_collection(values) and array.chunks[axis] == 1:
-                    with _joined_threads() as options:  # each chunk has one writer
+                    with joined_threads() as options:  # each chunk has one writer
                         da.store(values.rechunk(array.chunks), array, False, region, **options)
                     self._check_arrival(array, f"{group}/{stored}", axis, stop)
                 else:
@@ -100,7 +100,7 @@ class Stream:
                 del self._nodes[key]
             content = json.dumps(self._root).encode()
             if place.local:
-                _replace_file(f"{place.path}/{ROOT_METADATA}", content)
+                replace_file(f"{place.path}/{ROOT_METADATA}", content)
             else:  # an object appears whole or not at all
                 place.files.pipe_file(f"{place.path}/{ROOT_METADATA}", content)
             for group in gone:
@@ -117,7 +117,7 @@ class Stream:
     def _write_group(self, group: str, dataset: xr.Dataset) -> None:
         dataset = encode_dataset(dataset)
         for variable in dataset.variables.values():
-            _lay_out(variable, compress=True)
+            lay_out(variable, compress=True)
         url, options = f"{self._place.url}/{group}", self._place.options or None
         write = dataset.to_zarr(
             url,
@@ -129,7 +129,7 @@ class Stream:
             storage_options=options,
         )
         if dask.is_dask_collection(dataset):
-            with _joined_threads() as threads:
+            with joined_threads() as threads:
                 dask.compute(write, **threads)
         self._nodes[group] = self._metadata(group)
         for name, variable in dataset.variables.items():

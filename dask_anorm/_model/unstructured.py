@@ -82,7 +82,7 @@ class Unstructured(Estimated):
         return self._matrix.copy()
 
     def subset(self, positions: np.ndarray) -> "Unstructured":
-        upper = np.linalg.qr(self.cholesky[positions].T, mode="r")
+        upper = np.asarray(np.linalg.qr(self.cholesky[positions].T, mode="r"))
         return Unstructured(_inverse(upper.T * np.sign(upper.diagonal())))
 
     @property

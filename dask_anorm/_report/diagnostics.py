@@ -35,15 +35,15 @@ def summarised(post: Posterior) -> tuple[pd.DataFrame | None, list[str]]:
         warnings.simplefilter("always", AnormWarning)
         try:
             summary = post.summary()
-        except MissingExtraError as error:
-            return None, [f"Convergence was not checked. {error}"]
+        except MissingExtraError:  # its message has a path of this computer, which a page must not
+            return None, ["Convergence was not checked: that needs ArviZ, the extra `bayes`."]
     return summary, [str(each.message) for each in raised if each.category is AnormWarning]
 
 
 def intervals(summary: pd.DataFrame) -> Iterator[str]:
     """The table of a summary."""
     yield page.paragraph(
-        "Each quantity lies in its interval with a posterior probability of 95%. The traces are "
+        "Each quantity lies in its interval with a posterior probability of 95%. Any traces are "
         "those of the covariances before scaling: they serve to judge the sampler, not the data."
     )
     yield page.table(

@@ -39,6 +39,8 @@ def unreadable(shape):
         ({"mean": xr.DataArray(np.ones(4), dims="place")}, "'place'"),
         ({"mean": np.ones((3, 4))}, "3 entries along 'site'"),
         ({"mean": np.full((4, 3), np.nan)}, "not finite"),
+        ({"scratch": 3}, "folder"),
+        ({"storage_options": "anon"}, "dict"),
         ({"tol": 0}, "tol"),
         ({"max_passes": 0.5}, "max_passes"),
         ({"method": "newton"}, "'flip-flop'"),
@@ -121,6 +123,11 @@ def test_stopping_short_warns(y):
         fit = an.fit(y, replicates="day", max_passes=2)
     assert (fit.converged, fit.passes) == (False, 2)
     assert "NOT converged" in repr(fit)
+
+
+def test_max_passes_holds_for_wild_units(y):
+    with pytest.warns(an.AnormWarning, match="max_passes is 1"):
+        assert an.fit(y * [1e-9, 1, 1e9], replicates="day", max_passes=1).passes == 1
 
 
 def test_a_tolerance_below_rounding_ends_with_a_warning(y):

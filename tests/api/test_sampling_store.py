@@ -86,7 +86,7 @@ def test_a_commit_that_fails_leaves_the_one_before(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(streams, "_replace_file", full)
+        patch.setattr(streams, "replace_file", full)
         with pytest.raises(an.InputError, match="No space left"):
             an.sample_posterior(data(), store=store, **OPTIONS)
     assert an.load(store).draws == 2

@@ -69,4 +69,4 @@ def _imputed(data: np.ndarray, mean: np.ndarray, residuals: np.ndarray) -> np.nd
 
 def _cheap_to_read(engine: Engine, residuals: Field) -> Field:
     """Subtracting in each pass is cheaper than writing the difference, unless it stays in cache."""
-    return engine.keep(residuals) if engine._immediate else residuals
+    return engine.keep(residuals) if engine.immediate else residuals
