@@ -13,7 +13,7 @@ from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.fields import Field, Node, tucker
 from dask_anorm._engine.layout import Layout, Pass, in_memory, out_of_core
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.planner import block_limit, schedule
+from dask_anorm._engine.planner import block_limit
 from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
     Running,
@@ -111,7 +111,7 @@ class Engine:
             with np.errstate(invalid="ignore", over="ignore"):  # as in a stage
                 values = [_whole(target, evaluate_whole(target, known)) for target in targets]
         else:
-            values = self._runner.run(schedule(targets, self.layout.budget, name))
+            values = self._runner.run(targets, name)
         return [
             InMemory(value) if isinstance(target, Contraction) else value
             for target, value in zip(targets, values, strict=True)
@@ -146,7 +146,7 @@ class Engine:
         return lazy(source, running=self.running, name="read")[0]
 
     def _kept(self, source: Source, name: str) -> Source:
-        return self._runner.run(schedule([source], self.layout.budget, name))[0]
+        return self._runner.run([source], name)[0]
 
 
 def _whole(target: Node, value: Any) -> Any:

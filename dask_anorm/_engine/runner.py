@@ -11,9 +11,10 @@ import dask
 import dask.threaded
 import numpy as np
 
+from dask_anorm._engine.fields import Node
 from dask_anorm._engine.graphs import StageGraph, backing_of, combine
 from dask_anorm._engine.layout import Layout
-from dask_anorm._engine.planner import Schedule
+from dask_anorm._engine.planner import Schedule, schedule
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import Resources, Running, workers_see
 from dask_anorm._engine.scratch import Scratch, Tiled
@@ -22,10 +23,11 @@ from dask_anorm._engine.stages import Stage
 from dask_anorm._errors import AnormError, AnormWarning
 
 SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
+_RETRIES = 3
 
 
 class Runner:
-    """Runs schedules on threads or on a cluster."""
+    """Runs passes on threads or on a cluster."""
 
     def __init__(self, resources: Resources, running: Running, layout: Layout) -> None:
         self.resources = resources
@@ -56,8 +58,18 @@ class Runner:
             )
         return shared
 
-    def run(self, planned: Schedule) -> list[Any]:
-        """For each result of a schedule, the total's value or the source that holds the field."""
+    def run(self, targets: Sequence[Node], name: str) -> list[Any]:
+        """For each target, the total's value or the source that holds the field."""
+        for _ in range(_RETRIES):
+            try:
+                return self._run(schedule(targets, self.layout.budget, name))
+            except RuntimeError as error:
+                # Dask restarts a peer-to-peer rechunk that loses a worker, but may trip over it.
+                if "P2P" not in repr(error) and "shuffle" not in type(error).__module__:
+                    raise
+        return self._run(schedule(targets, self.layout.budget, name))
+
+    def _run(self, planned: Schedule) -> list[Any]:
         values: dict[Any, Any] = {}
         for stage in planned.stages:
             for spill in stage.outputs.values():
