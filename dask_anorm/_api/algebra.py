@@ -29,7 +29,7 @@ __all__ = ["fold", "mode_gram", "mode_product", "tucker_product", "unfold"]
 MemoryLimit = int | float | str | None
 ScratchPath = str | os.PathLike[str] | None
 
-_DIRECT_CELLS = 2**20  # up to here, planning blocks for threads costs more than it saves
+_DIRECT_CELLS = 2**25  # up to here whole temporaries do no harm, and BLAS threads beat blocks
 _THIN = 32  # rows; so few that adding up partial products beats gathering whole fibres
 _SMALL_BYTES = 2**24  # of a result that every task may hold a copy of
 

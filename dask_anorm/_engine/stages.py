@@ -135,6 +135,9 @@ class Stage:
         """
         totals: dict[Node, Any] = dict.fromkeys(self.totals)
         unwritten: list[Any] = []
+        # glibc keeps twice the largest block it has seen freed. Until it has seen one this large,
+        # it returns each piece's temporaries to the system, and page faults take a third of a pass.
+        np.empty(4 * _PIECE_CELLS)
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
             for number in numbers:

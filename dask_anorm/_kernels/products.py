@@ -58,6 +58,8 @@ def triangular_product(
     size, width = block.shape[axis], math.prod(block.shape[axis + 1 :])
     cells_a_call = block.size if width == 1 else size * width
     in_place = overwrite and block.flags.carray
+    if size * cells_a_call <= _UNPACKED and size >= 3 * _PANEL and width >= _NARROW // 2:
+        return _triangular_by_panels(_as_stack(block, axis), lower).reshape(block.shape)
     if (
         size * cells_a_call <= _UNPACKED
         or not 0 < block.size <= blas.MOST_CELLS
@@ -69,6 +71,15 @@ def triangular_product(
     stack = _as_stack(result, axis)
     blas.multiply_in_place(_compact(lower, block.dtype), stack.T if width == 1 else stack)
     return result
+
+
+def _triangular_by_panels(stack: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """Small gemm calls that skip most of the zeros."""
+    lower, product = _compact(lower, stack.dtype), aligned_empty(stack.shape, stack.dtype)
+    for top in range(0, len(lower), _PANEL):
+        end = top + _PANEL
+        np.matmul(lower[top:end, :end], stack[:, :end], out=product[:, top:end])
+    return product
 
 
 def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
