@@ -1,6 +1,6 @@
-"""Fits on one-thread workers of 1 GB each, beside the cost model of `docs/scaling.md`."""
+"""Fits on two one-thread workers of 1 GB each, beside the cost model of `docs/scaling.md`."""
 
-import statistics
+import contextlib
 import time
 from functools import partial
 
@@ -12,26 +12,34 @@ from benchmarks.memory import worst_error
 from benchmarks.pages import Section
 
 CASES = [
-    ("2048 x 64³, 4 GiB", (2048, 64, 64, 64), True, (1, 2)),
-    ("16384 x 64³, 32 GiB", (16384, 64, 64, 64), True, (2,)),
-    ("256² x 128², 8 GiB, no replicates", (256, 256, 128, 128), False, (2,)),
+    ("2048 x 64³, 4 GiB", (2048, 64, 64, 64), True),
+    ("16384 x 64³, 32 GiB", (16384, 64, 64, 64), True),
+    ("256² x 128², 8 GiB, no replicates", (256, 256, 128, 128), False),
 ]
 HEADER = [
-    *("data", "workers", "fit s", "passes", "a pass: s", "GB moved", "GFlop", "tasks"),
+    *("data", "fit s", "passes", "a pass: s", "GB moved", "GFlop", "tasks"),
     *("scheduler ms", "worker peak MB", "worst correlation error"),
 ]
 
 
-def _fit(path, replicated, workers):
+@contextlib.contextmanager
+def workers(count):
+    """A client of local workers that have imported the package."""
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, memory_limit="1GB", **local) as cluster,
+        Client(cluster) as client,
+    ):
+        client.run(_import)
+        yield client
+
+
+def _fit(path, replicated):
     def work():
-        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        with (
-            LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit="1GB", **local) as c,
-            Client(c) as client,
-        ):
+        with workers(2) as client:
             replicates = 0 if replicated else None
             plan = an.plan(path, replicates=replicates)
-            addresses = set(client.run(_import))
+            addresses = set(client.nthreads())
             start, scheduler = time.perf_counter(), client.run_on_scheduler(time.thread_time)
             with get_task_stream(client) as stream:
                 fit = an.fit(path, replicates=replicates)
@@ -52,7 +60,7 @@ def _fit(path, replicated, workers):
             f"{1000 * scheduler / len(stream.data) * plan.tasks:.0f}",
             f"**{max(peaks.values()):.0f}**",
             f"{worst_error(fit):.4f}",
-        ], seconds
+        ]
 
     return work
 
@@ -72,20 +80,10 @@ def _stage_seconds(tasks):
 
 
 def run(repeats):
-    """The time of a pass is that of the last one, which is in float64."""
+    """Each store is fitted once. The time of a pass is that of the last, which is in float64."""
     rows = []
-    for name, shape, replicated, counts in CASES:
+    for name, shape, replicated in CASES:
         with folder() as place:
             path = write(simulated(shape, replicated), place / "y.zarr")
-            rounds = [
-                [measure(partial(_fit, path, replicated, count)).value for count in counts]
-                for _ in range(repeats if len(counts) > 1 else 1)
-            ]
-        for number, count in enumerate(counts):
-            figures = rounds[0][number][0]
-            if number:
-                ratio = statistics.median(each[0][1] / each[number][1] for each in rounds)
-                figures[0] += f" (**{ratio:.2f}** times as fast)"
-            rows.append([name, str(count), *figures])
-        print(rows[-1], flush=True)
+            rows.append([name, *measure(partial(_fit, path, replicated)).value])
     return Section("scaling.md", HEADER, rows)

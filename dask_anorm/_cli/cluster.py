@@ -19,6 +19,11 @@ from dask_anorm._errors import InputError
 _LOOPBACK = "127.0.0.1"
 _CONNECT = "distributed.comm.timeouts.connect"
 _CONNECT_SECONDS = 5
+# Dask has glibc return every freed array to the system, and a pass then pays for the page faults.
+WORKER_HEAP = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextlib.contextmanager
@@ -50,7 +55,7 @@ def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
             ignore_cleanup_errors=True,
         )
     )
-    with _deaf_children():
+    with _deaf_children(), dask.config.set(WORKER_HEAP):
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, CPU_COUNT // workers),
