@@ -1,0 +1,88 @@
+"""What each format version stored still opens, with the values that it had.
+
+When a format gains a version, run this file as a script with the name of a new folder beside it.
+Never write an old folder again.
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.special import ndtri
+
+import dask_anorm as an
+
+HERE = Path(__file__).parent
+VERSIONS = sorted(path.parent.name for path in HERE.glob("*/expected.json"))
+
+# Exact integer arithmetic, so that the checkpoint's data is the same on every machine.
+_UNIFORM = np.array([pow(7, 50 + i * i, 1009) / 1009 for i in range(1440)])
+Y = xr.DataArray(
+    np.round(64 * ndtri(_UNIFORM)).reshape(20, 4, 6, 3).cumsum(2) / 64,
+    {"site": list("abcdef"), "hour": [0, 1, 3, 4]},
+    ["day", "hour", "site", "band"],
+)
+SAMPLING = {"replicates": "day", "draws": 4, "warmup": 2, "chains": 2, "seed": 1}
+RESULTS = {
+    "fit": lambda: an.fit(
+        Y.where(Y < 4),
+        replicates="day",
+        cov={"hour": "ar1", "site": an.Factor(1)},
+        mean={"day": np.c_[np.ones(20), np.arange(20)]},
+    ),
+    "known": lambda: an.fit(
+        Y, cov={"day": "identity", "hour": "exchangeable", "site": "diagonal"}, mean=Y[0] / 9
+    ),
+    "factor_fit": lambda: an.fit_factor(Y, {"site": 1, "hour": 1}, replicates="day"),
+    "posterior": lambda: an.sample_posterior(Y, cov={"hour": "ar1"}, **SAMPLING),
+    "ordinal": lambda: an.sample_posterior((Y > 0) * 1 + (Y > 1), family="ordinal", **SAMPLING),
+}
+
+
+def values(result):
+    found = {"mean": result.mean[..., 0, 0], "labels": result.mean.site == "c"}
+    if isinstance(result, an.FactorFit):
+        found |= {"loglik": result.loglik, "loadings": result.loadings["site"]}
+    else:
+        found |= {dim: result.corr[dim] for dim in ("hour", "site", "band")}
+    if isinstance(result, an.Fit):
+        found |= {"bic": result.bic, "scale": result.scale, "history": result.history.loglik}
+    if isinstance(result, an.Posterior):
+        found["draws"] = result.tree["posterior"]["cov_band"]
+    return {name: np.asarray(each, float).tolist() for name, each in found.items()}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_result_opens(version, name, tmp_path):
+    shutil.unpack_archive(HERE / version / f"{name}.zip", tmp_path)
+    found = values(an.load(tmp_path))
+    for key, expected in json.loads((HERE / version / "expected.json").read_text())[name].items():
+        np.testing.assert_allclose(found[key], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_resumes(version, tmp_path):
+    checkpoint = shutil.copy(HERE / version / "checkpoint", tmp_path)
+    with pytest.warns(an.AnormWarning, match="after 3 passes"):
+        an.fit(Y, replicates="day", checkpoint=checkpoint, max_passes=1)
+    resumed = an.fit(Y, replicates="day", checkpoint=checkpoint)
+    assert resumed.loglik == pytest.approx(an.fit(Y, replicates="day").loglik, rel=1e-10)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", an.AnormWarning)
+    (folder := HERE / sys.argv[1]).mkdir()
+    made = {name: make() for name, make in RESULTS.items()}
+    for name, result in made.items():
+        with tempfile.TemporaryDirectory() as place:
+            result.save(f"{place}/store")
+            shutil.make_archive(str(folder / name), "zip", f"{place}/store")
+    (folder / "expected.json").write_text(json.dumps({k: values(v) for k, v in made.items()}))
+    an.fit(Y, replicates="day", checkpoint=folder / "checkpoint", max_passes=3)
