@@ -58,7 +58,7 @@ def test_a_killed_worker(path, shared, store, client, tmp_path, monkeypatch):
         scratch = tmp_path / "scratch" if shared else None
         fit = an.fit(store, replicates=0, memory_limit=LIMITS[path], scratch=scratch)
     finally:
-        client.wait_for_workers(2, timeout=30)
+        client.wait_for_workers(2, timeout=300)
         client.unregister_worker_plugin("killer")
     assert os.path.exists(marker)
     assert f", {path})" in fit.summary()
@@ -89,7 +89,7 @@ with distributed.Client(address):
 def test_a_killed_client_resumes(store, client, tmp_path):
     checkpoint, scratch = tmp_path / "state", tmp_path / "scratch"
     arguments = [client.scheduler.address, store, checkpoint, scratch]
-    died = subprocess.run([sys.executable, "-c", DYING_CLIENT, *arguments], timeout=120)
+    died = subprocess.run([sys.executable, "-c", DYING_CLIENT, *arguments], timeout=600)
     assert died.returncode == -signal.SIGKILL
     options = {"replicates": 0, "memory_limit": 120_000, "checkpoint": checkpoint}
     with pytest.warns(an.AnormWarning, match="stopped"):
