@@ -6,9 +6,8 @@ from dataclasses import replace
 
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
-from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
+from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.maximiser import Method, State, advance
-from dask_anorm._inference.missing.observed import forgiven
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
@@ -23,11 +22,11 @@ def climb(
     method: Method = "lbfgs",
 ) -> Iterator[State]:
     """The state after each pass, from a saved `state` or from the start."""
-    plain = objective if isinstance(objective, Likelihood) and method == "lbfgs" else None
+    hasty = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
     scale, expected = math.nan, 0.0  # of the next pass
     if state is None:
         state = State(model.covariances)
-        if plain is not None and (warm := _warm_start(plain)) is not None:
+        if hasty and (warm := _warm_start(objective, model)) is not None:
             state, scale, expected = warm
 
     while not (state.converged(tol) or state.stalled):
@@ -35,26 +34,25 @@ def climb(
             if state.passes >= max_passes:
                 return
             scale, expected = state.best.scale, _expected_score(state, model)
+        evaluation = None
         if (
-            plain is not None
+            hasty
             and expected > 30 * tol
             and state.passes + 1 < max_passes
             and shortcuts.rough_is_enough(model, state.trial, scale, expected)
         ):
-            evaluation = shortcuts.evaluate_roughly(plain, state.trial)
-            if evaluation.objective == -math.inf:  # some value is beyond float32's range
-                evaluation = plain.evaluate(state.trial, first=state.best is None)
-        else:
+            evaluation = objective.evaluate_roughly(state.trial)
+        if evaluation is None:  # after a warm start, the subsample has been through the checks
             evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
         if state.passes + 1 >= max_passes:  # too late to start again in other units
             evaluation = replace(evaluation, spreads=None)
-        state = advance(state, forgiven(evaluation, state), model, method)
+        state = advance(state, evaluation, model, method)
         yield state
 
 
-def _warm_start(likelihood: Likelihood) -> tuple[State, float, float] | None:
+def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float] | None:
     """A start from a subsample, its scale, and the score that it should have on the whole data."""
-    if (part := shortcuts.subsample(likelihood)) is None:
+    if (part := objective.subsample()) is None:
         return None
     noise = shortcuts.sampling_score(part.model)
     try:
@@ -62,10 +60,9 @@ def _warm_start(likelihood: Likelihood) -> tuple[State, float, float] | None:
     except (UnboundedError, NoMLEError):  # the whole data may be fine, and will say so if not
         return None
     assert state.best is not None
-    whole = likelihood.model.covariances
     start = tuple(
         state.trial[axis] if axis in part.model.estimated else each
-        for axis, each in enumerate(whole)
+        for axis, each in enumerate(model.covariances)
     )
     # If it took few steps, the modes interact only by chance, and in the whole data by another.
     pairs = state.pairs if len(state.pairs) > 2 else ()

@@ -14,7 +14,7 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
 from dask_anorm._inference.directions import leading
-from dask_anorm._inference.likelihood import Evaluation, Likelihood, UnboundedError
+from dask_anorm._inference.likelihood import Evaluation, Likelihood, Objective, UnboundedError
 from dask_anorm._inference.maximiser import State, advance
 from dask_anorm._inference.scatter import scatters, whitened
 from dask_anorm._kernels.operators import Dense
@@ -51,7 +51,7 @@ def start(separable: Likelihood, ranks: Mapping[int, int]) -> State:
     return State(tuple(trial), trace=tuple((x, math.inf) for x in reached + reached[-1:] * passes))
 
 
-class CoreLikelihood:
+class CoreLikelihood(Objective):
     """The log-likelihood where some covariances are `CoreMode`s. `separable` lacks the factors."""
 
     def __init__(self, separable: Likelihood) -> None:

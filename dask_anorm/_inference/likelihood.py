@@ -1,18 +1,18 @@
 """The likelihood of complete data, with the mean and the scale profiled out."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Node, difference
-from dask_anorm._engine.sources import InMemory, Source
+from dask_anorm._engine.sources import InMemory, Source, head
 from dask_anorm._errors import InputError, NoMLEError
-from dask_anorm._inference import means
+from dask_anorm._inference import means, shortcuts
 from dask_anorm._inference.scatter import scatters, squared_norm, whitened
 from dask_anorm._inference.spreads import Spreads, constant_slices
 from dask_anorm._model.model import Covariances, Model, log_det
@@ -36,18 +36,31 @@ class Evaluation:
     scatters: Mapping[int, np.ndarray]  # of each estimated axis, scaled to a `quadratic` of m
     spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
     rough: bool = False  # computed in float32, so good for a step but not for a result
+    slack: float = 0.0  # a fall of the objective up to this may be the error of its estimate
     # What missing cells add to each unscaled scatter, in units of the scale.
     added: Mapping[int, np.ndarray] = field(default_factory=dict)
 
 
-class Objective(Protocol):
-    """A function of the covariances that the maximiser can climb."""
+class Objective(ABC):
+    """A function of the covariances of a `model` that the maximiser can climb."""
 
+    model: Model
+
+    @abstractmethod
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One pass over the data. The `first` also checks the data."""
 
+    @abstractmethod
     def coefficients(self, covariances: Covariances) -> Source:
         """The best coefficients of the mean for these covariances, or the known mean."""
+
+    def subsample(self) -> "Objective | None":
+        """A much cheaper objective whose maximum is near, if there is one."""
+        return None
+
+    def evaluate_roughly(self, covariances: Covariances) -> Evaluation | None:
+        """One pass in float32, if this objective has one and the values are within its range."""
+        return None
 
 
 def likelihood_pass(
@@ -80,7 +93,7 @@ def profile(model: Model, covariances: Covariances, sums: Sequence[np.ndarray]) 
     return Evaluation(loglik, loglik, scale, scaled)
 
 
-class Likelihood:
+class Likelihood(Objective):
     """The log-likelihood of complete data.
 
     `start` is the known mean, or the mean's coefficients at the model's starting covariances.
@@ -111,6 +124,25 @@ class Likelihood:
         )
         check_spreads(self.model, spreads, of_mean)
         return replace(profile(self.model, covariances, sums), spreads=spreads)
+
+    def subsample(self) -> "Likelihood | None":
+        """The likelihood of the first replicates about the mean of all."""
+        start = self.coefficients(self.model.covariances)
+        part = shortcuts.subsample_model(self.model, start)
+        if part is None or not isinstance(self.data, Source):
+            return None
+        return Likelihood(self.engine, head(self.data, part.shape), part, start)
+
+    def evaluate_roughly(self, covariances: Covariances) -> Evaluation | None:
+        """One pass in float32. Centring and the sums over blocks stay in float64."""
+        mean = means.expand(self.coefficients(covariances), self.model.designs)
+        residuals = difference(self.data, mean, np.float32)
+        targets = likelihood_pass(residuals, self.model, covariances, np.float32)
+        found = profile(self.model, covariances, self.engine.compute(*targets, name="scatter"))
+        if found.loglik == -math.inf:
+            return None
+        loglik = found.loglik + self.data.size * shortcuts.rounding_of_whiteners(covariances)
+        return replace(found, objective=loglik, loglik=loglik, rough=True)
 
 
 def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:

@@ -86,6 +86,10 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
     ):
         return State(start, trace=(*state.trace, (evaluation.loglik, math.inf)))
     best = state.best
+    if best is not None and 0 < best.objective - evaluation.objective <= evaluation.slack:
+        # An estimated gradient is not exactly that of the estimated objective, so the last steps to
+        # its zero may lower the latter. The highest is carried forward, so falls cannot add up.
+        evaluation = replace(evaluation, objective=best.objective)
     noise = _ROUNDING * (math.prod(model.shape) + abs(best.objective)) if best else 0.0
     if best is not None and (best.rough or evaluation.rough):
         noise += _FLOAT32_ROUNDING * math.prod(model.shape)

@@ -61,7 +61,7 @@ def _penalty(prior: ModePrior, covariance: Covariance, estimated: bool) -> _Pena
     return _Penalty(weight, scatter, covariance.quadratic(scatter))
 
 
-class PosteriorDensity:
+class PosteriorDensity(Objective):
     """The joint density of the mean and the covariances. `centre` is B_0, if kappa > 0."""
 
     def __init__(

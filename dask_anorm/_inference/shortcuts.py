@@ -1,14 +1,11 @@
-"""Two ways to save work far from the maximum. Neither touches the result: only the way to it."""
+"""When to save work far from the maximum. That never touches the result: only the way to it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from dask_anorm._engine.fields import difference
-from dask_anorm._engine.sources import Source, head
+from dask_anorm._engine.fields import Field
 from dask_anorm._inference import means
-from dask_anorm._inference.likelihood import Evaluation, Likelihood, likelihood_pass, profile
 from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Covariances, Model
 
@@ -25,25 +22,22 @@ def sampling_score(model: Model) -> float:
     return math.sqrt(longest / math.prod(model.shape))
 
 
-def subsample(likelihood: Likelihood) -> Likelihood | None:
-    """The likelihood of the first replicates about the mean of all, if that is worth having."""
-    model, data = likelihood.model, likelihood.data
-    if not (model.estimated and isinstance(data, Source)):
-        return None
-    start = likelihood.coefficients(model.covariances)
+def subsample_model(model: Model, coefficients: Field) -> Model | None:
+    """The model of the first replicates about the mean of all, if that is worth fitting."""
     shared = [
         axis
         for axis, covariance in enumerate(model.covariances)
-        if isinstance(covariance, Identity) and start.shape[axis] == 1
+        if isinstance(covariance, Identity) and coefficients.shape[axis] == 1
     ]
-    if not shared or means.expand(start, model.designs) is not start:
+    constant = all(map(means.is_constant, (model.designs or {}).values()))
+    if not (model.estimated and shared and constant):
         return None
     axis, covariances = max(shared, key=model.shape.__getitem__), list(model.covariances)
     covariances[axis] = Identity(model.shape[axis] // _SUBSAMPLE)
     part = Model(tuple(covariances), model.estimated, None)
     if math.prod(part.shape) < _LEAST_SUBSAMPLE_CELLS or sampling_score(part) > 0.25:
         return None
-    return Likelihood(likelihood.engine, head(data, part.shape), part, start)
+    return part
 
 
 def rough_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
@@ -65,17 +59,10 @@ def rough_is_enough(model: Model, covariances: Covariances, scale: float, score:
     return 1e-12 < scale < 1e12 and score**2 / 4 > 10 * error
 
 
-def evaluate_roughly(likelihood: Likelihood, covariances: Covariances) -> Evaluation:
-    """One pass in float32. Centring and the sums over blocks stay in float64."""
-    model = likelihood.model
-    mean = means.expand(likelihood.coefficients(covariances), model.designs)
-    residuals = difference(likelihood.data, mean, np.float32)
-    targets = likelihood_pass(residuals, model, covariances, np.float32)
-    found = profile(model, covariances, likelihood.engine.compute(*targets, name="scatter"))
-    # The whiteners were rounded too. With their own determinant, that hardly moves the likelihood.
-    loglik = found.loglik
-    for covariance in covariances:
-        if (whitener := covariance.whitener) is not None:
-            diagonal = whitener.dense().diagonal()
-            loglik += math.prod(model.shape) * np.log(diagonal.astype(np.float32) / diagonal).mean()
-    return replace(found, objective=float(loglik), loglik=float(loglik), rough=True)
+def rounding_of_whiteners(covariances: Covariances) -> float:
+    """What the whiteners' determinants add to a cell's log-likelihood if rounded to float32.
+
+    With their own determinant, the rounded whiteners give nearly the likelihood of the exact ones.
+    """
+    diagonals = [each.whitener.dense().diagonal() for each in covariances if each.whitener]
+    return sum(float(np.log(each.astype(np.float32) / each).mean()) for each in diagonals)

@@ -6,6 +6,7 @@ import zarr
 
 import dask_anorm as an
 from dask_anorm._inference import shortcuts
+from dask_anorm._inference.likelihood import Likelihood
 
 Y = np.random.default_rng(0).normal(size=(256, 12, 10, 9)).cumsum(1).cumsum(2) + 1e6
 
@@ -15,13 +16,13 @@ def rough_passes(monkeypatch):
     """Lets a small array take the shortcuts, and lists the sizes of its float32 passes."""
     monkeypatch.setattr(shortcuts, "_LEAST_SUBSAMPLE_CELLS", 2**14)
     monkeypatch.setattr(shortcuts, "_LEAST_ROUGH_CELLS", 2**14)
-    sizes, evaluate = [], shortcuts.evaluate_roughly
+    sizes, evaluate = [], Likelihood.evaluate_roughly
 
     def counted(likelihood, covariances):
         sizes.append(likelihood.data.size)
         return evaluate(likelihood, covariances)
 
-    monkeypatch.setattr(shortcuts, "evaluate_roughly", counted)
+    monkeypatch.setattr(Likelihood, "evaluate_roughly", counted)
     return sizes
 
 

@@ -7,7 +7,7 @@ residuals plus what their conditional covariance adds.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,7 @@ from dask_anorm._engine.sources import Source
 from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
-from dask_anorm._inference.likelihood import Evaluation, check_spreads, likelihood_pass
-from dask_anorm._inference.maximiser import State
+from dask_anorm._inference.likelihood import Evaluation, Objective, check_spreads, likelihood_pass
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.factors import NearlySingularError
@@ -34,31 +33,7 @@ _FORGIVEN_ERRORS = 3.0
 _CHEAP_CELLS = 2**17
 
 
-@dataclass(frozen=True)
-class Estimate(Evaluation):
-    """An evaluation whose log-likelihood may have a standard error."""
-
-    error: float = 0.0
-    rounding: float = 0.0  # of an exact log det Q_mm, which grows with its condition number
-
-
-def forgiven(evaluation: Evaluation, state: State) -> Evaluation:
-    """An evaluation that the maximiser accepts unless its fall is beyond the estimate's error.
-
-    The estimated gradient is not exactly that of the estimated log-likelihood, so the last steps
-    to its zero may lower the latter a little. The highest objective is carried forward, so that
-    such falls cannot add up.
-    """
-    best = state.best
-    if best is None or not isinstance(evaluation, Estimate):
-        return evaluation
-    slack = _FORGIVEN_ERRORS * (evaluation.error + evaluation.rounding)
-    if 0 < best.objective - evaluation.objective <= slack:
-        return replace(evaluation, objective=best.objective)
-    return evaluation
-
-
-class ObservedLikelihood:
+class ObservedLikelihood(Objective):
     """The `Objective` for data with `holes`. `known` is the mean, unless that is estimated.
 
     Attributes
@@ -107,10 +82,10 @@ class ObservedLikelihood:
     def error(self, covariances: Covariances, loglik: float) -> float:
         """The standard error of the `loglik` that these covariances gave; 0 if it is exact."""
         if self.holes.method == "cg" and loglik not in self._errors:  # a checkpoint's, or a mode's
-            return self.evaluate(covariances).error
+            loglik = self.evaluate(covariances).loglik
         return self._errors.get(loglik, 0.0)
 
-    def evaluate(self, covariances: Covariances, first: bool = False) -> Estimate:
+    def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One pass over the data, and more if the mean has moved. The `first` checks the data."""
         spreads = self._checked_spreads() if first else None
         if self.balanced:
@@ -127,8 +102,7 @@ class ObservedLikelihood:
         except NearlySingularError:
             if first:
                 raise
-            return Estimate(-math.inf, -math.inf, math.nan, {})  # a step too far
-        self._errors[found.loglik] = found.error
+            return Evaluation(-math.inf, -math.inf, math.nan, {})  # a step too far
         return replace(found, spreads=spreads)
 
     def _residuals(self) -> Field:
@@ -179,10 +153,10 @@ class ObservedLikelihood:
         learnt = self.model.learnt(covariances)
         return next(iter(learnt.values())).quadratic(sums[0]) if learnt else float(sums[0])
 
-    def _profile(self, covariances: Covariances, sums: Sequence[Any], terms: Terms) -> Estimate:
+    def _profile(self, covariances: Covariances, sums: Sequence[Any], terms: Terms) -> Evaluation:
         scale = self._norm(covariances, sums) / self._observed
         if not 0 < scale < math.inf:
-            return Estimate(-math.inf, -math.inf, scale, {})
+            return Evaluation(-math.inf, -math.inf, scale, {})
         determinant = log_det(covariances) + terms["log_det"] - self._uncoupled_log_det(covariances)
         loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + determinant) / 2
         scatters, added = {}, {}
@@ -190,10 +164,9 @@ class ObservedLikelihood:
             added[axis] = self._added(axis, mode, terms)
             scatter = own + scale * added[axis]
             scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
-        error, rounding = terms.get("variance", 0.0) ** 0.5 / 2, terms.get("rounding", 0.0)
-        return Estimate(
-            loglik, loglik, scale, scatters, added=added, error=error, rounding=rounding
-        )
+        self._errors[loglik] = error = terms.get("variance", 0.0) ** 0.5 / 2
+        slack = _FORGIVEN_ERRORS * (error + terms.get("rounding", 0.0))
+        return Evaluation(loglik, loglik, scale, scatters, slack=slack, added=added)
 
     def _added(self, axis: int, mode: Any, terms: Mapping[Any, Any]) -> np.ndarray:
         """What the conditional covariance adds to one mode's statistic."""
