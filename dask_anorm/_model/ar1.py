@@ -1,7 +1,6 @@
 """Correlation that decays with the time between two entries."""
 
 import copy
-import math
 from collections.abc import Mapping
 from typing import Self
 
@@ -12,7 +11,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._kernels.banded import Banded, Increments, Recursion, Reordered
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model import checks
-from dask_anorm._model.ar1_profile import LOG_ZERO, Decay, Profile, Steps
+from dask_anorm._model.ar1_profile import Decay, Profile, Steps
 from dask_anorm._model.covariance import Ascent, Estimated, SingularScatterError
 from dask_anorm._model.diagonal import listed_diagonal
 
@@ -66,8 +65,8 @@ class AR1(Estimated):
                 f"An AR(1) covariance with uneven steps decays as rho^step, so rho cannot be "
                 f"negative ({rho:g}). Use a rho of at least 0, or evenly spaced times."
             )
-        self._steps = Steps(steps, signed=rho < 0 or bool((steps == 1).all()))
-        self._decay = Decay(rho < 0, math.log(abs(rho)) if rho else LOG_ZERO)
+        self.steps = Steps(steps, signed=rho < 0 or bool((steps == 1).all()))
+        self._decay = Decay.of(rho)
         self.rho = rho
 
     @classmethod
@@ -75,7 +74,8 @@ class AR1(Estimated):
         """The identity."""
         return cls(size, 0.0, times)
 
-    def _with(self, decay: Decay) -> Self:
+    def with_decay(self, decay: Decay) -> Self:
+        """The same times, in the same order, with another rho."""
         other = copy.copy(self)
         if decay != self._decay:
             other._decay, other.rho = decay, float(decay.across(np.array(1.0)))
@@ -89,13 +89,13 @@ class AR1(Estimated):
 
     def _chain(self) -> tuple[np.ndarray, np.ndarray]:
         """phi (m - 1,) and v (m,) in z[t] = phi[t - 1] z[t - 1] + sqrt(v[t]) e[t]."""
-        lengths, groups = self._steps.lengths, self._steps.groups
+        lengths, groups = self.steps.lengths, self.steps.groups
         new = np.concatenate([[1.0], self._decay.innovations(lengths)[groups]])
         return self._decay.across(lengths)[groups], new
 
     @property
     def log_det(self) -> float:
-        return float(self._steps.counts @ np.log(self._decay.innovations(self._steps.lengths)))
+        return self.steps.log_det(self._decay)
 
     @property
     def whitener(self) -> Operator:
@@ -128,7 +128,7 @@ class AR1(Estimated):
 
     def subset(self, positions: np.ndarray) -> Self:
         kept, ranks = np.unique(self._ranked(positions), return_inverse=True)
-        part = type(self)(len(kept), self.rho, self.times[kept])._with(self._decay)
+        part = type(self)(len(kept), self.rho, self.times[kept]).with_decay(self._decay)
         part.ranks = None if (np.diff(ranks) > 0).all() else ranks
         return part
 
@@ -141,7 +141,7 @@ class AR1(Estimated):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"rho": np.array(self.rho), "log_abs_rho": np.array(self._decay.log)}
-        if (self._steps.lengths != 1).any():
+        if (self.steps.lengths != 1).any():
             arrays["times"] = self.times
         if self.ranks is not None:
             arrays["ranks"] = self.ranks
@@ -151,7 +151,7 @@ class AR1(Estimated):
     def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
         rho = float(arrays["rho"])
         whole = cls(size, rho, arrays.get("times"))
-        whole = whole._with(Decay(rho < 0, float(arrays["log_abs_rho"])))
+        whole = whole.with_decay(Decay(rho < 0, float(arrays["log_abs_rho"])))
         return whole.subset(np.asarray(arrays["ranks"], np.intp)) if "ranks" in arrays else whole
 
     def parameters(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -160,7 +160,7 @@ class AR1(Estimated):
     def boundary(self) -> str | None:
         if 1 - abs(self.rho) < _NEAR_EDGE:
             return f"rho is near {1 if self.rho > 0 else -1}"
-        if not self._steps.signed and self.rho < _NEAR_EDGE:
+        if not self.steps.signed and self.rho < _NEAR_EDGE:
             return "rho is near 0, its least value for uneven steps"
         return None
 
@@ -184,7 +184,7 @@ class AR1(Estimated):
         return np.column_stack([diagonal, increments])
 
     def quadratic(self, scatter: np.ndarray) -> float:
-        return Profile(self._steps, scatter).quadratic(self._decay)
+        return Profile(self.steps, scatter).quadratic(self._decay)
 
     def ascent(self, scatter: np.ndarray) -> Ascent:
         squares, increments = scatter.sum(axis=0)
@@ -195,12 +195,13 @@ class AR1(Estimated):
         if increments <= 1e-14 * squares:
             raise SingularScatterError(list(range(self.size)), "are copies of one another")
         neighbour_sums = 4 * squares - 2 * (scatter[0, 0] + scatter[-1, 0]) - increments
-        if self._steps.signed and neighbour_sums <= 1e-14 * squares:
+        if self.steps.signed and neighbour_sums <= 1e-14 * squares:
             raise SingularScatterError(list(range(self.size)), "differ only in sign")
-        return Profile(self._steps, scatter).ascent(self._decay)
+        return Profile(self.steps, scatter).ascent(self._decay)
 
     def moved(self, step: np.ndarray) -> Self:
         if self.size == 1:
             return self
-        decay = self._steps.decay(self._steps.coordinate(self._decay) + float(step[0]))
-        return self._with(decay._replace(log=min(decay.log, -1e-15)))  # rho must not round to 1
+        decay = self.steps.decay(self.steps.coordinate(self._decay) + float(step[0]))
+        log = min(decay.log, -1e-15)  # rho must not round to 1
+        return self.with_decay(decay._replace(log=log))

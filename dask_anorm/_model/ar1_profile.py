@@ -23,6 +23,11 @@ class Decay(NamedTuple):
     negative: bool
     log: float
 
+    @classmethod
+    def of(cls, rho: float) -> "Decay":
+        """The decay whose correlation across a step of 1 is `rho`."""
+        return cls(rho < 0, math.log(abs(rho)) if rho else LOG_ZERO)
+
     def across(self, steps: np.ndarray) -> np.ndarray:
         """rho^steps. If rho is negative the steps must be whole."""
         size = np.exp(self.log * steps)
@@ -43,6 +48,10 @@ class Steps:
         self.signed = signed
         self.unit = 1.0 if signed else float(self.lengths[0])
         self.lowest = _LOWEST if signed else 0.0
+
+    def log_det(self, decay: Decay) -> float:
+        """Of the correlation matrix."""
+        return float(self.counts @ np.log(decay.innovations(self.lengths)))
 
     def coordinate(self, decay: Decay) -> float:
         """The coordinate of `decay`."""
@@ -81,8 +90,7 @@ class Profile:
     def value(self, coordinate: float) -> float:
         """The objective at the best scale, less a constant."""
         decay = self.steps.decay(coordinate)
-        log_det = self.steps.counts @ np.log(decay.innovations(self.steps.lengths))
-        return float(-log_det / self.size - math.log(self.quadratic(decay)))
+        return -self.steps.log_det(decay) / self.size - math.log(self.quadratic(decay))
 
     def slope(self, coordinate: float) -> float:
         """The derivative of `value`."""

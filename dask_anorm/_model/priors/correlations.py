@@ -10,7 +10,7 @@ import numpy as np
 from dask_anorm._kernels.banded import Increments
 from dask_anorm._kernels.low_rank import MeanSquares
 from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.ar1_profile import LOG_ZERO, Decay, Profile
+from dask_anorm._model.ar1_profile import Decay, Profile
 from dask_anorm._model.exchangeable import Exchangeable
 from dask_anorm._model.priors.mode_prior import (
     DEFAULT_DF,
@@ -75,26 +75,20 @@ class AR1Prior(RhoPrior[AR1]):
     """rho is uniform on (-1, 1), or on [0, 1) if the steps are uneven."""
 
     def __init__(self, like: AR1, df: float | None = None) -> None:
-        super().__init__(like.size, -1.0 if like._steps.signed else 0.0, df)
+        super().__init__(like.size, -1.0 if like.steps.signed else 0.0, df)
         self.statistic = Increments(like.ranks)
 
     def terms(self, current: AR1, scatter: np.ndarray) -> Terms:
-        steps = current._steps
-        profile = Profile(steps, scatter)
+        profile = Profile(current.steps, scatter)
 
         def of(rho: float) -> tuple[float, float]:
-            decay = _decay(rho)
-            log_det = float(steps.counts @ np.log(decay.innovations(steps.lengths)))
-            return log_det, profile.quadratic(decay)
+            decay = Decay.of(rho)
+            return current.steps.log_det(decay), profile.quadratic(decay)
 
         return of
 
     def at(self, current: AR1, rho: float) -> AR1:
-        return current._with(_decay(rho))
-
-
-def _decay(rho: float) -> Decay:
-    return Decay(rho < 0, math.log(abs(rho)) if rho else LOG_ZERO)
+        return current.with_decay(Decay.of(rho))
 
 
 class ExchangeablePrior(RhoPrior[Exchangeable]):
