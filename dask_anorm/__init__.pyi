@@ -12,7 +12,6 @@ from ._api.factor_fitting import fit_factor as fit_factor
 from ._api.factor_result import FactorFit as FactorFit
 from ._api.fit_result import Fit as Fit
 from ._api.fitting import fit as fit
-from ._api.loading import load as load
 from ._api.planning import Plan as Plan
 from ._api.planning import plan as plan
 from ._api.posterior import Posterior as Posterior
@@ -20,6 +19,7 @@ from ._api.prior import Prior as Prior
 from ._api.sampling import sample_posterior as sample_posterior
 from ._api.separability import separability_test as separability_test
 from ._api.splitting import split_time as split_time
+from ._api.storing import load as load
 from ._api.structures import AR1 as AR1
 from ._api.structures import Diagonal as Diagonal
 from ._api.structures import Exchangeable as Exchangeable

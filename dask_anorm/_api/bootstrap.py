@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 from dask_anorm._api import structures
 from dask_anorm._api.factor_fitting import fit_factor
 from dask_anorm._api.factor_result import FactorFit
+from dask_anorm._api.fit_result import AnyFit
 from dask_anorm._api.fitting import fit
 from dask_anorm._api.labels import aligned_with
 from dask_anorm._api.modes import Mode
-from dask_anorm._api.nesting import AnyFit
 from dask_anorm._api.one_pass import Frame, evaluated, is_large
 from dask_anorm._api.parts import spread_over
 from dask_anorm._engine.fields import Field, Map, tucker
@@ -90,7 +90,7 @@ def simulate(fitted: AnyFit, seed: int, draw: int, running: Running) -> xr.DataA
         field = Map(partial(plus_core, loadings, 1.0), field, latent, located=True, fresh=True)
     field = tucker(field, dict(enumerate(m.covariance.colourer for m in fitted._modes.values())))
     centre = as_source(spread_over(fitted.mean, dims))
-    field = Map(partial(_shifted, math.sqrt(fitted.scale)), field, centre, fresh=True)
+    field = Map(partial(_shifted, math.sqrt(fitted._facts.scale)), field, centre, fresh=True)
     values = evaluated(field, running, "simulate", defer=is_large(field.size, running))
     return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
 

@@ -6,7 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import stats
 
-from dask_anorm._api.nesting import AnyFit, joint_dims
+from dask_anorm._api.fit_result import AnyFit
+from dask_anorm._api.nesting import joint_dims
 from dask_anorm._model.ar1 import AR1
 
 _LEVEL = 0.05

@@ -15,8 +15,7 @@ from dask_anorm._api import bootstrap as resampling
 from dask_anorm._api import chi_squared, nesting
 from dask_anorm._api.draws import whole_seed
 from dask_anorm._api.factor_result import FactorFit, with_dims_of
-from dask_anorm._api.fit_result import Fit
-from dask_anorm._api.nesting import AnyFit
+from dask_anorm._api.fit_result import AnyFit
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model import checks
@@ -133,7 +132,7 @@ def _named(fits: tuple[Any, ...]) -> dict[Hashable, AnyFit]:
     if not named:
         raise InputError("There is nothing to compare. Give some fits, or a dict of them by name.")
     for name, each in named.items():
-        if not isinstance(each, Fit | FactorFit):
+        if not isinstance(each, AnyFit):
             raise InputError(
                 f"Model {name!r} is a {type(each).__name__}, not a fit. Give results of `fit`, "
                 "`fit_factor` or `load`."
@@ -167,7 +166,7 @@ def _as_fitted(fitted: AnyFit, data: xr.DataArray) -> xr.DataArray:
 
 
 def _held_out(fitted: AnyFit, y: Any, running: Running) -> float:
-    model = fitted if isinstance(fitted, FactorFit) else fitted.distribution
+    model = fitted if isinstance(fitted, FactorFit) else fitted._separable
     data = with_dims_of(fitted, y, running.storage_options)
     try:
         values = model.logpdf(data, memory_limit=running.memory_limit, scratch=running.scratch)

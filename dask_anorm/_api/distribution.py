@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_anorm._api import density, derived, draws, imputing
 from dask_anorm._api.algebra import MemoryLimit, ScratchPath
+from dask_anorm._api.fit_text import describe_mean, table
 from dask_anorm._api.keeping import lent
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts, from_arguments
@@ -308,18 +309,10 @@ class ArrayNormal:
         return to_html(self)
 
     def __repr__(self) -> str:
-        mean = self._parts.mean
-        if mean.ndim or mean.chunks is not None:
-            lazy = ", lazy" if mean.chunks is not None else ""
-            centre = f"varies over ({', '.join(map(str, mean.dims))}){lazy}"
-        else:
-            centre = f"{float(mean):.6g}"
-        rows = [("mean", centre), ("scale", f"{self.scale:.6g}")]
-        rows += [(f"cov[{dim!r}]", _described(mode)) for dim, mode in self._modes.items()]
-        width = max(len(name) for name, _ in rows)
+        rows = [["  mean", describe_mean(self._parts.mean)], ["  scale", f"{self.scale:.6g}"]]
+        rows += [[f"  cov[{dim!r}]", _described(mode)] for dim, mode in self._modes.items()]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.sizes.items())
-        lines = (f"  {name:<{width}}  {text}" for name, text in rows)
-        return "\n".join([f"<ArrayNormal ({sizes})>", *lines])
+        return "\n".join([f"<ArrayNormal ({sizes})>", *table(rows)])
 
 
 def _described(mode: Mode) -> str:

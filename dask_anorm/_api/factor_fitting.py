@@ -12,7 +12,7 @@ import xarray as xr
 
 from dask_anorm._api import fitting
 from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Facts, Fit
+from dask_anorm._api.fit_result import Facts
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import Dims, listing, resolve_keys
 from dask_anorm._api.no_maximum import check_existence, explained
@@ -28,6 +28,7 @@ from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedErr
 from dask_anorm._inference.maximiser import State
 from dask_anorm._inference.survey import hash_total, survey
 from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.destinations import check_beside
 from dask_anorm._io.lineage import sources_of
 from dask_anorm._model import core
 from dask_anorm._model.factor import FactorCovariance
@@ -94,6 +95,9 @@ def fit_factor(
     running = Running(memory_limit, scratch, storage_options)
     spec, axes = _specified(y, ranks, replicates, cov, mean, running)
     check_existence(spec)
+    inputs = sources_of(y, spec.y, spec.mean.known)
+    if checkpoint is not None:
+        check_beside(checkpoint, inputs, storage_options)
     model, joint = spec.model, len(axes) > 1
     typical = partial(core_likelihood.typical_pass, ranks=axes) if joint else typical_pass
     with (
@@ -136,8 +140,8 @@ def fit_factor(
             raise explained(error, spec) from None
         assert state is not None
         result = _result(spec, axes, engine, objective, state, tol, found.checksum)
-    result._noise._inputs = sources_of(y, spec.y)
-    fitting.warn_of_doubts(result, state, max_passes)  # type: ignore[arg-type]
+    result._inputs = inputs
+    fitting.warn_of_doubts(result, state, max_passes)
     return result
 
 
@@ -192,7 +196,7 @@ def _result(
     tol: float,
     checksum: str,
 ) -> FactorFit:
-    """Split what was fitted into a separable model of the noise, and the factors."""
+    """What was fitted, as a separable model of the noise and the loadings beside it."""
     best = state.best
     assert best is not None
     coefficients = None
@@ -225,5 +229,5 @@ def _result(
         {"pass": np.arange(1, state.passes + 1)},
     )
     loadings = core.identified_loadings(core.core_modes(covariances))
-    noise = Fit(facts, modes, spec.mean.kept(), coefficients, history)
-    return FactorFit(noise, {spec.dims[axis]: each for axis, each in loadings.items()})
+    by_dim = {spec.dims[axis]: each for axis, each in loadings.items()}
+    return FactorFit(facts, modes, spec.mean, coefficients, history, by_dim)

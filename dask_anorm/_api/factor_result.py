@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api import density, fit_text
-from dask_anorm._api.fit_result import Fit
+from dask_anorm._api import density
+from dask_anorm._api.fit_result import AnyFit, Facts
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import aligned, listing
-from dask_anorm._api.mean_forms import labelled_like, term_name
-from dask_anorm._api.modes import Matrices
+from dask_anorm._api.mean_forms import MeanForm, labelled_like, term_name
+from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.one_pass import evaluated, is_bare
 from dask_anorm._api.parts import numbered, spread_over
 from dask_anorm._engine.fields import tucker
@@ -27,7 +27,7 @@ from dask_anorm._model.model import projection
 _NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
 
 
-class FactorFit:
+class FactorFit(AnyFit):
     """A fitted factor model. Get one from `fit_factor` or `load`.
 
     Its covariance is ``scale * (kron(B_k B_k') + kron(D_k^2))`` over the dims in `ranks`, times
@@ -35,34 +35,21 @@ class FactorFit:
     ``noise_variances[dim]``.
     """
 
-    def __init__(self, noise: Fit, loadings: Mapping[Hashable, np.ndarray]) -> None:
-        self._noise = noise  # the model without its factors, but the facts of the whole
-        self._facts, self._modes, self._form = noise._facts, noise._modes, noise._form
+    def __init__(
+        self,
+        facts: Facts,
+        modes: Mapping[Hashable, Mode],
+        form: MeanForm,
+        coefficients: xr.DataArray | None,
+        history: xr.Dataset,
+        loadings: Mapping[Hashable, np.ndarray],
+    ) -> None:
+        super().__init__(facts, modes, form, coefficients, history)
         self._factors = {
             dim: core.CoreMode(self._modes[dim].covariance.variances, loadings[dim])
-            for dim in noise.dims
+            for dim in self.dims
             if dim in loadings
         }
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dims of the data."""
-        return self._noise.dims
-
-    @property
-    def sizes(self) -> dict[Hashable, int]:
-        """The length of each dim."""
-        return self._noise.sizes
-
-    @property
-    def replicates(self) -> tuple[Hashable, ...]:
-        """The dims that were named as replicates."""
-        return self._noise.replicates
-
-    @property
-    def structures(self) -> dict[Hashable, str]:
-        """The name of each dim's covariance structure; "factor:3" for a dim of rank 3."""
-        return self._noise.structures
 
     @property
     def ranks(self) -> dict[Hashable, int]:
@@ -97,7 +84,7 @@ class FactorFit:
     def cov(self) -> Mapping[Hashable, xr.DataArray]:
         """The covariance of each dim without a rank, with mean diagonal 1."""
         return Matrices(
-            {d: self._modes[d] for d in self._noise.cov if d not in self.ranks}, self.dims
+            {d: m for d, m in self._correlated.items() if d not in self.ranks}, self.dims
         )
 
     @property
@@ -108,7 +95,7 @@ class FactorFit:
     @property
     def parameters(self) -> dict[Hashable, xr.Dataset]:
         """For each structured dim: `rho`, `variances`, or `loadings` and `noise_variances`."""
-        named = self._noise.parameters
+        named = super().parameters
         for dim, loadings in self.loadings.items():
             named[dim] = xr.merge([loadings, self.noise_variances[dim]], join="exact")
         return named
@@ -116,7 +103,7 @@ class FactorFit:
     @property
     def scale(self) -> float:
         """The average variance of a cell's noise."""
-        return self._noise.scale
+        return self._facts.scale
 
     @property
     def explained(self) -> float:
@@ -125,22 +112,11 @@ class FactorFit:
         return float(ratio / (1 + ratio))
 
     @property
-    def mean(self) -> xr.DataArray:
-        """The mean, without the dims along which it is constant. Lazy if it is large."""
-        return self._noise.mean
-
-    @property
-    def coefficients(self) -> xr.DataArray:
-        """The parameters of the mean. A design's columns run along the dim `<dim>_term`."""
-        return self._noise.coefficients
-
-    @property
     def standard_errors(self) -> xr.DataArray:
         """Of the coefficients, by generalised least squares at the fitted covariance."""
-        errors, form, dims = self._noise.standard_errors, self._form, list(self._factors)
+        errors, form, dims = super().standard_errors, self._form, list(self._factors)
         modes = dict(enumerate(self._factors.values()))
-        designs = {k: np.ones((modes[k].size, 1)) for k, d in enumerate(dims) if d in form.constant}
-        designs |= {k: form.designs[d].values for k, d in enumerate(dims) if d in form.designs}
+        designs = form.by_axis({dim: mode.size for dim, mode in self._factors.items()})
         # The variance that the factors add, over that from the noise alone.
         if designs:
             regression, shifts = core.Regression(modes, designs), {}
@@ -161,51 +137,6 @@ class FactorFit:
         names = [term_name(dim) if dim in form.designs else dim for dim in dims]
         growth = xr.Variable(names, np.sqrt(1 + added))
         return errors * growth.isel({dim: 0 for dim in dims if dim in form.constant})
-
-    @property
-    def loglik(self) -> float:
-        """The log-likelihood."""
-        return self._noise.loglik
-
-    @property
-    def n_params(self) -> int:
-        """The free parameters of the mean, the loadings, the covariances and the scale."""
-        return self._noise.n_params
-
-    @property
-    def n_missing(self) -> int:
-        """The cells that were NaN: none."""
-        return self._noise.n_missing
-
-    @property
-    def n_observed(self) -> int:
-        """The cells of the data."""
-        return self._noise.n_observed
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion; lower is better."""
-        return self._noise.aic
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, counting cells; lower is better."""
-        return self._noise.bic
-
-    @property
-    def converged(self) -> bool:
-        """Whether the score reached `tol`."""
-        return self._noise.converged
-
-    @property
-    def passes(self) -> int:
-        """The passes over the whole data, counting those that found the start."""
-        return self._noise.passes
-
-    @property
-    def history(self) -> xr.Dataset:
-        """The `loglik` and `score` of the best estimate after each `pass`."""
-        return self._noise.history
 
     def scores(
         self,
@@ -254,7 +185,7 @@ class FactorFit:
             A float if there are no independent replicates. Otherwise a value for each, lazy if
             `y` or the mean is.
         """
-        data, noise, ratios = self._lined_up(y), self._noise.distribution, self._signal()
+        data, noise, ratios = self._lined_up(y), self._separable, self._signal()
         others = [dim for dim in noise.dims if dim not in self.ranks]
         whiteners = {dim: self._modes[dim].covariance.whitener for dim in others}
         small = self._core(data, whiteners, Running(memory_limit, scratch))
@@ -263,53 +194,13 @@ class FactorFit:
         total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
         return total.rename("logpdf") if total.ndim else float(total)
 
-    def summary(self) -> str:
-        """The model, the fit and each dim's estimate, as text."""
-        figures = [
-            ["cells", f"{self.n_observed:,}"],
-            ["log-likelihood", f"{self.loglik:.5f}"],
-            ["parameters", f"{self.n_params:,}"],
-            ["AIC", f"{self.aic:.2f}"],
-            ["BIC", f"{self.bic:.2f}"],
-            ["scale of the noise", f"{self.scale:.6g}"],
-            ["variance explained", f"{self.explained:.2%}"],
-        ]
-        rows = [["dim", "size", "mean", "covariance", "estimate"]]
-        for dim, mode in self._modes.items():
-            estimate = "noise " * (dim in self.ranks) + fit_text.describe(mode)
-            kind, structure = self._form.kind(dim), self.structures[dim]
-            rows.append([str(dim), str(self.sizes[dim]), kind, structure, estimate])
-        heading = f"Factor fit: {fit_text.outcome(self._noise)} ({self._facts.path})"
-        tables = ["", *fit_text.table(figures), "", *fit_text.table(rows)]
-        return fit_text.Text("\n".join([heading, *tables, *self._boundaries()]))
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write one Zarr store, which `load` and plain xarray open, whole or not at all."""
-        from dask_anorm._api.factor_store import save_factor_fit
-
-        save_factor_fit(self, path, overwrite, storage_options)
-
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.html import to_html
-
-        return to_html(self)
-
-    def __repr__(self) -> str:
-        return fit_text.brief(self._noise).replace("<Fit", "<FactorFit", 1)
-
     def _signal(self) -> xr.Variable:
         ratios = core.signal(dict(enumerate(self._factors.values())), len(self._factors))
         return xr.Variable([factor_name(dim) for dim in self._factors], ratios)
 
     def _lined_up(self, y: Any) -> xr.DataArray:
         """The data with the fit's labels in the fit's order, but for independent replicates."""
-        data, own = with_dims_of(self, y), self._noise.distribution.dims
+        data, own = with_dims_of(self, y), self._separable.dims
         if lacking := [dim for dim in own if dim not in data.dims]:
             raise InputError(
                 f"The data lacks the dim {listing(lacking)} of the fit; it has "
@@ -334,7 +225,7 @@ class FactorFit:
         return labelled_like(evaluated(field, running, "core"), dims, data)
 
     def _boundaries(self) -> list[str]:
-        dims, notes = list(self._factors), self._noise._boundaries()
+        dims, notes = list(self._factors), super()._boundaries()
         modes = dict(enumerate(self._factors.values()))
         strongest = [float(mode.strengths[0]) ** 2 for mode in modes.values()]
         for axis, shares in core.noise_shares(modes).items():
@@ -354,7 +245,7 @@ def factor_name(dim: Hashable) -> str:
     return f"{dim}_factor"
 
 
-def with_dims_of(fit: Fit | FactorFit, y: Any, storage_options: Any = None) -> xr.DataArray:
+def with_dims_of(fit: AnyFit, y: Any, storage_options: Any = None) -> xr.DataArray:
     """New data. If it has no dim names it takes the fit's, with or without the replicates."""
     data = as_data_array(y, storage_options=storage_options)
     if is_bare(y):

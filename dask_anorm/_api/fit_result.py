@@ -19,6 +19,7 @@ from dask_anorm._api.mean_forms import MeanForm, term_name
 from dask_anorm._api.modes import Matrices, Mode
 from dask_anorm._api.parts import Parts
 from dask_anorm._api.progress import task_bars
+from dask_anorm._api.results import Result
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.holes import Choice
@@ -46,11 +47,10 @@ class Facts:
     posterior_mode: bool = False
 
 
-class Fit:
-    """A fitted array normal model: Cov = `scale` x the Kronecker product of `cov[dim]`.
+class AnyFit(Result):
+    """What `Fit` and `FactorFit` share. For the latter, the modes are those of the noise."""
 
-    Get one from `fit` or `load`.
-    """
+    _facts: Facts
 
     def __init__(
         self,
@@ -60,53 +60,15 @@ class Fit:
         coefficients: xr.DataArray | None,
         history: xr.Dataset,
     ) -> None:
-        self._facts = facts
-        self._modes = dict(modes)  # of every dim of the data
-        self._form = form
+        super().__init__(facts, modes, form)
         self._coefficients = coefficients
         self._history = history
-        self._inputs: list[str] = []  # the files behind the data, which `save` must spare
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dims of the data."""
-        return tuple(self._modes)
-
-    @property
-    def sizes(self) -> dict[Hashable, int]:
-        """The length of each dim."""
-        return {dim: mode.covariance.size for dim, mode in self._modes.items()}
-
-    @property
-    def replicates(self) -> tuple[Hashable, ...]:
-        """The dims that were named as replicates."""
-        return tuple(self.dims[axis] for axis in self._facts.replicates)
-
-    @property
-    def structures(self) -> dict[Hashable, str]:
-        """The name of each dim's covariance structure, such as "ar1", "factor:5" or "known"."""
-        return dict(zip(self.dims, self._facts.structures, strict=True))
-
-    @property
-    def cov(self) -> Mapping[Hashable, xr.DataArray]:
-        """Each dim's covariance, with mean diagonal 1. Independent replicates are not listed."""
-        return Matrices(self._correlated, self.dims, unlisted=self._modes)
-
-    @property
-    def corr(self) -> Mapping[Hashable, xr.DataArray]:
-        """Each dim's correlation matrix."""
-        return Matrices(self._correlated, self.dims, correlation=True, unlisted=self._modes)
 
     @property
     def parameters(self) -> dict[Hashable, xr.Dataset]:
         """For each structured dim: `rho`, `variances`, or `loadings` and `noise_variances`."""
         named = {dim: mode.parameters() for dim, mode in self._modes.items()}
         return {dim: dataset for dim, dataset in named.items() if dataset.data_vars}
-
-    @property
-    def scale(self) -> float:
-        """The average variance of a cell."""
-        return self._facts.scale
 
     @property
     def mean(self) -> xr.DataArray:
@@ -126,7 +88,7 @@ class Fit:
     @property
     def standard_errors(self) -> xr.DataArray:
         """Of the coefficients, by generalised least squares at the fitted covariances."""
-        errors = self.coefficients * 0 + math.sqrt(self.scale)  # NaN where they are
+        errors = self.coefficients * 0 + math.sqrt(self._facts.scale)  # NaN where they are
         if not self._facts.balanced:
             warnings.warn(
                 "These standard errors are lower bounds: they count every cell as observed. Fit "
@@ -139,11 +101,7 @@ class Fit:
             if kind == "free":
                 errors = errors * xr.Variable([dim], np.sqrt(covariance.variances))
                 continue
-            x = (
-                self._form.designs[dim].values
-                if kind == "design"
-                else np.ones((covariance.size, 1))
-            )
+            x = self._form.design(dim, covariance.size)
             x = x if covariance.whitener is None else covariance.whitener.apply(x, 0)
             spread = np.linalg.norm(np.linalg.inv(np.linalg.qr(x, mode="r")), axis=1)
             errors = errors * (
@@ -157,24 +115,9 @@ class Fit:
         return self._facts.loglik
 
     @property
-    def loglik_error(self) -> float:
-        """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
-        return self._facts.loglik_error
-
-    @property
-    def solver(self) -> str | None:
-        """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
-        return self._facts.solver
-
-    @property
     def n_params(self) -> int:
         """The free parameters of the mean, the covariances and the scale."""
         return self._facts.n_params
-
-    @property
-    def n_missing(self) -> int:
-        """The cells that were NaN, with those at labels that were left out."""
-        return self._facts.n_missing
 
     @property
     def n_observed(self) -> int:
@@ -198,7 +141,7 @@ class Fit:
 
     @property
     def passes(self) -> int:
-        """The evaluations of the likelihood over the whole data."""
+        """The evaluations over the whole data, with any that found a start."""
         return self._history.sizes["pass"]
 
     @property
@@ -206,12 +149,77 @@ class Fit:
         """The `loglik` and `score` of the best estimate after each `pass`."""
         return self._history.copy(deep=True)
 
+    def summary(self) -> str:
+        """The model, the fit and each dim's estimate, as text."""
+        return fit_text.summary(self)
+
+    def __repr__(self) -> str:
+        return fit_text.brief(fit_text.heading(self), self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Lazy coefficients are computed: their scratch files last only as long as this fit."""
+        state = {k: v for k, v in vars(self).items() if k not in ("_mean", "_separable")}
+        if self._coefficients is not None:
+            state["_coefficients"] = self._coefficients.compute()
+        return state
+
     @cached_property
-    def distribution(self) -> ArrayNormal:
-        """The fitted distribution of one replicate, or of the whole array if they differ."""
+    def _mean(self) -> xr.DataArray:
+        if self._form.known is not None:
+            return self._form.known
+        assert self._coefficients is not None
+        return self._form.expanded(self._coefficients)
+
+    @cached_property
+    def _separable(self) -> ArrayNormal:
         mean = self._mean
         modes = {d: m for d, m in self._modes.items() if d in self._correlated or d in mean.dims}
-        return ArrayNormal._from_parts(Parts(mean, modes, self.scale, self.dims))
+        return ArrayNormal._from_parts(Parts(mean, modes, self._facts.scale, self.dims))
+
+    def _boundaries(self) -> list[str]:
+        clauses = {dim: mode.covariance.boundary() for dim, mode in self._modes.items()}
+        return [
+            f"The estimate for {dim!r} is at a boundary: {clause}."
+            for dim, clause in clauses.items()
+            if clause and self.structures[dim] != "known"
+        ]
+
+
+class Fit(AnyFit):
+    """A fitted array normal model: Cov = `scale` x the Kronecker product of `cov[dim]`.
+
+    Get one from `fit` or `load`.
+    """
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's covariance, with mean diagonal 1. Independent replicates are not listed."""
+        return Matrices(self._correlated, self.dims, unlisted=self._modes)
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's correlation matrix."""
+        return Matrices(self._correlated, self.dims, correlation=True, unlisted=self._modes)
+
+    @property
+    def scale(self) -> float:
+        """The average variance of a cell."""
+        return self._facts.scale
+
+    @property
+    def loglik_error(self) -> float:
+        """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
+        return self._facts.loglik_error
+
+    @property
+    def solver(self) -> str | None:
+        """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
+        return self._facts.solver
+
+    @property
+    def distribution(self) -> ArrayNormal:
+        """The fitted distribution of one replicate, or of the whole array if they differ."""
+        return self._separable
 
     def impute(
         self,
@@ -234,54 +242,3 @@ class Fit:
         parts, left_out = self.distribution._parts, self._facts.n_left_out > 0
         with task_bars(progress, "impute"):
             return impute_fitted(parts, self.dims, left_out, y, *options)
-
-    def summary(self) -> str:
-        """The model, the fit and each dim's estimate, as text."""
-        return fit_text.summary(self)
-
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write one Zarr store, whole or not at all. `load` and plain xarray open it."""
-        from dask_anorm._api.fit_store import save_fit
-
-        save_fit(self, path, overwrite, storage_options)
-
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.html import to_html
-
-        return to_html(self)
-
-    def __repr__(self) -> str:
-        return fit_text.brief(self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Lazy coefficients are computed: their scratch files last only as long as this fit."""
-        state = {k: v for k, v in vars(self).items() if k not in ("_mean", "distribution")}
-        if self._coefficients is not None:
-            state["_coefficients"] = self._coefficients.compute()
-        return state
-
-    @cached_property
-    def _mean(self) -> xr.DataArray:
-        if self._form.known is not None:
-            return self._form.known
-        assert self._coefficients is not None
-        return self._form.expanded(self._coefficients)
-
-    @property
-    def _correlated(self) -> dict[Hashable, Mode]:
-        independent = [dim for dim in self.replicates if self.structures[dim] == "identity"]
-        return {dim: mode for dim, mode in self._modes.items() if dim not in independent}
-
-    def _boundaries(self) -> list[str]:
-        clauses = {dim: mode.covariance.boundary() for dim, mode in self._modes.items()}
-        return [
-            f"The estimate for {dim!r} is at a boundary: {clause}."
-            for dim, clause in clauses.items()
-            if clause and self.structures[dim] != "known"
-        ]

@@ -10,32 +10,31 @@ from collections.abc import Hashable
 import xarray as xr
 
 from dask_anorm._api import stored_modes
-from dask_anorm._api.fit_result import Facts, Fit
+from dask_anorm._api.fit_result import AnyFit, Facts, Fit
+from dask_anorm._api.keeping import watched
+from dask_anorm._api.mean_forms import MeanForm
+from dask_anorm._api.modes import Mode
 from dask_anorm._io.coordinates import along, for_tree, from_tree
-from dask_anorm._io.locations import PathLike, StorageOptions
-from dask_anorm._io.stores import save_tree
 
+KIND = "fit"
 VERSION = 1
 
 
-def save_fit(fit: Fit, path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
-    """Write a fit."""
-    groups = {"/": for_tree(estimates(fit)), "history": fit.history.rename({"pass": "_pass"})}
+def tree_of(fit: AnyFit) -> xr.DataTree:
+    """The content of a fit's store."""
+    return around(estimates(fit), fit)
+
+
+def around(root: xr.Dataset, fit: AnyFit) -> xr.DataTree:
+    """A root, with the groups from which the fit is rebuilt."""
+    groups = {"/": for_tree(root), "history": fit.history.rename({"pass": "_pass"})}
     groups |= stored_modes.mode_groups(fit._modes) | stored_modes.form_groups(fit._form, fit.dims)
-    save_tree(
-        xr.DataTree.from_dict(groups),
-        path,
-        kind="fit",
-        version=VERSION,
-        overwrite=overwrite,
-        inputs=fit._inputs,
-        storage_options=storage_options,
-    )
+    return xr.DataTree.from_dict(groups)
 
 
-def estimates(fit: Fit) -> xr.Dataset:
+def estimates(fit: AnyFit) -> xr.Dataset:
     """The root group."""
-    arrays = {"scale": xr.DataArray(fit.scale), "loglik": xr.DataArray(fit.loglik)}
+    arrays = {"scale": xr.DataArray(fit._facts.scale), "loglik": xr.DataArray(fit.loglik)}
     main = "coefficients" if fit._form.designs else "mean"
     if fit._coefficients is not None:
         arrays[main] = fit._coefficients
@@ -65,11 +64,16 @@ def unused_name(name: str, taken: set[Hashable]) -> str:
 
 def read(tree: xr.DataTree) -> Fit:
     """Rebuild a fit from its store."""
-    root = from_tree(tree)
-    names = [field.name for field in dataclasses.fields(Facts)]
-    facts = Facts(**{name: root.attrs[name] for name in names if name in root.attrs})
-    modes = stored_modes.read_modes(tree)
+    return Fit(*read_parts(tree))
+
+
+def read_parts(
+    tree: xr.DataTree,
+) -> tuple[Facts, dict[Hashable, Mode], MeanForm, xr.DataArray | None, xr.Dataset]:
+    """What any fit is made of."""
+    root, modes = from_tree(tree), stored_modes.read_modes(tree)
     name = root.attrs["coefficients"]
-    coefficients = None if name is None else root[name].rename("coefficients")
+    coefficients = None if name is None else watched(root[name]).rename("coefficients")
     history = stored_modes.own_dataset(tree["history"]).rename({"_pass": "pass"})
-    return Fit(facts, modes, stored_modes.read_form(tree, tuple(modes)), coefficients, history)
+    facts = stored_modes.read_fields(Facts, root.attrs)
+    return facts, modes, stored_modes.read_form(tree, tuple(modes)), coefficients, history

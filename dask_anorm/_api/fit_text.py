@@ -1,13 +1,15 @@
-"""A fit in words."""
+"""Results in words."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 
 from dask_anorm._api.modes import Mode
 
 if TYPE_CHECKING:
-    from dask_anorm._api.fit_result import Fit
+    from dask_anorm._api.fit_result import AnyFit
+    from dask_anorm._api.results import Result
 
 
 class Text(str):
@@ -23,31 +25,61 @@ def table(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def brief(fit: "Fit") -> str:
-    """A few lines, for `repr`."""
-    rows = [[f"  {dim}", str(fit.sizes[dim]), name] for dim, name in fit.structures.items()]
-    heading = f"<Fit: loglik {fit.loglik:.10g}{_error(fit)}, {outcome(fit)}>"
+def brief(heading: str, result: "Result") -> str:
+    """A heading and a line for each dim, for `repr`."""
+    rows = [[f"  {dim}", str(result.sizes[dim]), name] for dim, name in result.structures.items()]
     return "\n".join([heading, *table(rows)])
 
 
-def summary(fit: "Fit") -> Text:
+def heading(fit: "AnyFit") -> str:
+    """The first line of a fit's `repr`."""
+    return f"<{type(fit).__name__}: loglik {fit.loglik:.10g}{_error(fit)}, {_outcome(fit)}>"
+
+
+def summary(fit: "AnyFit") -> Text:
     """The figures of the whole fit, then a line for each dim."""
+    facts = fit._facts
     figures = [
         ["cells", f"{fit.n_observed:,} observed, {fit.n_missing:,} missing"],
-        *([["solver", fit.solver]] if fit.solver else []),
+        *([["solver", facts.solver]] if facts.solver else []),
         ["log-likelihood", f"{fit.loglik:.5f}{_error(fit)}"],
-        ["parameters", f"{fit.n_params:,}"],
-        ["AIC", f"{fit.aic:.2f}"],
-        ["BIC", f"{fit.bic:.2f}"],
-        ["scale", f"{fit.scale:.6g}"],
+        *([name, value] for name, value, _ in criteria(fit)),
     ]
+    lines = [f"{title(fit)} ({facts.method}, {facts.path})", "", *table(figures), ""]
+    return Text("\n".join([*lines, *table(dim_rows(fit, "d")), *fit._boundaries()]))
+
+
+def title(fit: "AnyFit") -> str:
+    """What was fitted, and how that ended."""
+    kind = "Array normal posterior mode" if fit._facts.posterior_mode else "Array normal fit"
+    return f"{'Factor fit' if hasattr(fit, 'ranks') else kind}: {_outcome(fit)}"
+
+
+def criteria(fit: "AnyFit") -> list[tuple[str, str, str]]:
+    """The figures after the log-likelihood: each one's name, its value, and what it means."""
+    figures = [
+        ("parameters", f"{fit.n_params:,}", "The free numbers in the mean and the covariance."),
+        ("AIC", f"{fit.aic:.2f}", "Fit against size; lower is better among models of this data."),
+        ("BIC", f"{fit.bic:.2f}", "Like AIC, with a heavier penalty for each parameter."),
+    ]
+    scale = f"{fit._facts.scale:.6g}"
+    if not hasattr(fit, "explained"):
+        return [*figures, ("scale", scale, "The average variance of a cell.")]
+    return [
+        *figures,
+        ("scale of the noise", scale, "The average variance of a cell's noise."),
+        ("variance explained", f"{fit.explained:.2%}", "The share that is due to the factors."),
+    ]
+
+
+def dim_rows(fit: "AnyFit", size_format: str) -> list[list[str]]:
+    """A header, and a row for each dim."""
     rows = [["dim", "size", "mean", "covariance", "estimate"]]
     for dim, mode in fit._modes.items():
-        size, structure = str(mode.covariance.size), fit.structures[dim]
-        rows.append([str(dim), size, fit._form.kind(dim), structure, describe(mode)])
-    kind = "posterior mode" if fit._facts.posterior_mode else "fit"
-    heading = f"Array normal {kind}: {outcome(fit)} ({fit._facts.method}, {fit._facts.path})"
-    return Text("\n".join([heading, "", *table(figures), "", *table(rows), *fit._boundaries()]))
+        size = format(mode.covariance.size, size_format)
+        estimate = "noise " * (dim in getattr(fit, "ranks", ())) + describe(mode)
+        rows.append([str(dim), size, fit._form.kind(dim), fit.structures[dim], estimate])
+    return rows
 
 
 def describe(mode: Mode) -> str:
@@ -64,11 +96,18 @@ def describe(mode: Mode) -> str:
     return ", ".join(parts)
 
 
-def _error(fit: "Fit") -> str:
-    return f" (estimated, standard error {fit.loglik_error:.2g})" if fit.loglik_error else ""
+def describe_mean(mean: xr.DataArray) -> str:
+    """Its value, or what it varies over. Nothing is computed."""
+    if mean.chunks is None and not mean.ndim:
+        return f"{float(mean):.6g}"
+    return f"varies over ({', '.join(map(str, mean.dims))})" + ", lazy" * (mean.chunks is not None)
 
 
-def outcome(fit: "Fit") -> str:
-    """Whether it converged, and in how many passes."""
+def _error(fit: "AnyFit") -> str:
+    error = fit._facts.loglik_error
+    return f" (estimated, standard error {error:.2g})" if error else ""
+
+
+def _outcome(fit: "AnyFit") -> str:
     passes = f"{fit.passes} pass{'es' if fit.passes > 1 else ''}"
     return f"converged in {passes}" if fit.converged else f"NOT converged after {passes}"

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.fit_result import Facts, Fit
+from dask_anorm._api.fit_result import AnyFit, Facts, Fit
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.no_maximum import check_existence, explained
 from dask_anorm._api.prior import Prior
@@ -212,10 +212,10 @@ def _result(
         {"loglik": ("pass", loglik), "score": ("pass", score)},
         {"pass": np.arange(1, state.passes + 1)},
     )
-    return Fit(facts, modes, spec.mean.kept(), coefficients, history)
+    return Fit(facts, modes, spec.mean, coefficients, history)
 
 
-def warn_of_doubts(result: Fit, state: State, max_passes: int) -> None:
+def warn_of_doubts(result: AnyFit, state: State, max_passes: int) -> None:
     """Warn of an estimate at a boundary, and of a fit that stopped short."""
     for note in result._boundaries():
         warnings.warn(note, AnormWarning, stacklevel=3)

@@ -9,8 +9,7 @@ from dask.utils import format_bytes
 
 from dask_anorm._api import fit_text
 from dask_anorm._api.distribution import ArrayNormal
-from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Fit
+from dask_anorm._api.fit_result import AnyFit
 from dask_anorm._api.planning import Plan
 from dask_anorm._api.posterior import Posterior
 from dask_anorm._api.posterior_modes import at_means
@@ -57,7 +56,7 @@ def _cells(tag: str, values: Iterable[Any]) -> str:
 
 def overview(result: Any) -> Overview:
     """What is shown of a result."""
-    if isinstance(result, Fit | FactorFit):
+    if isinstance(result, AnyFit):
         return _of_fit(result)
     if isinstance(result, Posterior):
         return _of_posterior(result)
@@ -68,7 +67,7 @@ def overview(result: Any) -> Overview:
     raise TypeError(f"A {type(result).__name__} is no result of dask_anorm.")
 
 
-def _of_fit(fit: Fit | FactorFit) -> Overview:
+def _of_fit(fit: AnyFit) -> Overview:
     error = f" ± {fit._facts.loglik_error:.2g}" if fit._facts.loglik_error else ""
     figures = [
         (
@@ -82,27 +81,9 @@ def _of_fit(fit: Fit | FactorFit) -> Overview:
             "The log density of the data at the estimates; higher is better."
             + " It is a stochastic estimate, shown with its standard error." * bool(error),
         ),
-        ("parameters", f"{fit.n_params:,}", "The free numbers in the mean and the covariance."),
-        ("AIC", f"{fit.aic:.2f}", "Fit against size; lower is better among models of this data."),
-        ("BIC", f"{fit.bic:.2f}", "Like AIC, with a heavier penalty for each parameter."),
+        *fit_text.criteria(fit),
     ]
-    ranks = fit.ranks if isinstance(fit, FactorFit) else {}
-    if isinstance(fit, FactorFit):
-        figures += [
-            ("scale of the noise", f"{fit.scale:.6g}", "The average variance of a cell's noise."),
-            ("variance explained", f"{fit.explained:.2%}", "The share that is due to the factors."),
-        ]
-    else:
-        figures.append(("scale", f"{fit.scale:.6g}", "The average variance of a cell."))
-    dims = [["dim", "size", "mean", "covariance", "estimate"]]
-    for dim, mode in fit._modes.items():
-        estimate = "noise " * (dim in ranks) + fit_text.describe(mode)
-        dims.append(
-            [str(dim), f"{fit.sizes[dim]:,}", fit._form.kind(dim), fit.structures[dim], estimate]
-        )
-    outcome = "converged in" if fit.converged else "NOT converged after"
-    heading = f"{'Factor' if ranks else 'Array normal'} fit: {outcome} {fit.passes} pass"
-    return Overview(heading + "es" * (fit.passes > 1), figures, dims, fit._boundaries())
+    return Overview(fit_text.title(fit), figures, fit_text.dim_rows(fit, ","), fit._boundaries())
 
 
 def _of_posterior(post: Posterior) -> Overview:
@@ -132,13 +113,8 @@ def _of_posterior(post: Posterior) -> Overview:
 
 
 def _of_distribution(distribution: ArrayNormal) -> Overview:
-    mean = distribution.mean
-    if mean.chunks is None and not mean.ndim:
-        centre = f"{float(mean):.6g}"
-    else:
-        centre = f"varies over ({', '.join(map(str, mean.dims))})" + ", lazy" * bool(mean.chunks)
     figures = [
-        ("mean", centre, "It is constant along the other dims."),
+        ("mean", fit_text.describe_mean(distribution.mean), "It is constant along the other dims."),
         ("scale", f"{distribution.scale:.6g}", "It multiplies the product of the covariances."),
     ]
     dims = [["dim", "size", "covariance", "values"]]

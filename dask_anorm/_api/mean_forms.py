@@ -41,6 +41,18 @@ class MeanForm:
             return "known"
         return "constant" if dim in self.constant else "design" if dim in self.designs else "free"
 
+    def design(self, dim: Hashable, size: int) -> np.ndarray:
+        """The design matrix along a dim that is not free: for a constant, a column of ones."""
+        return self.designs[dim].values if dim in self.designs else np.ones((size, 1))
+
+    def by_axis(self, sizes: Mapping[Hashable, int]) -> dict[int, np.ndarray]:
+        """The design matrices of those dims that have one, by their position in `sizes`."""
+        return {
+            axis: self.design(dim, size)
+            for axis, (dim, size) in enumerate(sizes.items())
+            if self.kind(dim) in ("constant", "design")
+        }
+
     def kept(self) -> "MeanForm":
         """The same form for a result, which must outlive the arrays that it was given."""
         known = None if self.known is None else kept(self.known)

@@ -6,13 +6,11 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Fit
+from dask_anorm._api.fit_result import AnyFit
 from dask_anorm._api.labels import aligned, listing
 from dask_anorm._api.parts import numbered
 from dask_anorm._errors import InputError
 from dask_anorm._model.covariance import Covariance
-
-AnyFit = Fit | FactorFit
 
 _ROUNDING = 1e-9
 
@@ -119,7 +117,7 @@ def _basis(fit: AnyFit, dim: Hashable) -> np.ndarray | None:
     form, size = fit._form, fit.sizes[dim]
     if form.kind(dim) == "free":
         return None
-    design = form.designs[dim].values if dim in form.designs else np.ones((size, 1))
+    design = form.design(dim, size)
     return None if design.shape[1] == size else np.linalg.qr(design).Q
 
 

@@ -12,10 +12,12 @@ import xarray as xr
 
 from dask_anorm._api import fit_text, posterior_modes, posterior_summary
 from dask_anorm._api.families import cut_labels
+from dask_anorm._api.keeping import lent
 from dask_anorm._api.labels import Dims, listing
 from dask_anorm._api.mean_forms import MeanForm
 from dask_anorm._api.modes import Mode
 from dask_anorm._api.posterior_layout import probability_names
+from dask_anorm._api.results import Result
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import InputError
 from dask_anorm._io.coordinates import for_tree, twin_name
@@ -44,7 +46,7 @@ class Facts:
     method: str = "auto"  # the latent update, if there is one
 
 
-class Posterior:
+class Posterior(Result):
     """Draws from the posterior of an array normal model, and their means.
 
     Cov = `scale` x the Kronecker product of `cov[dim]`, in each draw. Get one from
@@ -53,6 +55,8 @@ class Posterior:
     For binary and ordinal data all is of the latent array, on a standard scale: the average
     variance of a cell is 1, and the first cut point is 0 if the mean has a constant.
     """
+
+    _facts: Facts
 
     def __init__(
         self,
@@ -63,34 +67,11 @@ class Posterior:
         thinned: xr.Dataset,
         means: xr.Dataset,
     ) -> None:
-        self._facts = facts
-        self._modes = dict(modes)  # of every dim: its known covariance, or one of its structure
-        self._form = form
+        super().__init__(facts, modes, form)  # an estimated mode only shows its structure
         names = sorted(draws, key=lambda name: facts.quantities.index(str(name)))
         self._draws, self._thinned, self._means = draws[names], thinned, means
         self._y: xr.DataArray | None = None  # the data, unless this was loaded
         self._running = Running()
-        self._inputs: list[str] = []  # the files behind the data, which `save` must spare
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dims of the data."""
-        return tuple(self._modes)
-
-    @property
-    def sizes(self) -> dict[Hashable, int]:
-        """The length of each dim."""
-        return {dim: mode.covariance.size for dim, mode in self._modes.items()}
-
-    @property
-    def replicates(self) -> tuple[Hashable, ...]:
-        """The dims that were named as replicates."""
-        return tuple(self.dims[axis] for axis in self._facts.replicates)
-
-    @property
-    def structures(self) -> dict[Hashable, str]:
-        """The name of each dim's covariance structure, such as "ar1", "factor:5" or "known"."""
-        return dict(zip(self.dims, self._facts.structures, strict=True))
 
     @property
     def family(self) -> str:
@@ -121,11 +102,6 @@ class Posterior:
     def gamma(self) -> float:
         """The prior's gamma as given or as chosen from the data, or else its posterior mean."""
         return float(self._mean_of("gamma")) if self._facts.gamma is None else self._facts.gamma
-
-    @property
-    def n_missing(self) -> int:
-        """The cells that were NaN."""
-        return self._facts.n_missing
 
     @cached_property
     def tree(self) -> xr.DataTree:
@@ -172,21 +148,21 @@ class Posterior:
         """The posterior mean of the trace of Cov, which leaves out independent replicates."""
         return float(self._mean_of("total_variance"))
 
-    @cached_property
+    @property
     def mean(self) -> xr.DataArray:
         """The posterior mean of the mean, without the dims along which it is constant.
 
         Under a flat prior it is NaN where no observed cell bears on it. Lazy if it is large.
         """
         known = self._form.known
-        return self._form.expanded(self.coefficients) if known is None else known
+        return self._form.expanded(self.coefficients) if known is None else lent(known)
 
     @property
     def coefficients(self) -> xr.DataArray:
         """The posterior means of the mean's parameters. A design's run along `<dim>_term`."""
         if self._form.known is not None:
             raise InputError("The mean of this model was known, so it has no coefficients.")
-        return self._mean_of(self._mean_name).rename("coefficients")
+        return lent(self._mean_of(self._mean_name)).rename("coefficients")
 
     @property
     def imputed(self) -> xr.DataArray:
@@ -195,7 +171,7 @@ class Posterior:
             raise InputError("A missing level has no mean. See `probabilities`.")
         if self.draws and "imputed" not in self._means:
             raise InputError("The imputed cells were not kept. Sample with keep='imputed'.")
-        return self._mean_of("imputed")
+        return lent(self._mean_of("imputed"))
 
     @property
     def cut_points(self) -> xr.DataArray:
@@ -203,7 +179,7 @@ class Posterior:
         labels = self._levels("cut points")
         self._require_draws()
         fixed = xr.DataArray(np.zeros(1), {"cut": cut_labels(labels)[:1]}, name="cut_points")
-        return self._means.get("cut_points", fixed)
+        return lent(self._means.get("cut_points", fixed))
 
     @cached_property
     def probabilities(self) -> xr.DataArray:
@@ -306,37 +282,14 @@ class Posterior:
         arviz = posterior_summary.import_arviz("`to_arviz`")
         return arviz.from_datatree(self.tree) if arviz.__version__[:2] == "0." else self.tree
 
-    def save(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        overwrite: bool = False,
-        storage_options: Mapping[str, Any] | None = None,
-    ) -> None:
-        """Write one Zarr store, which `load` and plain xarray open, whole or not at all."""
-        from dask_anorm._api.posterior_store import save_posterior
-
-        save_posterior(self, path, overwrite, storage_options)
-
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.html import to_html
-
-        return to_html(self)
-
     def __repr__(self) -> str:
-        rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
         count = f"{self.draws:,}" + ("" if self.complete else f" of {self._facts.draws:,}")
         heading = f"<Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {count} draws>"
-        return "\n".join([heading, *fit_text.table(rows)])
+        return fit_text.brief(heading, self)
 
     @property
     def _mean_name(self) -> str:
         return "coefficients" if self._form.designs else "mean"
-
-    @property
-    def _correlated(self) -> dict[Hashable, Mode]:
-        independent = [dim for dim in self.replicates if self.structures[dim] == "identity"]
-        return {dim: mode for dim, mode in self._modes.items() if dim not in independent}
 
     def _is_estimated(self, dim: Hashable) -> bool:
         return self.structures[dim] not in ("identity", "known") and self.sizes[dim] > 1

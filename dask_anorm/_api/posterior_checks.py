@@ -16,7 +16,7 @@ from dask_anorm._api.posterior import Posterior
 from dask_anorm._api.posterior_modes import quantity_names, rebuilt
 from dask_anorm._api.posterior_summary import tails
 from dask_anorm._api.sampling_options import check_seed, whole_number
-from dask_anorm._api.specification import Specification
+from dask_anorm._api.specification import Specification, assembled
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field
 from dask_anorm._engine.resources import Running
@@ -110,20 +110,13 @@ def _specification(post: Posterior, y: Any, running: Running) -> Specification:
             f"`y` has the dims {listing(y.dims, 32)}, but this posterior was sampled from data "
             f"with {listing(post.dims, 32)}. Pass that data."
         )
-    modes, form = post._modes, post._form
+    modes = post._modes
     coords = {name: each for mode in modes.values() for name, each in mode.coords.items()}
     like = xr.DataArray(np.broadcast_to(0.0, tuple(post.sizes.values())), dims=post.dims)
     like = like.assign_coords({dim: coords[dim] for dim in post.dims if dim in coords})
     y = aligned_with(y, like, "`y`").transpose(*post.dims)
-    dims = tuple(sorted(post.dims, key=lambda dim: modes[dim].covariance.name != "identity"))
-    designs = {dims.index(dim): np.ones((y.sizes[dim], 1)) for dim in form.constant}
-    designs |= {dims.index(dim): design.values for dim, design in form.designs.items()}
-    model = Model(
-        tuple(modes[dim].covariance for dim in dims),
-        tuple(axis for axis, dim in enumerate(dims) if post._is_estimated(dim)),
-        dict(sorted(designs.items())) if form.known is None else None,
-    )
-    return Specification(y, dims, post.replicates, post.structures, form, model)
+    covariances = {dim: mode.covariance for dim, mode in modes.items()}
+    return assembled(y, post.replicates, post.structures, post._form, covariances)
 
 
 def _dims_of_t(post: Posterior, spec: Specification, dims: Dims) -> list[Hashable]:
@@ -152,6 +145,7 @@ def _replicated(
 ) -> Iterator[Field]:
     """An array from each of `count` draws, spread evenly over the chains."""
     shape, model = next(iter(kept.values())).shape[:2], spec.model
+    missing = post.n_missing > 0
     for number in range(count):
         at = np.unravel_index(number * math.prod(shape) // count, shape)
         values = {name: each.data[at] for name, each in kept.items()}
@@ -164,11 +158,7 @@ def _replicated(
             rebuilt(post._modes[dim], values) if axis in model.estimated else each
             for axis, (dim, each) in enumerate(zip(spec.dims, model.covariances, strict=True))
         )
-        scale, stream, missing = (
-            float(values.get("scale", 1)),
-            (_STREAM, number),
-            post.n_missing > 0,
-        )
+        scale, stream = float(values.get("scale", 1)), (_STREAM, number)
         array = predictive.replicate(engine.data, missing, mean, covariances, scale, seed, stream)
         if levels := post._facts.level_values:
             array = levels_of(array, values.get(CUTS, np.zeros(1)), np.array(levels))

@@ -11,12 +11,11 @@ from collections.abc import Hashable, Mapping
 import xarray as xr
 
 from dask_anorm._api import stored_modes
+from dask_anorm._api.keeping import watched
 from dask_anorm._api.mean_forms import MeanForm
 from dask_anorm._api.modes import Mode
 from dask_anorm._api.posterior import Facts, Posterior
 from dask_anorm._io.coordinates import for_tree, from_tree
-from dask_anorm._io.locations import PathLike, StorageOptions
-from dask_anorm._io.stores import save_tree
 
 KIND = "posterior"
 VERSION = 1
@@ -32,26 +31,15 @@ def as_tree(
     return xr.DataTree.from_dict(nodes)
 
 
-def save_posterior(
-    post: Posterior, path: PathLike, overwrite: bool, storage_options: StorageOptions
-) -> None:
-    """Write a posterior."""
+def tree_of(post: Posterior) -> xr.DataTree:
+    """The content of a posterior's store."""
     groups = {"posterior": post._draws, "thinned": post._thinned, "means": post._means}
-    save_tree(
-        as_tree(post._facts, post._modes, post._form, groups),
-        path,
-        kind=KIND,
-        version=VERSION,
-        overwrite=overwrite,
-        inputs=post._inputs,
-        storage_options=storage_options,
-    )
+    return as_tree(post._facts, post._modes, post._form, groups)
 
 
 def read_facts(tree: xr.DataTree) -> Facts:
     """The plain values in a store."""
-    names = [field.name for field in dataclasses.fields(Facts)]
-    return Facts(**{name: tree.attrs[name] for name in names if name in tree.attrs})
+    return stored_modes.read_fields(Facts, tree.attrs)
 
 
 def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
@@ -63,11 +51,11 @@ def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
 def read(tree: xr.DataTree) -> Posterior:
     """Rebuild a posterior from its store, with the draws that it has so far."""
     modes = stored_modes.read_modes(tree)
-    return Posterior(
-        read_facts(tree),
-        modes,
-        stored_modes.read_form(tree, tuple(modes)),
-        from_tree(tree.children["posterior"]),
-        from_tree(tree.children["thinned"]),
-        latest(tree, "means") or xr.Dataset(),
-    )
+    draws, thinned = (from_tree(tree.children[name]) for name in ("posterior", "thinned"))
+    groups = (draws, thinned, latest(tree, "means") or xr.Dataset())
+    form = stored_modes.read_form(tree, tuple(modes))
+    return Posterior(read_facts(tree), modes, form, *map(_watched, groups))
+
+
+def _watched(group: xr.Dataset) -> xr.Dataset:
+    return group.assign({name: watched(each) for name, each in group.items() if each.chunks})

@@ -50,7 +50,7 @@ def summary(
             variables.append(mean)
     rows = {}
     for name in dict.fromkeys([variables] if isinstance(variables, str) else variables):
-        array = _variable(draws, name)
+        array = variable(draws, name)
         if unasked and name == "cut_points" and not array[..., 0].any():  # fixed at 0
             array = array[..., 1:]
         values = array.values.reshape(*array.shape[:2], -1)
@@ -64,7 +64,8 @@ def summary(
     return table
 
 
-def _variable(draws: xr.Dataset, name: str) -> xr.DataArray:
+def variable(draws: xr.Dataset, name: str) -> xr.DataArray:
+    """The draws of a quantity, or of `corr_<dim>`, which follow from those of `cov_<dim>`."""
     if name in draws.data_vars:
         return draws[name]
     matrices = {f"corr_{str(n)[4:]}": n for n in draws.data_vars if str(n).startswith("cov_")}

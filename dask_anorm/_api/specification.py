@@ -118,17 +118,26 @@ def specify(
             _check_matrix_fits(dim, y.sizes[dim], running)
         covariances[dim] = structures.starting_covariance(structure, y, dim)
 
+    names = {dim: _name(structure) for dim, structure in chosen.items()}
+    return assembled(y, shared, names, form, covariances)
+
+
+def assembled(
+    y: xr.DataArray,
+    replicates: tuple[Hashable, ...],
+    names: Mapping[Hashable, str],
+    form: MeanForm,
+    covariances: Mapping[Hashable, Covariance],
+) -> Specification:
+    """The specification with these checked parts, which are all in the order of `y`."""
     dims = tuple(sorted(y.dims, key=lambda dim: covariances[dim].name != "identity"))
-    estimated = [d for d in dims if structures.is_estimated(chosen[d]) and y.sizes[d] > 1]
-    designs = {dims.index(dim): np.ones((y.sizes[dim], 1)) for dim in form.constant}
-    designs |= {dims.index(dim): design.values for dim, design in form.designs.items()}
+    estimated = [d for d in dims if names[d] not in ("identity", "known") and y.sizes[d] > 1]
     model = Model(
         tuple(covariances[dim] for dim in dims),
         tuple(dims.index(dim) for dim in estimated),
-        dict(sorted(designs.items())) if form.known is None else None,
+        form.by_axis({dim: y.sizes[dim] for dim in dims}) if form.known is None else None,
     )
-    names = {dim: _name(structure) for dim, structure in chosen.items()}
-    return Specification(y, dims, shared, names, form, model)
+    return Specification(y, dims, replicates, names, form, model)
 
 
 def _name(structure: Any) -> str:

@@ -1,7 +1,8 @@
 """Covariances and forms of the mean as groups of a result. Names here are a stored format."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,14 @@ from dask_anorm._api.mean_forms import MeanForm
 from dask_anorm._api.modes import Mode
 from dask_anorm._api.structures import STRUCTURES
 from dask_anorm._io.coordinates import for_tree, from_tree
+
+Fields = TypeVar("Fields")
+
+
+def read_fields(kind: type[Fields], attrs: Mapping[Any, Any]) -> Fields:
+    """A dataclass from the attributes that it was stored as. Those of a later release are left."""
+    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: attrs[name] for name in names if name in attrs})
 
 
 def mode_groups(modes: Mapping[Hashable, Mode]) -> dict[str, xr.Dataset]:

@@ -15,7 +15,7 @@ from dask_anorm._cli import flags, output
 @flags.storage_options
 def show(result: str, truth: str | None, as_json: bool, storage_options: dict[str, Any]) -> None:
     """Print a saved result."""
-    from dask_anorm._api.loading import load
+    from dask_anorm._api.storing import load
     from dask_anorm._cli import printing
     from dask_anorm._cli.truth import read_truth
 

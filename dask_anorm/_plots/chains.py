@@ -28,7 +28,7 @@ def series(post: Posterior, variables: str | Iterable[str] | None) -> dict[str, 
         variables = [str(name) for name, each in post._draws.items() if each.ndim == 2]
         variables = variables[:_MOST_TRACES]
     names = [variables] if isinstance(variables, str) else list(variables)
-    arrays = {name: posterior_summary._variable(post._draws, name) for name in names}
+    arrays = {name: posterior_summary.variable(post._draws, name) for name in names}
     count = sum(math.prod(array.shape[2:]) for array in arrays.values())
     if not 1 <= count <= _MOST_TRACES:
         raise InputError(

@@ -7,6 +7,8 @@ import xarray as xr
 import zarr
 
 import dask_anorm as an
+from dask_anorm._api import keeping
+from dask_anorm._io import stores
 
 VALUES = np.random.default_rng(0).normal(size=(12, 6, 4))
 DAYS = pd.date_range("2020-01-01", periods=12)
@@ -89,3 +91,48 @@ def test_a_store_that_lost_a_group_is_refused(fit, tmp_path):
     shutil.rmtree(tmp_path / "fit.zarr/modes/1")
     with pytest.raises(an.InputError, match=r"fit\.zarr"):
         an.load(tmp_path / "fit.zarr")
+
+
+def test_a_checkpoint_is_not_written_into_the_data(tmp_path):
+    zarr.create_array(tmp_path / "y.zarr", data=VALUES)
+    with pytest.raises(an.InputError, match="input"):
+        an.fit_factor(tmp_path / "y.zarr", {1: 1}, replicates=0, checkpoint=tmp_path / "y.zarr/c")
+
+
+def sampled(y, **options):
+    return an.sample_posterior(y, replicates=0, draws=2, warmup=0, chains=1, seed=0, **options)
+
+
+def test_a_posterior_shares_no_array_with_the_user():
+    mean = VALUES[0].copy()
+    known, free = sampled(VALUES, mean=mean), sampled(VALUES)
+    before = free.mean.values.copy()
+    for array in (mean, known.mean.values, free.mean.values, free.coefficients.values):
+        array += 1
+    np.testing.assert_array_equal(known.mean, VALUES[0])
+    np.testing.assert_array_equal(free.mean, before)
+
+
+def test_a_lazy_known_mean_whose_store_is_gone_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setattr(keeping, "_KEPT_CELLS", 20)
+    mean = zarr.create_array(tmp_path / "mean.zarr", data=VALUES[0])
+    fit = an.fit(VALUES, replicates=0, mean=mean)
+    np.testing.assert_array_equal(lazy := fit.mean, VALUES[0])
+    shutil.rmtree(tmp_path / "mean.zarr")
+    for use in (lazy.compute, lambda: fit.save(tmp_path / "fit.zarr")):
+        with pytest.raises(an.InputError, match=r"mean\.zarr, which is gone"):
+            use()
+    assert not (tmp_path / "fit.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: an.fit(VALUES, replicates=0), lambda: sampled(VALUES)], ids=["fit", "post"]
+)
+def test_a_loaded_result_whose_store_is_gone_is_an_error(make, tmp_path, monkeypatch):
+    monkeypatch.setattr(stores, "_SMALL_BYTES", 100)
+    (result := make()).save(tmp_path / "result")
+    mean = an.load(tmp_path / "result").mean
+    np.testing.assert_array_equal(mean, result.mean)
+    shutil.rmtree(tmp_path / "result")
+    with pytest.raises(an.InputError, match="gone"):
+        mean.compute()
