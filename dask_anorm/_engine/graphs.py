@@ -18,11 +18,13 @@ from dask_anorm._engine.stages import Stage
 
 _FAN_IN = 4
 # A task takes a run of blocks, so the scheduler's work follows the cluster's size, not the data's.
-_TASK_CELLS = 2**25
+# Tasks are short, since at the end of a stage the other slots wait for the last one.
+_TASK_CELLS = 2**23
 _LEAST_TASKS_A_SLOT = 4
 _MOST_TASKS_A_SLOT = 32
 # The scheduler handles every slot's tasks in turn, so on a large cluster each must last longer.
 _TASK_CELLS_A_SLOT = 2**21
+_SMALL_CLUSTER = 16  # slots
 
 
 def backing_of(source: Source) -> Source:
@@ -40,7 +42,7 @@ def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[rang
         count = blocks  # or a task would hold the chunks of all its blocks at once
     else:
         cells = max(_TASK_CELLS, slots * _TASK_CELLS_A_SLOT)
-        least = _LEAST_TASKS_A_SLOT if cells == _TASK_CELLS else 1
+        least = _LEAST_TASKS_A_SLOT if slots <= _SMALL_CLUSTER else 1
         wanted = math.ceil(math.prod(stage.domain) / cells / slots)
         count = min(blocks, slots * min(max(wanted, least), _MOST_TASKS_A_SLOT))
     return [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
