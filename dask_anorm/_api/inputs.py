@@ -11,7 +11,8 @@ import xarray as xr
 import zarr
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import checked, default_dims, from_masked, stacked
+from dask_anorm._io.arrays import checked, default_dims, from_masked
+from dask_anorm._io.joining import stacked
 from dask_anorm._io.reading import open_array
 from dask_anorm._io.zarr_files import from_zarr_array
 

@@ -1,5 +1,6 @@
 """The columns of a long table as its readers give them, before any cell is interpreted."""
 
+import datetime
 import re
 import unicodedata
 from array import array
@@ -68,6 +69,17 @@ def tidy(text: str) -> str:
     if text.isascii():
         return text.strip(" \t\r\n\0")
     return unicodedata.normalize("NFC", text.translate(_UNSEEN).strip())
+
+
+def spelling(cell: Any) -> str:
+    """A cell of any type as text. A whole number has no decimals, and a missing one is empty."""
+    if cell is None or cell != cell:
+        return ""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    if isinstance(cell, datetime.date | datetime.time):
+        return cell.isoformat()
+    return tidy(cell.decode() if isinstance(cell, bytes) else str(cell))
 
 
 def is_blank(cell: Any) -> bool:
@@ -163,7 +175,8 @@ def from_rows(
     work = [(at, s, c.append) for (_, at), s, c in zip(chosen, seen, codes, strict=True)]
     numbers = array("q")
     unit = "line" if delimiter else "row"
-    for number, cells in _data_rows(chain(body, rows), header, delimiter, what):
+    lone_label = len(request.dims or ()) == 1 and chosen[0][1] == 0
+    for number, cells in _data_rows(chain(body, rows), header, lone_label, delimiter, what):
         numbers.append(number)
         for position, known, append in work:
             append(known.setdefault(cells[position], len(known)))
@@ -187,20 +200,32 @@ def _has_row_names(body: Sequence[Row], width: int) -> bool:
 
 
 def _data_rows(
-    rows: Iterable[Row], header: list[Any], delimiter: str | None, what: str
+    rows: Iterable[Row], header: list[Any], lone_label: bool, delimiter: str | None, what: str
 ) -> Iterator[Row]:
+    """With `lone_label` the first column has all the labels, so that a row whose values are empty
+    looks like a note. It is a note only if it is a comment, or if no values follow it."""
     width = len(header)
+    undecided: list[Row] = []
     for number, cells in rows:
         if len(cells) != width or not cells[-1] or cells[-1] == header[-1]:
-            if all(map(is_blank, cells)) or _is_note(cells):
+            if all(map(is_blank, cells)):
                 continue
             if list(map(_key, cells[:width])) == list(map(_key, header)):
+                undecided.clear()
                 continue
-            if delimiter and len(cells) != width:
-                if str(cells[0]).startswith("#"):
-                    continue
+            ragged = delimiter is not None and len(cells) != width
+            comment = str(cells[0]).lstrip().startswith("#")
+            filled = [*cells, *[None] * (width - len(cells))]
+            if _is_note(cells) or (ragged and comment):
+                if lone_label and not ragged and not comment:
+                    undecided.append((number, filled))
+                continue
+            if delimiter and ragged:
                 _check_width(cells, width, f"{what}, line {number}", delimiter)
-            cells = [*cells, *[None] * (width - len(cells))]
+            cells = filled
+        if undecided:
+            yield from undecided
+            undecided.clear()
         yield number, cells
 
 
@@ -238,10 +263,16 @@ def from_frame(frame: pd.DataFrame, request: Request, what: str) -> Table:
     return _table(columns, request)
 
 
-def joined(tables: Sequence[Table]) -> Table:
+def joined(tables: Sequence[Table], what: str) -> Table:
     """The rows of several tables, one after the other."""
     if len(tables) == 1:
         return tables[0]
+    names = {_key(table.values[0].name): table.values[0].name for table in tables}
+    if len(names) > 1:
+        raise InputError(
+            f"The files {what} have different columns of values: {listing(names.values())}. "
+            "Open each kind on its own, or give the columns one name."
+        )
     labels = zip(*(table.labels for table in tables), strict=True)
     values = zip(*(table.values for table in tables), strict=True)
     return Table([_joined(parts) for parts in labels], [_joined(parts) for parts in values])
@@ -259,4 +290,6 @@ def _joined(parts: Sequence[Column]) -> Column:
     cells = [cell for part in parts for cell in part.cells]
     codes = np.concatenate([p.codes + offset for p, offset in zip(parts, offsets, strict=True)])
     same = all(part.categorical and part.cells == first.cells for part in parts)
-    return Column(first.name, cells, codes, place, first.delimiter, same, same and first.ordered)
+    # The delimiter is evidence of the decimal mark only if the files agree on it.
+    delimiter = first.delimiter if len({part.delimiter for part in parts}) == 1 else None
+    return Column(first.name, cells, codes, place, delimiter, same, same and first.ordered)

@@ -13,7 +13,7 @@ from dask_anorm._io.locations import Location, PathLike, StorageOptions, relatio
 
 UNFINISHED = ".dask-anorm-unfinished"
 ROOT_METADATA = "zarr.json"
-_NODE_METADATA = frozenset({ROOT_METADATA, ".zgroup", ".zarray"})
+NODE_METADATA = frozenset({ROOT_METADATA, ".zgroup", ".zarray"})
 _OTHER_METADATA = frozenset({".zattrs", ".zmetadata", ".DS_Store"})
 
 
@@ -94,9 +94,9 @@ def _is_store(place: Location) -> bool:
     names = names_in(place)
     if UNFINISHED in names:
         return True
-    return bool(names & _NODE_METADATA) and all(
-        _is_chunk(name) or names_in(place, name) & _NODE_METADATA
-        for name in names - _NODE_METADATA - _OTHER_METADATA
+    return bool(names & NODE_METADATA) and all(
+        _is_chunk(name) or names_in(place, name) & NODE_METADATA
+        for name in names - NODE_METADATA - _OTHER_METADATA
     )
 
 
@@ -159,7 +159,7 @@ def _empty(place: Location) -> None:
     """Remove all but the marker: the root's metadata first, so that no reader opens the rest."""
     place.files.invalidate_cache()
     keys = set(place.files.find(place.path)) - {f"{place.path}/{UNFINISHED}"}
-    roots = keys & {f"{place.path}/{name}" for name in _NODE_METADATA | _OTHER_METADATA}
+    roots = keys & {f"{place.path}/{name}" for name in NODE_METADATA | _OTHER_METADATA}
     for key in roots:
         place.files.rm_file(key)
     if keys - roots:

@@ -17,6 +17,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
+from dask_anorm._io.destinations import NODE_METADATA
 
 FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
 
@@ -38,7 +39,6 @@ _SUFFIXES = {
     "Excel": (".xlsx", ".xlsm"),
     "Zarr": (".zarr",),
 }
-_ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
 
 
 @dataclass(frozen=True)
@@ -104,18 +104,20 @@ def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) 
     text = os.fsdecode(path).removeprefix("file://")
     if not text:
         raise InputError("The path is empty. Name a file.")
-    if "://" not in text:
-        text = os.path.abspath(os.path.expanduser(text))
-    file = File(text, dict(options or {}))
+    local, text = "://" not in text, os.path.expanduser(text)
+    file = File(os.path.abspath(text) if local else text, dict(options or {}))
     files, inner = file.locate()
     if files.exists(inner):
         return [file]
     if text.startswith(("http://", "https://")) and is_zarr(file):  # a server lists no folders
         return [file]
-    if not glob.has_magic(inner):
-        hint = "the path" if file.local else "the URL, and the credentials in storage_options"
+    if not glob.has_magic(text if local else inner):
+        hint = "the path" if local else "the URL, and the credentials in storage_options"
         raise InputError(f"There is no file {file}. Check {hint}.")
-    found = [name if file.local else files.unstrip_protocol(name) for name in files.glob(inner)]
+    if local:  # as a shell does, this passes over hidden files, such as the ._a.nc of macOS
+        found = [os.path.abspath(name) for name in glob.glob(text, recursive=True)]
+    else:
+        found = [files.unstrip_protocol(name) for name in files.glob(inner)]
     if not found:
         raise InputError(f"No file matches {file}. Check the pattern.")
     return [File(name, file.options) for name in sorted(found)]
@@ -124,7 +126,7 @@ def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) 
 def is_zarr(file: File) -> bool:
     """Whether this is the folder of a Zarr array or group."""
     files, path = file.locate()
-    return any(files.isfile(f"{path.rstrip('/')}/{name}") for name in _ZARR_METADATA)
+    return any(files.isfile(f"{path.rstrip('/')}/{name}") for name in NODE_METADATA)
 
 
 def _members(archive: zipfile.ZipFile) -> list[str]:
@@ -133,7 +135,7 @@ def _members(archive: zipfile.ZipFile) -> list[str]:
 
 def zarr_root(names: list[str]) -> str | None:
     """The folder of the outermost Zarr node among the names in a zip file."""
-    roots = [name.rpartition("/")[0] for name in names if name.split("/")[-1] in _ZARR_METADATA]
+    roots = [name.rpartition("/")[0] for name in names if name.split("/")[-1] in NODE_METADATA]
     return min(roots, key=len, default=None)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._io.columns import Column, Request, tidy
+from dask_anorm._io.columns import Column, Request, spelling
 from dask_anorm._io.numbers import is_number, parse_numbers
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
@@ -34,16 +34,8 @@ _ORDERS = (
     ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y", "%b-%y"],
     ["%y/%m/%d", "%y-%m-%d", "%y.%m.%d"],
 )
-
-
-def _text(cell: Any) -> str:
-    if cell is None or cell != cell:
-        return ""
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
-        return str(int(cell))
-    if isinstance(cell, datetime.date | datetime.time):
-        return cell.isoformat()
-    return tidy(cell.decode() if isinstance(cell, bytes) else str(cell))
+# Two digits are read as a year from 1969 to 2068, but the last of these are more likely the past.
+_DOUBTFUL_CENTURY = np.datetime64("2040")
 
 
 def whole_numbers(texts: Sequence[str]) -> np.ndarray | None:
@@ -55,7 +47,7 @@ def whole_numbers(texts: Sequence[str]) -> np.ndarray | None:
 
 def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """The labels in their order, and each row's position among them."""
-    texts = {int(cell): _text(column.cells[cell]) for cell in np.unique(column.codes)}
+    texts = {int(cell): spelling(column.cells[cell]) for cell in np.unique(column.codes)}
     for cell, text in texts.items():
         if not text:
             raise InputError(
@@ -78,6 +70,8 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
 def _typed(texts: dict[int, str], column: Column, request: Request) -> np.ndarray | None:
     if isinstance(column.cells, np.ndarray):
         return column.cells[list(texts)]
+    if all(isinstance(column.cells[cell], datetime.timedelta) for cell in texts):
+        return pd.to_timedelta([column.cells[cell] for cell in texts]).to_numpy()
     if request.date_format is not None:
         dates = _parsed(list(texts.values()), [request.date_format])
         if not np.isnat(dates).any():
@@ -138,6 +132,15 @@ def _dates(texts: dict[int, str], column: Column, date_format: str | None) -> np
                 "other date there tells which. Name the form, as in date_format='%d/%m/%Y' or "
                 f"'%m/%d/%Y', {way_out}"
             )
+    short = [date_format is None and not re.search(r"\d{4}", text) for text in spelled]
+    if (doubtful := np.array(short) & (complete[0] >= _DOUBTFUL_CENTURY)).any():
+        index = int(doubtful.argmax())
+        year = complete[0][index].item().year
+        raise InputError(
+            f"{column.where(cells[index])}: {spelled[index]!r} may be in {year - 100} or {year}. "
+            "Write the years with four digits, name the form as in date_format='%d/%m/%y' if they "
+            f"are from 1969 to 2068, {way_out}"
+        )
     return complete[0]
 
 
@@ -149,8 +152,10 @@ def _is_season(text: str) -> bool:
 
 def _in_order(texts: list[str]) -> list[str]:
     """Months and weekdays as in the calendar; else by the alphabet, with wave2 before wave10."""
+    if all(re.fullmatch(r"[+-]?[0-9]{1,18}", text) for text in texts):
+        return sorted(texts, key=lambda text: (int(text), text))
     for names in (_MONTHS.split(), _WEEKDAYS.split()):
-        rank = {form: i for i, name in enumerate(names) for form in (name, name[:3])}
+        rank = {form: i for i, name in enumerate(names) for form in (name, name[:3], name[:4])}
         if all(text.casefold() in rank for text in texts):
             return sorted(texts, key=lambda text: (rank[text.casefold()], text))
 

@@ -61,7 +61,7 @@ def relation(path: PathLike, other: PathLike) -> str | None:
     other_protocol, pattern = _split(os.fspath(other).rpartition("::")[2])
     if protocol != other_protocol:
         return None
-    matches = [] if protocol else map(os.path.realpath, glob.glob(pattern))
+    matches = [] if protocol else map(os.path.realpath, glob.glob(pattern, recursive=True))
     for theirs in (pattern, *matches):
         inside, around = _within(mine, theirs, not protocol), _within(theirs, mine, not protocol)
         if inside or around:

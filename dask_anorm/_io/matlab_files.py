@@ -9,8 +9,8 @@ import xarray as xr
 
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
-from dask_anorm._io.arrays import default_dims, on_disk
 from dask_anorm._io.files import File
+from dask_anorm._io.lazy_arrays import on_disk
 from dask_anorm._io.variables import Entry
 
 _NUMERIC = ("double", "single", "logical", "int", "uint")
@@ -28,7 +28,7 @@ def matlab_entries(file: File) -> dict[str, Entry]:
     for name, shape, kind in contents:
         if kind == "struct":
             for path, values in _fields(name, _load(file, name)):
-                entries[path] = Entry(partial(_labelled, values), values.size > 1)
+                entries[path] = Entry(partial(xr.DataArray, values), values.size > 1)
         elif kind.startswith(_NUMERIC):
             entries[name] = Entry(partial(_read, file, name), max(shape) > 1)
     return entries
@@ -45,11 +45,7 @@ def _read(file: File, name: str) -> xr.DataArray:
     values = _load(file, name)
     if not isinstance(values, np.ndarray):
         raise InputError(f"{name!r} in {file} is sparse. Save full({name}) instead.")
-    return _labelled(values)
-
-
-def _labelled(values: np.ndarray) -> xr.DataArray:
-    return xr.DataArray(values, dims=default_dims(values.ndim))
+    return xr.DataArray(values)
 
 
 def _fields(path: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:

@@ -7,10 +7,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import listing, unordered_text
-from dask_anorm._io.columns import Column, Request, tidy
+from dask_anorm._io.columns import Column, Request, spelling, tidy
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"}
 _MISSING |= {"missing", "\\n", "-", "--", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "?"}
@@ -80,46 +81,54 @@ def _usual_mark(texts: Mapping[int, str], column: Column) -> str:
     )
 
 
-def _spelling(cell: Any) -> str:
-    if isinstance(cell, float | np.floating) and float(cell).is_integer():
-        cell = int(cell)
-    return "" if cell is None else tidy(str(cell))
-
-
-def _level_codes(column: Column, levels: list[Any], missing: set[str]) -> np.ndarray:
-    exact = {_spelling(level): code for code, level in enumerate(levels)}
-    loose = {text.casefold(): code for text, code in exact.items()}
-    values = np.full(len(column.cells), np.nan)
-    for cell in np.unique(column.codes):
-        text = _spelling(column.cells[cell])
-        if text in exact:
-            values[cell] = exact[text]
-        elif text.casefold() in loose and len(loose) == len(exact):
-            values[cell] = loose[text.casefold()]
-        elif text.casefold() not in missing:
-            raise InputError(
-                f"{column.where(cell)}: {text!r} is not among the levels {listing(levels)}. "
-                "Add it to `levels`, in its place, or to `missing`."
-            )
-    return values
-
-
 def read_values(column: Column, request: Request) -> tuple[np.ndarray, list[Any] | None]:
     """The number in each row, and the levels if the numbers are their codes."""
-    missing = _MISSING | {_spelling(each).casefold() for each in request.missing}
+    missing = _MISSING | {spelling(each).casefold() for each in request.missing}
     levels = request.levels
     if levels is None and column.ordered:
         levels = list(dict.fromkeys(cell for cell in column.cells if cell is not None))
-    if levels is not None:
-        levels = [each.item() if isinstance(each, np.generic) else each for each in levels]
-        return _level_codes(column, levels, missing)[column.codes], levels
+    if levels is None:
+        return _numbers(column, missing, request.decimal)[column.codes], None
+    levels = [each.item() if isinstance(each, np.generic) else each for each in levels]
+    if all(type(level) in (int, float) for level in levels):  # so 1.0 is the level 1
+        values = _numbers(column, missing, request.decimal)
+        codes, absent = pd.Index(levels, dtype=values.dtype).get_indexer(values), np.isnan(values)
+    else:
+        texts = [spelling(cell) for cell in column.cells]
+        codes = _positions(texts, [spelling(level) for level in levels])
+        absent = np.array([text.casefold() in missing for text in texts])
+    if (unknown := ((codes < 0) & ~absent)[column.codes]).any():
+        cell = int(column.codes[unknown.argmax()])
+        raise InputError(
+            f"{column.where(cell)}: {spelling(column.cells[cell])!r} is not among the levels "
+            f"{listing(levels)}. Add it to `levels`, in its place, or to `missing`."
+        )
+    return np.where(codes < 0, np.nan, codes)[column.codes], levels
+
+
+def _positions(texts: list[str], levels: list[str]) -> np.ndarray:
+    """Of each text among the levels, or -1. Letter case counts only if it tells levels apart."""
+    if len({level.casefold() for level in levels}) == len(levels):
+        texts, levels = ([text.casefold() for text in each] for each in (texts, levels))
+    position = {level: code for code, level in enumerate(levels)}
+    return np.array([position.get(text, -1) for text in texts])
+
+
+def _numbers(column: Column, missing: set[str], decimal: str | None) -> np.ndarray:
+    """The number that each of `column.cells` stands for."""
     if isinstance(column.cells, np.ndarray):
         values = column.cells.astype(np.float32 if column.cells.dtype == np.float32 else float)
     else:
-        values = _from_cells(column, missing, request.decimal)
-    codes = [float(each) for each in missing if _PATTERNS["."].fullmatch(each) and "," not in each]
-    values[np.isin(values, np.array(codes, values.dtype)) | np.isnan(values)] = np.nan
-    return values[column.codes], None
+        values = _from_cells(column, missing, decimal)
+    # The mark -99,9 also stands for -99,90. One such as -9,999 is ambiguous, and stays text.
+    marks = [
+        float(each.replace(",", "."))
+        for each in missing
+        if re.fullmatch(r"[+-]?\d*([.,]\d*)?(?<=\d)(e[+-]?\d+)?", each)
+        and not ("," in each and _PATTERNS["."].fullmatch(each))
+    ]
+    values[np.isin(values, np.array(marks, values.dtype)) | np.isnan(values)] = np.nan
+    return values
 
 
 def _from_cells(column: Column, missing: set[str], decimal: str | None) -> np.ndarray:

@@ -10,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import default_dims, on_disk
 from dask_anorm._io.files import File
+from dask_anorm._io.lazy_arrays import on_disk
 from dask_anorm._io.variables import Entry
+
+_MOST_BYTES_WASTED = 2**22
 
 
 def npy_entries(file: File) -> dict[str, Entry]:
@@ -57,7 +59,7 @@ def _member(file: File, member: zipfile.ZipInfo) -> xr.DataArray:
             _refuse_objects(_header(inner)[2], file)
             inner.seek(0)
             values = np.lib.format.read_array(inner, allow_pickle=False)
-    return xr.DataArray(values, dims=default_dims(values.ndim))
+    return xr.DataArray(values)
 
 
 def _in_place(file: File, start: int, end: int) -> xr.DataArray:
@@ -92,6 +94,14 @@ def _read(
     firsts = [span[0] if isinstance(span, range) else span for span in spans]
     start = offset + sum(first * step for first, step in zip(firsts, steps, strict=True))
     length = sum((span[-1] - span[0]) * step for span, step in kept) + dtype.itemsize
+    if length > max(2 * math.prod(sizes) * dtype.itemsize, _MOST_BYTES_WASTED):
+        # Mostly cells that are not wanted, and maybe the whole file: fetch each half on its own.
+        axis = next(a for a, span in enumerate(spans) if isinstance(span, range) and len(span) > 1)
+        span = spans[axis]
+        halves = (span[: len(span) // 2], span[len(span) // 2 :])
+        keys = [(*key[:axis], slice(h.start, h.stop, h.step), *key[axis + 1 :]) for h in halves]
+        parts = [_read(file, offset, shape, dtype, False, each) for each in keys]
+        return np.concatenate(parts, next(a for a, size in enumerate(sizes) if size > 1))
     files, path = file.locate()
     run = files.cat_file(path, start=start, end=start + length)
     return np.ndarray(sizes, dtype, run, strides=[span.step * step for span, step in kept])

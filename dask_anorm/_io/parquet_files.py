@@ -13,11 +13,15 @@ def parquet_table(file: File, request: Request) -> Table:
     options = {"format": "parquet", "filesystem": None if file.local else files}
     dataset = datasets.dataset(path, **options)
     if files.isdir(path):
+        # Arrow would give every file the columns and the types of the first.
+        schemas = [part.physical_schema for part in dataset.get_fragments()]
+        stored = arrow.unify_schemas(schemas, promote_options="permissive")
         # Folder names such as code=007 are read as text, or they would lose their zeros.
         found = datasets.dataset(path, partitioning="hive", **options).schema.names
-        keys = [(name, arrow.string()) for name in found if name not in dataset.schema.names]
-        folders = datasets.partitioning(arrow.schema(keys), flavor="hive")
-        dataset = datasets.dataset(path, partitioning=folders, **options)
+        keys = arrow.schema([(name, arrow.string()) for name in found if name not in stored.names])
+        folders = datasets.partitioning(keys, flavor="hive")
+        schema = arrow.schema([*stored, *keys])
+        dataset = datasets.dataset(path, schema, partitioning=folders, **options)
     names = [name for name in dataset.schema.names if not name.startswith("__index_level_")]
     chosen = [names[position] for _, position in select(names, request, str(file))]
     frame = dataset.to_table(columns=chosen).to_pandas(ignore_metadata=True)

@@ -12,10 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import AnormError, InputError
-from dask_anorm._io.arrays import checked, coded, combined, default_dims, listing, repeated, stacked
+from dask_anorm._io.arrays import checked, coded, default_dims, listing, repeated
 from dask_anorm._io.columns import Request, Table, from_frame, joined
 from dask_anorm._io.excel_files import excel_table
 from dask_anorm._io.files import File, find_files, format_of
+from dask_anorm._io.joining import combined, stacked
+from dask_anorm._io.locations import PathLike
 from dask_anorm._io.matlab_files import matlab_entries
 from dask_anorm._io.netcdf_files import netcdf_entries
 from dask_anorm._io.numpy_files import npy_entries, npz_entries
@@ -36,12 +38,11 @@ _CONTAINERS = {
     "r": r_entries,
 }
 
-Path = str | os.PathLike[str]
 Arrays = dict[str, xr.DataArray]
 
 
 def open_array(
-    path: Path | Sequence[Path],
+    path: PathLike | Sequence[PathLike],
     variable: str | Sequence[str] | None = None,
     *,
     dims: Sequence[str] | None = None,
@@ -222,18 +223,23 @@ def _data_frame(entries: dict[str, Entry], request: Request, file: File) -> Tabl
     if not frames:
         return None
     wanted = request.variables or choose(entries, None, file)
-    frame, columns = wanted[0].rpartition("/")[0], [name.rpartition("/")[2] for name in wanted]
-    if len(wanted) == 1 and wanted[0] in frames:
-        frame, columns = wanted[0], []
-    elif frame not in frames:
-        if any(name == wanted[0] or name.endswith(f"/{wanted[0]}") for name in entries):
+    if any(f"/{name}".endswith(f"/{wanted[0].strip('/')}") for name in entries):
+        frame, *others = choose(entries, wanted, file)
+        if not frames.keys() & {frame, *others}:
             return None
-        if len(frames) > 1:
+        if others:
+            raise InputError(f"A data frame of {file} is read on its own. Choose one variable.")
+        columns = []
+    else:
+        owner, columns = wanted[0].rpartition("/")[0], [name.rpartition("/")[2] for name in wanted]
+        if not owner and len(frames) > 1:
             raise InputError(
                 f"{file} holds the data frames {listing(frames)}. Choose one and its column of "
                 f"values, as in variable='{next(iter(frames))}/{wanted[0]}'."
             )
-        (frame,) = frames
+        if any(name.rpartition("/")[0] not in (owner, "") for name in wanted):
+            raise InputError(f"The columns {listing(wanted)} of {file} must be of one data frame.")
+        (frame,) = choose(frames, [owner] if owner else None, file)
     asked = replace(request, variables=columns or None)
     return from_frame(frames[frame].read(), asked, f"{frame!r} in {file}")
 
@@ -276,7 +282,7 @@ def _together(parts: list[Table | Arrays], request: Request, what: str) -> Array
     tables = [part for part in parts if isinstance(part, Table)]
     arrays = [part for part in parts if isinstance(part, dict)]
     if not arrays:
-        return table_arrays(joined(tables), request, what)
+        return table_arrays(joined(tables, what), request, what)
     if tables or any(list(each) != list(arrays[0]) for each in arrays):
         raise InputError(
             f"The files {what} do not all hold the variables {listing(arrays[0])}. "

@@ -15,7 +15,7 @@ from dask_anorm._engine.resources import active_client, workers_see
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, Source, assemble
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import grown
+from dask_anorm._io.lazy_arrays import grown
 from dask_anorm._io.regional import from_source
 
 

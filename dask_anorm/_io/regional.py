@@ -10,7 +10,7 @@ from xarray.core import indexing
 
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.sources import Source
-from dask_anorm._io.arrays import OnDisk
+from dask_anorm._io.lazy_arrays import OnDisk
 
 
 def from_source(source: Source, block: Shape) -> da.Array:

@@ -10,11 +10,12 @@ from typing import Any
 import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._io.arrays import chunked, listing, repeated
+from dask_anorm._io.arrays import listing, repeated
 from dask_anorm._io.coordinates import RECIPE, decode_dataset
 from dask_anorm._io.files import File
+from dask_anorm._io.lazy_arrays import chunked
 
-UNNAMED_DIM = re.compile(r"phony_dim_\d+")
+_UNNAMED_DIM = re.compile(r"phony_dim_\d+")
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _decoded(groups: Mapping[str, xr.Dataset], path: str, name: str, file: File)
                     kept[str(dim)] = source.variables[dim]
     y = _decode(xr.Dataset(kept, attrs=group.attrs), name, file)
     y = y.copy(deep=False, data=chunked(y.variable).data)
-    unnamed = [dim for dim in y.dims if UNNAMED_DIM.fullmatch(str(dim))]
+    unnamed = [dim for dim in y.dims if _UNNAMED_DIM.fullmatch(str(dim))]
     return y.rename({dim: f"dim_{y.dims.index(dim)}" for dim in unnamed}) if unnamed else y
 
 

@@ -14,6 +14,7 @@ import scipy.io
 import xarray as xr
 import zarr
 
+from dask_anorm import fit
 from dask_anorm._engine.stored import PlainZarrArray, Stored, as_source
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.reading import open_array
@@ -113,6 +114,28 @@ def test_many_files(y, tmp_path):
             open_array([tmp_path / name for name in names])
 
 
+def test_files_keep_the_coordinates_in_which_they_differ(y, tmp_path, monkeypatch):
+    folder = tmp_path / "run[1]"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    (folder / "._0.nc").write_bytes(b"\0\5\26\7")  # as macOS leaves on other disks
+    y = y.assign_coords(lead=("time", [3, 3, 7, 7]))
+    for step, site in np.ndindex(4, 2):
+        y[step, site].to_netcdf(f"cell{step}{site}.nc")
+    found = open_array("*.nc")
+    xr.testing.assert_equal(found.drop_vars("lead"), y[:, :2].drop_vars("lead"))
+    assert (found["lead"] == y["lead"]).all()
+
+    for half, names in enumerate(["ab", "ba"]):
+        part = y[2 * half : 2 * half + 2].assign_coords(lead=half, name=("depth", list(names)))
+        part.to_netcdf(f"half{half}.nc")
+        save_array(part.assign_attrs(levels=list(names)), f"half{half}.zarr")
+    with pytest.warns(AnormWarning, match="differ in 'name'.*by position along 'depth'"):
+        assert open_array("half*.nc")["lead"].values.tolist() == [0, 0, 1, 1]
+    with pytest.raises(InputError, match="differ in levels"):
+        open_array("half*.zarr")
+
+
 def write_mat73(path, values):
     h5py = pytest.importorskip("h5py")
     with h5py.File(path, "w", userblock_size=512) as file:
@@ -189,6 +212,21 @@ def test_a_contiguous_file_is_cut_into_runs(tmp_path):
         path.unlink()
 
 
+def test_a_slice_across_a_remote_npy_does_not_fetch_the_file(tmp_path, monkeypatch):
+    values = np.arange(3 * 2**20, dtype="f4").reshape(3, 2**10, 2**10)
+    files = fsspec.filesystem("memory")
+    with files.open("/across.npy", "wb") as file:
+        np.save(file, values)
+    source, fetched, fetch = as_source(open_array("memory://across.npy").data), [], files.cat_file
+    monkeypatch.setattr(
+        files, "cat_file", lambda *a, **k: fetched.append(fetch(*a, **k)) or fetched[-1]
+    )
+    region = (slice(0, 3), slice(4, 8), slice(0, 2**10))
+    np.testing.assert_array_equal(source.read(region), values[region])
+    assert sum(map(len, fetched)) == values[region].nbytes
+    files.rm("/across.npy")
+
+
 def test_r_dimnames_and_data_frames(tmp_path):
     rdata = pytest.importorskip("rdata")
     to_r = rdata.conversion.convert_python_to_r_object
@@ -213,6 +251,16 @@ def test_r_dimnames_and_data_frames(tmp_path):
         y = open_array(tmp_path / "t.RData", variable, dims=["site"], levels=["low", "high"])
         np.testing.assert_array_equal(y, [1, 0, np.nan])
         assert y.attrs["levels"] == ["low", "high"]
+
+
+def test_a_data_frame_inside_a_list(tmp_path):
+    frames = {name: pd.DataFrame({"a": [1, 2], "v": [1.0, v]}) for name, v in [("x", 2), ("y", 3)]}
+    pytest.importorskip("rdata").write_rda(tmp_path / "t.RData", {"all": frames})
+    for variable in ("y", "y/v", "all/y", "all/y/v"):
+        assert open_array(tmp_path / "t.RData", variable, dims=["a"]).values.tolist() == [1, 3]
+    for variable in ("v", ["x", "y"], ["x/v", "y/a"]):
+        with pytest.raises(InputError, match="data frame"):
+            open_array(tmp_path / "t.RData", variable, dims=["a"])
 
 
 def to_r_symbol(rdata, name):
@@ -297,24 +345,29 @@ def test_era_interim_is_unpacked_as_the_netcdf_library_does(data_dir):
         np.testing.assert_allclose(y.sel(variable="v"), v.data * v.scale_factor + v.add_offset)
 
 
-@pytest.mark.parametrize(
-    "form",
-    ["RData", "zarr2", "zarr3", "parquet", "csv", pytest.param("xlsx", marks=pytest.mark.slow)],
-)
-def test_the_trade_array_is_the_same_in_every_format(data_dir, tmp_path, form):
+@pytest.mark.parametrize("form", ["nc", "RData", "zarr2", "zarr3", "parquet", "csv", "xlsx"])
+def test_the_trade_array_and_its_fit_are_the_same_in_every_format(data_dir, tmp_path, form):
     with xr.open_dataarray(data_dir / "trade.nc") as stored:
         trade = stored.load().drop_encoding()
-    xr.testing.assert_identical(open_array(data_dir / "trade.nc").compute(), trade)
-    path = tmp_path / f"trade.{form}"
-    if form == "RData":
-        path = data_dir / "comtrade.RData"
-    elif form.startswith("zarr"):
-        trade.to_zarr(path, zarr_format=int(form[-1]))
-    else:
+    if form == "xlsx":  # openpyxl takes seconds over the whole
+        trade = trade[:8, :8, :3]
+    path = {"nc": data_dir / "trade.nc", "RData": data_dir / "comtrade.RData"}.get(form)
+    if form.startswith("zarr"):
+        trade.to_zarr(path := tmp_path / "trade.zarr", zarr_format=int(form[-1]))
+    elif path is None:
         table = trade.to_dataframe().dropna().reset_index().sample(frac=1, random_state=0)
-        getattr(table, f"to_{form.replace('xlsx', 'excel')}")(path, index=False)
+        write = getattr(table, f"to_{form.replace('xlsx', 'excel')}")
+        write(path := tmp_path / f"trade.{form}", index=False)
     y = open_array(path, dims=trade.dims)
     assert list(y["exporter"]) == list(y["importer"])
     assert y.shape == trade.shape
     # openpyxl writes 16 digits.
     xr.testing.assert_allclose(y.sel(trade.coords), trade, rtol=1e-15 * (form == "xlsx"), atol=0)
+
+    # A table's labels are sorted, so the fits are compared by label.
+    found, expected = (fit(each, replicates="year") for each in (y, trade))
+    assert found.loglik == pytest.approx(expected.loglik, rel=1e-10)
+    assert found.scale == pytest.approx(expected.scale, rel=1e-5)
+    xr.testing.assert_allclose(found.mean.reindex_like(expected.mean), expected.mean, atol=1e-5)
+    for dim, cov in expected.cov.items():
+        xr.testing.assert_allclose(found.cov[dim].reindex_like(cov), cov, atol=1e-5)

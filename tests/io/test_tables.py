@@ -105,6 +105,7 @@ def test_code_pages(read):
         (CLEAN.replace("value", "value,value").splitlines()[0], "more than one column 'value'"),
         (dated("%d/%m/%Y").replace("13/", "03/"), "'02/01/2024' may be 2024-01-02 or 2024-02-01"),
         (CLEAN.replace("01-13", "02-31", 1), "'2024-02-31' is not a date"),
+        (dated("%d-%b-%y").replace("-24", "-67", 1), "'02-Jan-67' may be in 1967 or 2067"),
         (CLEAN.splitlines()[0], "header but no rows"),
         ("\n\n", "empty"),
     ],
@@ -124,6 +125,9 @@ def test_options_settle_what_is_ambiguous(read):
     assert list(read(days, date_format="%m/%d/%Y")["day"].dt.month) == [2, 3]
     assert list(read(days, text_dims=["day"])["day"]) == ["02/01/2024", "03/01/2024"]
     assert read(CLEAN, missing=[1.5]).count() == 2
+    assert read("a;value\nx;-9,90\ny;1\n", dims=["a"], missing="-9,9").count() == 1
+    late = read("a,value\nJan-67,1\n", dims=["a"], date_format="%b-%y")
+    assert late["a"].dt.year == 2067
 
 
 def test_the_choices_are_listed(read):
@@ -148,6 +152,8 @@ def test_a_table_that_would_be_huge_is_refused(read):
         [-0.25, 2.0, 10.5],
         ["wave2", "Wave9", "wave10"],
         ["Jan", "Feb", "Apr"],
+        ["Aug", "Sept", "Oct"],
+        ["-2", "-1", "+1"],
         ["1.1", "1.2", "1.10"],
         ["2000-01", "2001-02", "2012-13"],
         ["1E5", "2E5", "12E3"],
@@ -176,6 +182,21 @@ def test_levels(read):
     assert y.attrs == {"levels": ["none", "some", "often"]}
 
 
+def test_numeric_levels_match_however_they_are_written(read):
+    for text in ("a,value\nx,2.0\ny,\nz,-1.0\n", "a;value\nx;2,00\ny;NA\nz;-1\n"):
+        np.testing.assert_array_equal(read(text, dims=["a"], levels=[-1, 0, 2]), [2, np.nan, 0])
+    with pytest.raises(InputError, match="line 3, column 'value': '3' is not among the levels"):
+        read("a,value\nx,2\ny,3\n", dims=["a"], levels=[1, 2])
+
+
+def test_a_label_with_no_values_is_not_taken_for_a_note(read):
+    rows = "".join(
+        f"2020-01-01 0{hour}:00,{each}\n" for hour, each in enumerate(["1,2", ",", "3,4"])
+    )
+    y = read(f"time,u,v\n# in mm,,\n{rows}Source: a survey,,\n", ["u", "v"], ["time"])
+    np.testing.assert_array_equal(y, [[1, np.nan, 3], [2, np.nan, 4]])
+
+
 def test_r_row_names_and_spaces(read):
     assert read('"a" "value"\n"1" "x y" 1.5\n"2" "z" NA\n', dims=["a"]).sel(a="x y") == 1.5
 
@@ -191,6 +212,26 @@ def test_rows_of_several_files(tmp_path):
     for index, row in enumerate(rows):
         (tmp_path / f"{index}.csv").write_text(f"{header}\n{row}\n", "utf-8")
     xr.testing.assert_identical(open_array(tmp_path / "*.csv", dims=DIMS), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [("a,high\n2,5\n", "different columns of values"), ("a;low\n2;1.234\n3;987\n", "or 1234")],
+)
+def test_files_that_disagree_are_not_joined(tmp_path, second, message):
+    (tmp_path / "1.csv").write_text("a,low\n1,1.234\n")
+    (tmp_path / "2.csv").write_text(second)
+    with pytest.raises(InputError, match=message):
+        open_array(tmp_path / "*.csv", dims=["a"])
+
+
+def test_parquet_parts_of_different_types_and_durations_as_labels(tmp_path):
+    pytest.importorskip("pyarrow")
+    lags = pd.to_timedelta([-1, 2], "h")
+    for part, value in enumerate([np.float32(1), 0.1]):
+        pd.DataFrame({"lag": lags[[part]], "v": [value]}).to_parquet(tmp_path / f"{part}.parquet")
+    y = open_array(tmp_path, dims=["lag"])
+    assert y.to_series().to_dict() == {lags[0]: 1, lags[1]: 0.1}
 
 
 def test_parquet(tmp_path):
