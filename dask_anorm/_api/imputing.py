@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.conditioning import surveyed
 from dask_anorm._api.density import line_up
 from dask_anorm._api.draws import whole_seed
+from dask_anorm._api.incomplete import surveyed
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import listing
 from dask_anorm._api.modes import Mode

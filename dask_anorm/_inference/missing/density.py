@@ -10,6 +10,7 @@ from dask_anorm._engine.fields import Field, Map
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.missing import direct
+from dask_anorm._inference.missing.factors import smaller_side
 from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.missing.solver import Solver, multiplied
 from dask_anorm._inference.scatter import whitened
@@ -38,15 +39,13 @@ def block_deviances(
     """The same for a block of whole replicates, exactly, with no knowledge of the other blocks."""
     mask = np.isnan(block)
     coupled = [k for k in correlated_axes(covariances) if (mask != mask.take([0], k)).any()]
-    sizes, cells = mask.sum(tuple(coupled)), math.prod(block.shape[k] for k in coupled)
-    if direct.has_two_sides([covariances[axis] for axis in coupled]):
-        sizes = np.minimum(sizes, cells - sizes)
+    sizes = smaller_side(mask.sum(tuple(coupled)), [covariances[axis] for axis in coupled])
     if direct.working_bytes(largest := int(sizes.max())) > most_bytes:
         raise MemoryLimitError(
             f"The exact density of these missing cells needs a matrix of {largest:,} x "
             f"{largest:,}. Raise memory_limit, or pass solver='cg' for an estimate."
         )
-    solver = direct.Direct(covariances, coupled, largest, 0)
+    solver = direct.Direct(covariances, coupled, largest)
     whiteners = [each.whitener for each in covariances]
     white = multiplied(solver.fill(block)[0], whiteners, range(block.ndim))
     credits = _credits(solver, everything(block.shape), scale)

@@ -12,15 +12,34 @@ from dask_anorm._inference.missing.solver import SolverError, Terms, multiplied
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.covariance import Covariance, Estimated
 from dask_anorm._model.factor import FactorCovariance
+from dask_anorm._model.model import log_det
 
 _SHORT = 128  # a matrix of this size is cheaper to look up in than any formula
 _STACKED = 12  # up to this size, a call for each matrix costs more than its arithmetic
+_LONGEST_DENSE = 1024
 _STRIP_ENTRIES = 2**18
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
 class NearlySingularError(SolverError):
     """Rounding has left a matrix without a Cholesky factor."""
+
+    def __str__(self) -> str:
+        return (
+            "The covariance is too close to singular for the missing cells to be solved for in "
+            "float64. Drop slices that nearly repeat others, or give their dim a simpler structure."
+        )
+
+
+def has_two_sides(modes: Sequence[Covariance]) -> bool:
+    """Whether the observed side may be used, for which every mode must be a matrix."""
+    return all(each.size <= _LONGEST_DENSE or each.name == "unstructured" for each in modes)
+
+
+def smaller_side(holes: np.ndarray, modes: Sequence[Covariance]) -> np.ndarray:
+    """The size of the matrix that is factored for a fibre with so many holes."""
+    cells = math.prod(each.size for each in modes)
+    return np.minimum(holes, cells - holes) if has_two_sides(modes) else holes
 
 
 class Side:
@@ -31,6 +50,7 @@ class Side:
         self.shape = tuple(each.size for each in modes)
         self.operators = [Dense(each.dense()) if observed else each.precision for each in modes]
         self.tables = [each.dense() if observed else _precision_table(each) for each in modes]
+        self.log_det = log_det(modes) if observed else 0.0  # det Sigma_oo = det Sigma det A
         # A factor mode's formula for an entry cancels as a noise variance nears 0.
         self.rounding = _EPSILON * math.prod(
             float(np.max(each.variances / each.noise_variances))
@@ -84,11 +104,8 @@ class Factors:
         matrix[which, padding, padding] = 1.0
         self._diagonal = matrix.diagonal(axis1=1, axis2=2).copy()
         self.root = _inverse_cholesky(matrix)
-        self.log_det = -2 * np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        self.log_det = -2 * np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1) - side.log_det
         self.root[which, padding, padding] = 0.0
-        if side.observed:  # det Sigma_oo = det Sigma det A
-            cells = chosen.shape[1]
-            self.log_det -= sum(each.log_det * (cells // each.size) for each in side.modes)
 
     def _strips(self) -> list[slice]:
         count, size = self.cells.shape
@@ -200,8 +217,5 @@ def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
                 raise np.linalg.LinAlgError
             dtrtri(matrix.T, overwrite_c=True)
     except np.linalg.LinAlgError:
-        raise NearlySingularError(
-            "The covariance is too close to singular for the missing cells to be solved for in "
-            "float64. Drop slices that nearly repeat others, or give their dim a simpler structure."
-        ) from None
+        raise NearlySingularError from None
     return matrices

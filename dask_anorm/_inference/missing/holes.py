@@ -14,6 +14,8 @@ from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing import direct, iterative
 from dask_anorm._inference.missing.census import Census, MaskTotal
+from dask_anorm._inference.missing.factors import smaller_side
+from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.solver import Effort, Solver
 from dask_anorm._model.model import Covariances
 
@@ -21,13 +23,14 @@ Choice = Literal["auto", "kronecker", "direct", "cg"]
 
 _CHEAP_FLOPS = 2e10  # about a second, which is worth spending for an exact answer
 _TYPICAL_ITERATIONS = 100
+_WORTH_COMPILING = 2**22  # entries in all; NumPy takes as long for them as Numba to load
 _PROBED_HOLES = 2**18
 _PIECE_CELLS = 2**17  # about how many cells a task works on at once
 
 
 @dataclass(frozen=True)
 class Holes:
-    """The missing cells of one array. Its methods take fields with NaN at just those cells.
+    """The missing cells of one array. Its solvers take fields with NaN at just those cells.
 
     The covariances may change from call to call, but not their structures.
     """
@@ -39,6 +42,7 @@ class Holes:
     mask: np.ndarray | None = None  # of every fibre, for "kronecker"
     largest: int = 0  # the size of the largest matrix, for "direct"
     kept_bytes: int = 0
+    compiled: bool = False
     by_passes: bool = False  # for "cg"
 
     @property
@@ -49,29 +53,13 @@ class Holes:
     def solver(self, covariances: Covariances) -> Solver:
         """The conditional distribution under these covariances."""
         if self.mask is not None:
-            return direct.Kronecker(covariances, self.coupled, self.mask)
+            return Kronecker(covariances, self.coupled, self.mask)
         if self.method == "cg":
             kind = iterative.ByPasses if self.by_passes else iterative.InBlocks
             return kind(covariances, self.coupled, self.effort)
-        return direct.Direct(covariances, self.coupled, self.largest, self.kept_bytes)
-
-    def conditional_mean(self, engine: Engine, residuals: Field, covariances: Covariances) -> Field:
-        """The residuals, completed by their conditional mean."""
-        return self.solver(covariances).completed(engine, residuals) if self.count else residuals
-
-    def draw(
-        self,
-        engine: Engine,
-        residuals: Field,
-        covariances: Covariances,
-        scale: float,
-        seed: int,
-        stream: tuple[int, ...],
-    ) -> Field:
-        """The residuals, completed by a draw under Cov = `scale` x the Kronecker product."""
-        if not self.count:
-            return residuals
-        return self.solver(covariances).draw(engine, residuals, scale, seed, stream)
+        return direct.Direct(
+            covariances, self.coupled, self.largest, self.kept_bytes, self.compiled
+        )
 
 
 def check_choice(solver: object) -> None:
@@ -124,9 +112,7 @@ def find_holes(
 
     cells = math.prod(data.shape[axis] for axis in coupled)
     fibres = math.prod(data.shape[axis] for axis in correlated) // cells  # of a replicate
-    sizes = census.sizes // fibres
-    if direct.has_two_sides([covariances[axis] for axis in coupled]):
-        sizes = np.minimum(sizes, cells - sizes)
+    sizes = smaller_side(census.sizes // fibres, [covariances[axis] for axis in coupled])
     largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
     needed = direct.working_bytes(largest)
 
@@ -152,7 +138,8 @@ def find_holes(
         return replace(holes, method="cg", by_passes=not engine.fits(coupled, iterative.WORKSPACE))
     if shared and solver != "direct":
         return replace(holes, method="kronecker", mask=_first_mask(engine, data, coupled))
-    return replace(holes, method="direct", largest=largest, kept_bytes=int(kept))
+    compiled = bool(squares @ again >= _WORTH_COMPILING)
+    return replace(holes, method="direct", largest=largest, kept_bytes=int(kept), compiled=compiled)
 
 
 def _dearer(exact: float, holes: Holes, covariances: Covariances) -> bool:

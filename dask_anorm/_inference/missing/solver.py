@@ -85,6 +85,10 @@ class Solver(ABC):
             fresh=True,
         )
 
+    def numbered(self, learnt: Mapping[int, Estimated]) -> dict[int, Estimated]:
+        """The coupled modes that are learnt, by their number among the coupled ones."""
+        return {number: learnt[axis] for number, axis in enumerate(self.coupled) if axis in learnt}
+
     def as_fibres(self, block: np.ndarray) -> np.ndarray:
         """A block that is whole along the coupled axes, with one row for each fibre."""
         return block.transpose(*self.others, *self.coupled).reshape(-1, math.prod(self.fibre_shape))

@@ -68,7 +68,7 @@ def test_conditional_mean_is_the_dense_one(modes, share, solver, seed):
     y = np.where(mask, np.nan, rng.normal(size=[size for _, size, _ in modes]))
     with engine_for(y) as engine:
         holes = find_holes(engine, engine.data, covariances, solver)
-        filled = values(engine, holes.conditional_mean(engine, engine.data, covariances))
+        filled = values(engine, holes.solver(covariances).completed(engine, engine.data))
     missing = np.isnan(y)
     assert holes.count == missing.sum()
     assert holes.census.varying == tuple(k for k in range(y.ndim) if np.diff(missing, axis=k).any())
@@ -88,7 +88,9 @@ def test_draws_have_the_conditional_distribution_in_any_blocks(solver, share):
     for data, limit in [(y, None), (da.from_array(y, (3000, 2, 1, 4)), "6MB")]:
         with engine_for(data, memory_limit=limit) as engine:
             holes = find_holes(engine, engine.data, covariances, solver)
-            drawn.append(values(engine, holes.draw(engine, engine.data, covariances, 2.0, 5, (1,))))
+            drawn.append(
+                values(engine, holes.solver(covariances).draw(engine, engine.data, 2.0, 5, (1,)))
+            )
     np.testing.assert_allclose(*drawn, atol=1e-9)
     np.testing.assert_array_equal(drawn[0][~np.isnan(y)], y[~np.isnan(y)])
     mean, cov = conditional(one, inner)
