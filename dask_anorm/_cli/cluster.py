@@ -47,6 +47,7 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
     from distributed import Client, LocalCluster
+    from distributed.system import MEMORY_LIMIT
 
     folder = stack.enter_context(
         tempfile.TemporaryDirectory(
@@ -59,7 +60,7 @@ def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=max(1, CPU_COUNT // workers),
-            memory_limit=_machine_memory() // workers,
+            memory_limit=MEMORY_LIMIT // workers,
             host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:0",
             worker_dashboard_address=f"{_LOOPBACK}:0",
@@ -70,12 +71,6 @@ def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
         stack.enter_context(Client(cluster))
     link = f" Dashboard: {cluster.dashboard_link}" if importlib.util.find_spec("bokeh") else ""
     output.note(f"Started {workers} worker{'s' * (workers > 1)} on {_LOOPBACK}.{link}", quiet)
-
-
-def _machine_memory() -> int:
-    from distributed.system import MEMORY_LIMIT
-
-    return MEMORY_LIMIT
 
 
 @contextlib.contextmanager

@@ -127,13 +127,13 @@ def convert(
 
     arguments.check_outputs(out, overwrite, list(data.paths), run)
     y = arguments.open_data(data, run)
+    # They may be dims that only the split makes, so `convert` resolves them.
+    cut = [int(d) if d.removeprefix("-").isdecimal() and d not in y.dims else d for d in replicates]
     with cluster.running_on(run):
         y = converting.convert(
             y,
             out,
-            # They may be dims that only the split makes.
-            replicates=[int(d) if d.isdecimal() and d not in y.dims else d for d in replicates]
-            or None,
+            replicates=cut or None,
             split=arguments.by_dim(y, split, "--split"),
             compress=compress,
             overwrite=overwrite,

@@ -1,7 +1,5 @@
 """Known covariances, design matrices and known means from files."""
 
-import csv
-import io
 import os
 from collections.abc import Hashable
 from typing import Any
@@ -12,7 +10,9 @@ import xarray as xr
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays import default_dims
+from dask_anorm._io.columns import spelling
 from dask_anorm._io.files import File, find_files, format_of
+from dask_anorm._io.grids import read_grid
 from dask_anorm._io.locations import Location, StorageOptions
 from dask_anorm._io.reading import open_array
 
@@ -42,7 +42,7 @@ def covariance(text: str, y: xr.DataArray, dim: Hashable, options: StorageOption
     """A square matrix for `dim`."""
     if (file := _text_file(text, options)) is None:
         return array(text, y.dims, options)
-    values, rows, columns = _grid(file, dim, square=True)
+    values, rows, columns = read_grid(file, dim, square=True)
     if values.shape[0] != values.shape[1]:
         raise InputError(f"{file} has shape {values.shape}; a covariance of {dim!r} is square.")
     named = {"row": rows or columns, "column": columns}
@@ -54,7 +54,7 @@ def design(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -
     """A matrix with a row for each label of `dim`."""
     if (file := _text_file(text, options)) is None:
         return array(text, y.dims, options)
-    values, rows, columns = _grid(file, dim, square=False)
+    values, rows, columns = read_grid(file, dim, square=False)
     named = {dim: None if rows is None else _like(rows, y, dim), f"{dim}_term": columns}
     coords = {side: each for side, each in named.items() if each is not None}
     return xr.DataArray(values, coords, tuple(named))
@@ -65,63 +65,6 @@ def _text_file(text: str, options: StorageOptions) -> File | None:
     with Location(path, options).reporting("read"):
         file = find_files(path, options)[0]
         return file if format_of(file) == "text" else None
-
-
-def _grid(
-    file: File, dim: Hashable, square: bool
-) -> tuple[np.ndarray, list[str] | None, list[str] | None]:
-    """The numbers of a text file, and the labels of its rows and its columns where it has them."""
-    rows = _fields(file)
-    if not rows or (len(rows) == 1 and not all(map(_is_number, rows[0]))):
-        raise InputError(f"{file} holds no numbers. Check that it was written completely.")
-    header = None if all(map(_is_number, rows[0])) else rows.pop(0)
-    width = len(rows[0])
-    if header is not None and len(header) == width - 1:  # as R writes a table with row names
-        header = ["", *header]
-    if any(len(row) != width for row in [*rows, header or rows[0]]):
-        raise InputError(f"The rows of {file} differ in length. Give each the same fields.")
-    labels = None
-    if header is not None and (
-        header[0].casefold() in ("", str(dim).casefold())
-        or not any(_is_number(row[0]) for row in rows)
-        or (square and width == len(rows) + 1)
-    ):
-        header, labels, rows = header[1:], [row[0] for row in rows], [row[1:] for row in rows]
-    try:
-        return np.array([[_number(each) for each in row] for row in rows]), labels, header
-    except ValueError as error:
-        raise InputError(
-            f"{file} is not a matrix of numbers ({error}). It may have a header, and with that a "
-            f"first column of labels named {str(dim)!r} or nothing; all else must be numbers."
-        ) from error
-
-
-def _fields(file: File) -> list[list[str]]:
-    with file.unpacked() as stream:
-        content = stream.read()
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-        first = text.strip().partition("\n")[0]
-        delimiter = next((each for each in "\t;," if each in first), " ")
-        lines = (line.strip(" \r\n") for line in io.StringIO(text, newline=None))
-        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        return [[field.strip() for field in row] for row in rows if any(row)]
-    except (UnicodeError, csv.Error) as error:
-        raise InputError(f"Cannot read {file} as CSV ({error}). Save it as UTF-8.") from error
-
-
-def _number(field: str) -> float:
-    return float(field.replace(",", "."))  # a comma within a field is a decimal mark
-
-
-def _is_number(field: str) -> bool:
-    try:
-        _number(field)
-    except ValueError:
-        return False
-    return True
 
 
 def _like(labels: list[str], y: xr.DataArray, dim: Hashable) -> Any:
@@ -135,9 +78,10 @@ def _like(labels: list[str], y: xr.DataArray, dim: Hashable) -> Any:
         if index.dtype.kind == "m":
             return pd.to_timedelta(labels).astype(index.dtype)
         if index.dtype.kind in "iuf":
-            numbers = np.array([_number(label) for label in labels])
+            numbers = np.array([float(label.replace(",", ".")) for label in labels])
             return numbers.astype(y[dim].dtype) if index.dtype.kind == "f" else numbers
     except (TypeError, ValueError):
         return labels
-    own = {str(label): label for label in index}  # such as the dates of other calendars
+    # Such as bytes, and the dates of other calendars.
+    own = {form(label): label for label in index for form in (spelling, str)}
     return pd.Index([own.get(label, label) for label in labels], tupleize_cols=False)

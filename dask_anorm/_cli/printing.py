@@ -31,14 +31,14 @@ def print_result(result: Any, as_json: bool, truth: Truth | None = None) -> None
     """A fit, a factor fit or a posterior."""
     rows = None if truth is None else beside_truth(result, truth)
     if as_json:
-        output.print_json(record(result) | ({} if rows is None else {"truth": rows}))
+        output.print_json(_record(result) | ({} if rows is None else {"truth": rows}))
         return
     click.echo(_posterior_text(result) if isinstance(result, Posterior) else result.summary())
     if rows is not None:
         click.echo("\n" + "\n".join(table(truth_table(rows))))
 
 
-def record(result: Any) -> dict[str, Any]:
+def _record(result: Any) -> dict[str, Any]:
     """Every figure of a result. Only an unstructured dim has a matrix."""
     kind, names = _FIGURES[type(result)]
     indexes = {dim: mode.coords.indexes.get(dim) for dim, mode in result._modes.items()}

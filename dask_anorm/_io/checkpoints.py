@@ -1,10 +1,8 @@
 """The state of an iteration in one small file, from which the same call resumes."""
 
-import contextlib
 import io
 import json
 import os
-import uuid
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.destinations import check_writable, names_in
+from dask_anorm._io.destinations import check_writable, names_in, replace_file
 from dask_anorm._io.locations import Location, PathLike, StorageOptions
 
 _VERSION = 1
@@ -62,10 +60,7 @@ class Checkpoint:
                 with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
         with self._place.reporting("write the checkpoint"):
-            if self._place.local:
-                replace_file(self._place.path, content.getvalue())
-            else:  # an object appears whole or not at all
-                self._place.files.pipe_file(self._place.path, content.getvalue())
+            replace_file(self._place, content.getvalue())
 
     def _read(self, file: Any) -> dict[str, np.ndarray]:
         try:
@@ -97,19 +92,3 @@ class Checkpoint:
                 f"The checkpoint {name} belongs to another run: it differs in its "
                 f"{' and '.join(differing)}. {_WAY_OUT}"
             )
-
-
-def replace_file(path: str, content: bytes) -> None:
-    """Write a local file whole or not at all."""
-    folder, name = os.path.split(path)
-    os.makedirs(folder, exist_ok=True)
-    draft = os.path.join(folder, f".{name[:40]}.{uuid.uuid4().hex[:12]}.unfinished")
-    try:
-        with open(draft, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
-        os.replace(draft, path)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.remove(draft)

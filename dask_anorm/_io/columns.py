@@ -79,7 +79,7 @@ def spelling(cell: Any) -> str:
         return str(int(cell))
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
-    return tidy(cell.decode() if isinstance(cell, bytes) else str(cell))
+    return tidy(cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else str(cell))
 
 
 def is_blank(cell: Any) -> bool:

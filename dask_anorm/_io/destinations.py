@@ -1,4 +1,4 @@
-"""Where a store may be written, and how it gets there whole or not at all."""
+"""Where a store or a file may be written, and how it gets there whole or not at all."""
 
 import contextlib
 import os
@@ -29,7 +29,7 @@ def check_destination(
     An empty folder counts as absent. With `overwrite`, only a Zarr store is ever replaced.
     """
     place = Location(path, storage_options)
-    _check_apart(place, path, inputs)
+    _check_apart(place, inputs)
     with place.reporting("write to"):
         if place.files.isfile(place.path) or names_in(place):
             if not _is_store(place):
@@ -50,13 +50,13 @@ def check_beside(
 ) -> None:
     """Refuse a place for a file that cannot be written, or that lies in an input."""
     place = Location(path, storage_options)
-    _check_apart(place, path, inputs)
+    _check_apart(place, inputs)
     check_writable(place)
 
 
-def _check_apart(place: Location, path: PathLike, inputs: Iterable[PathLike]) -> None:
+def _check_apart(place: Location, inputs: Iterable[PathLike]) -> None:
     for source in [inputs] if isinstance(inputs, str | os.PathLike) else inputs:
-        if overlap := relation(path, source):
+        if overlap := relation(place.name, source):
             raise InputError(
                 f"The output {place.name} {overlap} the input {os.fspath(source)}, which writing "
                 "would damage. Choose another path."
@@ -104,6 +104,30 @@ def _is_chunk(name: str) -> bool:
     return all(part == "c" or part.isdigit() for part in name.split("."))
 
 
+def replace_file(place: Location, content: bytes, child: str = "") -> None:
+    """Write the file `place`, or its `child`, whole or not at all."""
+    path = f"{place.path}/{child}".rstrip("/")
+    if not place.local:  # an object appears whole or not at all
+        place.files.pipe_file(path, content)
+        return
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    draft = f"{_hidden_beside(path)}.unfinished"
+    try:
+        with open(draft, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
+        os.replace(draft, path)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def _hidden_beside(path: str) -> str:
+    folder, name = os.path.split(path)
+    return os.path.join(folder, f".{name[:40]}.{uuid.uuid4().hex[:12]}")
+
+
 @contextlib.contextmanager
 def staged(place: Location) -> Iterator[Location]:
     """A place to write a store, which becomes `place` if the block ends without an error."""
@@ -114,8 +138,7 @@ def staged(place: Location) -> Iterator[Location]:
 
 @contextlib.contextmanager
 def _staged_folder(place: Location) -> Iterator[Location]:
-    parent, name = os.path.split(place.path)
-    stem = os.path.join(parent, f".{name[:40]}.{uuid.uuid4().hex[:12]}")
+    stem = _hidden_beside(place.path)
     draft, earlier = f"{stem}.unfinished", f"{stem}.earlier"
     try:
         with place.reporting("write to"):

@@ -25,10 +25,9 @@ from dask_anorm._io.destinations import (
     staged,
 )
 from dask_anorm._io.label_types import is_numeric
+from dask_anorm._io.lazy_arrays import grown
 from dask_anorm._io.lineage import sources_of
 from dask_anorm._io.locations import Location, PathLike, StorageOptions
-
-__all__ = ["check_destination", "open_tree", "save_array", "save_tree", "sources_of"]
 
 KIND = "dask_anorm_kind"
 VERSION = "dask_anorm_format_version"
@@ -95,7 +94,7 @@ def open_tree(
     place = Location(path, storage_options)
     _check_present(place)
     try:
-        root = _open_root(place)
+        root: Any = zarr.open(place.url, mode="r", storage_options=place.options or None)
         kind, version = _identify(place, root.attrs, versions)
         if lost := _incomplete_arrays(root):
             raise OSError(f"chunks of {', '.join(lost)} are missing")
@@ -159,10 +158,6 @@ def _identify(
     return kind, version
 
 
-def _open_root(place: Location) -> Any:
-    return zarr.open(place.url, mode="r", storage_options=place.options or None)
-
-
 def _incomplete_arrays(root: zarr.Group) -> list[str]:
     """Every chunk is written, even one of fill values, so that an absent chunk is a lost one."""
     if not root.store.supports_listing:
@@ -219,11 +214,14 @@ def lay_out(variable: xr.Variable, compress: bool) -> None:
 
 def leading_chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
     """A chunk of about `_CHUNK_BYTES` that is whole along the trailing dims."""
-    room, chunk = _CHUNK_BYTES // itemsize, []
-    for size in reversed(shape):
-        chunk.append(max(1, min(size, room)))
-        room //= chunk[-1]
-    return tuple(reversed(chunk))
+    return grown(shape, [1] * len(shape), _CHUNK_BYTES // itemsize, reversed(range(len(shape))))
+
+
+def begin_writing(dataset: xr.Dataset, url: str, **where: Any) -> Any:
+    """Write all but the lazy variables, and return the Dask object that writes those."""
+    return dataset.to_zarr(
+        url, zarr_format=3, consolidated=False, write_empty_chunks=True, compute=False, **where
+    )
 
 
 def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
@@ -232,28 +230,22 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         # xarray warns on opening a store without this, and Zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         warnings.filterwarnings("ignore", f"Object at {UNFINISHED} is not recognized")
+        options = draft.options or None
         writes = [
-            dataset.to_zarr(
-                draft.url,
-                group=name.strip("/") or None,
-                mode="a",
-                zarr_format=3,
-                consolidated=False,
-                write_empty_chunks=True,
-                compute=False,
-                storage_options=draft.options or None,
+            begin_writing(
+                dataset, draft.url, group=name.strip("/") or None, mode="a", storage_options=options
             )
             for name, dataset in groups.items()
         ]
-        root = zarr.open_group(draft.url, mode="r+", storage_options=draft.options or None)
+        root = zarr.open_group(draft.url, mode="r+", storage_options=options)
         root = zarr.consolidate_metadata(root.store)
         # Without the root's metadata, no reader mistakes unwritten chunks for fill values.
         content = draft.files.cat_file(metadata)
         draft.files.rm_file(metadata)
     if any(map(dask.is_dask_collection, groups.values())):
         try:
-            with joined_threads() as options:
-                dask.compute(*writes, **options)
+            with joined_threads() as threads:
+                dask.compute(*writes, **threads)
         except OSError:
             with draft.reporting("finish writing"):
                 raise

@@ -18,11 +18,10 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.checkpoints import replace_file
 from dask_anorm._io.coordinates import encode_dataset, for_tree
-from dask_anorm._io.destinations import ROOT_METADATA, names_in
+from dask_anorm._io.destinations import ROOT_METADATA, names_in, replace_file
 from dask_anorm._io.locations import Location, PathLike, StorageOptions
-from dask_anorm._io.stores import joined_threads, lay_out, leading_chunk
+from dask_anorm._io.stores import begin_writing, joined_threads, lay_out, leading_chunk
 
 _CHUNK_BYTES = 2**20  # the last chunk is written again by each commit that adds to it
 
@@ -98,11 +97,7 @@ class Stream:
                 self._write_group(group, dataset)
             for key in [key for key in self._nodes if key.partition("/")[0] in gone]:
                 del self._nodes[key]
-            content = json.dumps(self._root).encode()
-            if place.local:
-                replace_file(f"{place.path}/{ROOT_METADATA}", content)
-            else:  # an object appears whole or not at all
-                place.files.pipe_file(f"{place.path}/{ROOT_METADATA}", content)
+            replace_file(place, json.dumps(self._root).encode(), ROOT_METADATA)
             for group in gone:
                 place.files.invalidate_cache()
                 if names_in(place, group):
@@ -119,15 +114,7 @@ class Stream:
         for variable in dataset.variables.values():
             lay_out(variable, compress=True)
         url, options = f"{self._place.url}/{group}", self._place.options or None
-        write = dataset.to_zarr(
-            url,
-            mode="w",
-            zarr_format=3,
-            consolidated=False,
-            write_empty_chunks=True,
-            compute=False,
-            storage_options=options,
-        )
+        write = begin_writing(dataset, url, mode="w", storage_options=options)
         if dask.is_dask_collection(dataset):
             with joined_threads() as threads:
                 dask.compute(write, **threads)

@@ -1,11 +1,13 @@
 """The rows of CSV and TSV files: their encoding and their delimiter."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -37,13 +39,24 @@ _NOT_WESTERN = re.compile(
 
 def text_table(file: File, request: Request) -> Table:
     """The table in a text file."""
-    encoding = _encoding(file, request.encoding)
+    choose = partial(_delimiter, request=request)
+    with text_rows(file, request.encoding, request.delimiter or choose) as (rows, delimiter):
+        return from_rows(rows, request, str(file), delimiter)
+
+
+@contextlib.contextmanager
+def text_rows(
+    file: File, encoding: str | None, delimiter: str | Callable[[list[str]], str]
+) -> Iterator[tuple[Iterator[Row], str]]:
+    """The rows of a text file, and their delimiter, which may be chosen from the first lines."""
+    encoding = _encoding(file, encoding)
     with file.unpacked() as stream, io.TextIOWrapper(stream, encoding, newline="") as text:
         try:
             head = list(islice(text, HEADER_ROWS))
-            delimiter = request.delimiter or _delimiter(head, request)
-            rows = _rows(chain(head, text), delimiter, file)
-            return from_rows(rows, request, str(file), delimiter)
+            if head and (stated := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # as Excel reads it
+                head[0], delimiter = "\n", delimiter if isinstance(delimiter, str) else stated[1]
+            delimiter = delimiter if isinstance(delimiter, str) else delimiter(head)
+            yield _rows(chain(head, text), delimiter, file), delimiter
         except UnicodeError as error:
             raise InputError(
                 f"{file} is not {encoding} text throughout ({error}). It may be truncated; "
@@ -114,9 +127,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
 
 
 def _delimiter(head: list[str], request: Request) -> str:
-    """The one that Excel's first line states, or else the one that splits off the dims' names."""
-    if head and (stated := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):
-        return stated[1]
+    """The one that splits off the dims' names, or else the one that splits most."""
     split: dict[str, list[Row]] = {
         each: [(0, next(_split([line[:65536]], each), [])) for line in head] for each in _DELIMITERS
     }

@@ -22,7 +22,11 @@ def texts(index: pd.Index | None, positions: np.ndarray) -> list[str]:
         short = [f"{label:.6g}" for label in chosen]
         return short if len(set(short)) == len(short) else [str(label) for label in chosen]
     parts = (label if isinstance(label, tuple) else (label,) for label in chosen)
-    return [printable(", ".join(map(str, each))).removesuffix(" 00:00:00") for each in parts]
+    return [printable(", ".join(map(_text, each))).removesuffix(" 00:00:00") for each in parts]
+
+
+def _text(label: Any) -> str:
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
 
 
 def printable(text: Hashable) -> str:

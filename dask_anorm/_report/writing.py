@@ -1,24 +1,17 @@
 """The file of a report, which appears whole or not at all."""
 
-import contextlib
-import os
-import uuid
 from collections.abc import Iterable
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.destinations import check_writable
-from dask_anorm._io.locations import Location, relation
+from dask_anorm._io.destinations import check_beside, replace_file
+from dask_anorm._io.locations import Location
 
 _START = b"<!doctype html"
 
 
 def check_page(place: Location, overwrite: bool, inputs: Iterable[str]) -> None:
     """Refuse a file that cannot be written. Only an HTML page is ever replaced."""
-    for source in inputs:
-        if overlap := relation(place.name, source):
-            raise InputError(
-                f"The output {place.name} {overlap} the input {source}. Choose another path."
-            )
+    check_beside(place.name, inputs, place.options)
     with place.reporting("write to"):
         if place.files.exists(place.path):
             if not place.files.isfile(place.path) or (
@@ -32,23 +25,9 @@ def check_page(place: Location, overwrite: bool, inputs: Iterable[str]) -> None:
                 raise InputError(
                     f"The output {place.name} exists. Choose another path, or add --overwrite."
                 )
-    check_writable(place)
 
 
 def write_page(place: Location, text: str) -> None:
     """Write a page, or leave the earlier one."""
-    content = text.encode(errors="replace")
     with place.reporting("write to"):
-        if not place.local:  # an object appears whole or not at all
-            place.files.pipe_file(place.path, content)
-            return
-        folder = os.path.dirname(place.path)
-        os.makedirs(folder, exist_ok=True)
-        draft = os.path.join(folder, f".dask-anorm-{uuid.uuid4().hex[:12]}.unfinished")
-        try:
-            with open(draft, "xb") as file:
-                file.write(content)
-            os.replace(draft, place.path)
-        finally:
-            with contextlib.suppress(FileNotFoundError):
-                os.remove(draft)
+        replace_file(place, text.encode(errors="replace"))

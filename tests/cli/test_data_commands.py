@@ -44,7 +44,7 @@ def test_convert_joins_files_and_splits_time(cli):
     y = xr.DataArray(np.arange(32.0).reshape(16, 2), {"time": time, "site": ["a", "b"]}, name="t")
     y[:8].to_netcdf("1.nc")
     y[8:].to_netcdf("2.nc")
-    found = cli.json("convert 2.nc 1.nc --split time=day,hour --replicates day --out y.zarr")
+    found = cli.json("convert 2.nc 1.nc --split time=day,hour --replicates day,-2 --out y.zarr")
     assert found["sizes"] == {"day": 4, "hour": 4, "site": 2}
     np.testing.assert_array_equal(xr.open_zarr("y.zarr").t, y.values.reshape(4, 4, 2))
     assert "is the input" in cli.error("convert y.zarr --out y.zarr --overwrite")

@@ -69,6 +69,21 @@ def test_a_known_matrix_is_matched_by_label(cli, y, name, write):
     assert cli.json(f"{FIT} --cov site={name}")["loglik"] == pytest.approx(expected.loglik)
 
 
+def test_separators_of_thousands_in_a_matrix_are_not_decimal_marks(cli, y):
+    Path("m.csv").write_text('"2,000.0",500,100\n500,"1,000",300\n100,300,"3,000"\n')
+    expected = an.fit(y, replicates="day", cov={"site": 1000 * MATRIX})
+    assert cli.json(f"{FIT} --cov site=m.csv")["loglik"] == pytest.approx(expected.loglik)
+    Path("d.csv").write_text("one,people\n" + "".join(f'1,"{980 + i:,}"\n' for i in range(40)))
+    assert "decimal mark of" in cli.error(f"{FIT} --mean day=d.csv")
+
+
+def test_labels_that_are_bytes_are_matched_and_shown_as_text(cli, y):
+    y.assign_coords(site=y["site"].astype("S")).to_netcdf("bytes.nc", format="NETCDF3_64BIT")
+    SHUFFLED.to_csv("m.csv")
+    found = cli.json("fit bytes.nc --replicates day --cov site=m.csv")
+    assert found["labels"]["site"] == ["NA", "007", "Oslo"]
+
+
 def test_a_known_matrix_from_an_earlier_fit_and_with_float32_labels(cli, y):
     first = cli.json(f"{FIT} --out fit.zarr")
     an.load("fit.zarr").cov["depth"].to_pandas().iloc[::-1].to_csv("depth.csv")

@@ -7,7 +7,8 @@ import xarray as xr
 import dask_anorm as an
 from dask_anorm._errors import InputError
 from dask_anorm._io.checkpoints import Checkpoint
-from dask_anorm._io.stores import open_tree, save_array, save_tree, sources_of
+from dask_anorm._io.lineage import sources_of
+from dask_anorm._io.stores import open_tree, save_array, save_tree
 from tests import s3
 
 bucket, s3_server = s3.bucket, s3.s3_server

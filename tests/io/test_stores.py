@@ -9,7 +9,9 @@ import zarr
 
 from dask_anorm._errors import InputError
 from dask_anorm._io import stores
-from dask_anorm._io.stores import check_destination, open_tree, save_array, save_tree, sources_of
+from dask_anorm._io.destinations import check_destination
+from dask_anorm._io.lineage import sources_of
+from dask_anorm._io.stores import open_tree, save_array, save_tree
 
 VALUES = np.arange(60.0).reshape(10, 6)
 
