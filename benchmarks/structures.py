@@ -1,6 +1,6 @@
 """Fit two long modes from Zarr, each in a fresh process: peak memory and what was recovered.
 
-    python benchmarks/structures.py [--steps 200000] [--variables 50000] [--folder DIR]
+    python -m benchmarks.structures [--steps 200000] [--variables 50000] [--folder DIR]
 
 At the default sizes each store takes 1.6 GB, and is removed afterwards. The data is simulated with
 plain NumPy, so it owes nothing to the code that fits it.
@@ -8,12 +8,8 @@ plain NumPy, so it owes nothing to the code that fits it.
 
 import argparse
 import json
-import multiprocessing
-import resource
-import sys
 import tempfile
-import time
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +17,7 @@ import zarr
 from scipy import linalg, signal
 
 import dask_anorm as an
+from benchmarks.harness import measure
 
 RHO, RANK, SCALE, LEVEL = 0.8, 10, 2.0, 5.0
 CHUNK_CELLS = 2**20
@@ -100,25 +97,12 @@ def fit_factors(path, options):
 CASES = {"ar1": (write_ar1, fit_ar1), "factor": (write_factor, fit_factors)}
 
 
-def measured(name, path, options):
-    start = time.perf_counter()
-    fit, recovered = CASES[name][1](path, options)
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {
-        "case": name,
-        "sizes": fit.sizes,
-        "converged": fit.converged,
-        "passes": fit.passes,
-        "seconds": round(seconds, 1),
-        "peak resident MB": round(peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)),
-        **recovered,
-    }
+def prepare(name, path, options):
+    def work():
+        fit, recovered = CASES[name][1](path, options)
+        return {"sizes": fit.sizes, "converged": fit.converged, "passes": fit.passes, **recovered}
 
-
-def in_fresh_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return work
 
 
 def main():
@@ -134,8 +118,10 @@ def main():
     for name in [options.only] if options.only else CASES:
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             path = Path(folder) / f"{name}.zarr"
-            in_fresh_process(CASES[name][0], path, options)
-            print(json.dumps(in_fresh_process(measured, name, path, options), indent=2), flush=True)
+            CASES[name][0](path, options)
+            seconds, peak, found = measure(partial(prepare, name, path, options))
+        figures = {"case": name, "seconds": round(seconds, 1), "peak resident MB": round(peak)}
+        print(json.dumps(figures | found, indent=2), flush=True)
 
 
 if __name__ == "__main__":

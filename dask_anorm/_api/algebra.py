@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.factors import by_dim, checked_matrix, lined_up
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import resolve_dim
 from dask_anorm._api.one_pass import Frame, evaluated, is_bare, is_plain
+from dask_anorm._api.tucker_matrices import by_dim, checked_matrix, lined_up
 from dask_anorm._api.unfolding import fold, unfold
 from dask_anorm._engine.fields import tucker
 from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources

@@ -15,20 +15,18 @@ from dask_anorm._api.labels import resolve_dims
 from dask_anorm._api.progress import task_bars
 from dask_anorm._api.splitting import split_time
 from dask_anorm._engine.regions import Shape
-from dask_anorm._engine.resources import (
-    Running,
-    active_client,
-    available,
-)
+from dask_anorm._engine.resources import Running, active_client, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._io.arrays import grown
+from dask_anorm._io.destinations import check_destination
+from dask_anorm._io.lazy_arrays import grown
+from dask_anorm._io.lineage import sources_of
 from dask_anorm._io.reading import open_array
 from dask_anorm._io.reblocking import is_regular, reblocked, spilled
 from dask_anorm._io.regional import from_source
-from dask_anorm._io.stores import check_destination, save_array, sources_of
+from dask_anorm._io.stores import save_array
 
 _CHUNK_BYTES = 2**23
 _LARGEST_CHUNK_BYTES = 2**26

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.conditioning import surveyed
+from dask_anorm._api.incomplete import surveyed
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import aligned, listing
 from dask_anorm._api.one_pass import Frame, evaluated, is_bare, is_plain, small_work

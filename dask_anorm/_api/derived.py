@@ -10,13 +10,13 @@ import xarray as xr
 
 from dask_anorm._api.algebra import multiplied
 from dask_anorm._api.density import residuals
-from dask_anorm._api.factors import by_dim, lined_up
 from dask_anorm._api.inputs import as_data_array
 from dask_anorm._api.labels import aligned, listing, resolve_keys
 from dask_anorm._api.modes import Mode
 from dask_anorm._api.one_pass import Frame, evaluated, is_large
 from dask_anorm._api.parts import Parts, numbered, spread_over
 from dask_anorm._api.structures import known_covariance
+from dask_anorm._api.tucker_matrices import by_dim, lined_up
 from dask_anorm._engine.fields import Map, tucker
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.stored import as_source

@@ -56,11 +56,9 @@ def resolve_keys(
 
 def only_counts(index: pd.Index, labels: pd.Index | None = None) -> bool:
     """Whether a table has pandas' default index, whose numbers are not the data's `labels`."""
-    if not isinstance(index, pd.RangeIndex) or (index.name, index.start, index.step) != (
-        None,
-        0,
-        1,
-    ):
+    if not isinstance(index, pd.RangeIndex) or index.name is not None:
+        return False
+    if (index.start, index.step) != (0, 1):
         return False
     return labels is None or labels.dtype.kind not in "iuf" or not index.isin(labels).all()
 

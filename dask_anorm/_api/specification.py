@@ -15,6 +15,7 @@ from dask_anorm._api.keeping import with_own_labels
 from dask_anorm._api.labels import Dims, resolve_dims, resolve_keys
 from dask_anorm._api.mean_forms import MeanForm, labelled_like, mean_form, term_name
 from dask_anorm._api.modes import Mode
+from dask_anorm._api.times import time_order
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.layout import Pass
 from dask_anorm._engine.resources import Running, available
@@ -112,7 +113,7 @@ def specify(
         if not structures.is_estimated(structure):
             covariances[dim] = structures.known_covariance(structure, y, dim)
             continue
-        if structure == "ar1" and (order := structures.time_order(y, dim)) is not None:
+        if structure == "ar1" and (order := time_order(y, dim)) is not None:
             y, form = y.isel({dim: order}), _reordered(form, dim, order)
         if structure == "unstructured":
             _check_matrix_fits(dim, y.sizes[dim], running)

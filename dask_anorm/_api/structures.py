@@ -1,8 +1,8 @@
 """Covariance structures as users name them."""
 
-import datetime
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dask_anorm._api.labels import aligned, finite_numbers, listing, only_counts, table_values
+from dask_anorm._api.times import time_order, time_steps
 from dask_anorm._errors import InputError
 from dask_anorm._model import ar1, diagonal, exchangeable
 from dask_anorm._model.covariance import Covariance
@@ -92,7 +93,7 @@ def starting_covariance(structure: str | Factor, y: xr.DataArray, dim: Hashable)
             f"{structure!r}, given for {dim!r}, is not a covariance structure. "
             f"Choose from {listing(names)}, Factor(rank), or a known matrix."
         )
-    if size == 1 or structure == "identity":
+    if size == 1:
         return Identity(size)
     if structure == "ar1":
         return ar1.AR1.start(size, time_steps(y, dim))
@@ -110,27 +111,25 @@ def known_covariance(value: Any, like: xr.DataArray, dim: Hashable) -> Covarianc
             "AR1(rho), Exchangeable(rho), Diagonal(variances) or "
             "LowRank(loadings, noise_variances)."
         )
+    order = time_order(like, dim) if isinstance(value, AR1) else None
+    make: Callable[[], Covariance]
     if isinstance(value, Diagonal):
-        kind, values = "diagonal", [rows_along(value.variances, like, dim, what, 1)]
+        make = partial(diagonal.Diagonal, rows_along(value.variances, like, dim, what, 1))
     elif isinstance(value, LowRank):
-        kind, values = "factor", [rows_along(value.loadings, like, dim, what, 2)]
-        values.append(rows_along(value.noise_variances, like, dim, what, 1))
+        loadings = rows_along(value.loadings, like, dim, what, 2)
+        noise = rows_along(value.noise_variances, like, dim, what, 1)
+        make = partial(FactorCovariance, loadings, noise)
     elif isinstance(value, Exchangeable):
-        kind, values = "exchangeable", [size, float(finite_numbers(value.rho, what))]  # type: ignore[list-item]
+        make = partial(exchangeable.Exchangeable, size, value.rho)
     elif isinstance(value, AR1):
-        order = time_order(like, dim)
         ordered = like if order is None else like.isel({dim: order})
-        kind, values = "ar1", [size, float(finite_numbers(value.rho, what))]  # type: ignore[list-item]
-        values.append(time_steps(ordered, dim))  # type: ignore[arg-type]
+        make = partial(ar1.AR1, size, value.rho, time_steps(ordered, dim))
     else:
         return _from_matrix(value, like, dim, what)
     try:
-        covariance = STRUCTURES[kind](*values)
+        return make() if order is None else make().subset(np.argsort(order))
     except InputError as error:
         raise InputError(f"{what}: {error}") from error
-    if kind == "ar1" and order is not None:
-        return covariance.subset(np.argsort(order))
-    return covariance
 
 
 def rows_along(values: Any, like: xr.DataArray, dim: Hashable, what: str, ndim: int) -> np.ndarray:
@@ -165,10 +164,8 @@ def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Co
     if isinstance(value, pd.DataFrame):
         value = _from_table(value, like, dim, ["row", "column"])
     if isinstance(value, xr.DataArray) and value.ndim == 2:
-        for own, other in (
-            value.dims,
-            value.dims[::-1],
-        ):  # a side without labels shares the other's
+        # A side without labels shares the other's.
+        for own, other in (value.dims, value.dims[::-1]):
             if own not in value.indexes and other in value.indexes:
                 value = value.assign_coords({own: value.indexes[other].to_flat_index().rename(own)})
         for own in value.dims:
@@ -192,56 +189,3 @@ def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Co
         f"{what} is not positive definite: its least eigenvalue is "
         f"{np.linalg.eigvalsh(matrix)[0]:.3g}. Give a symmetric positive definite matrix."
     )
-
-
-def _times(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
-    """The coordinate as numbers from its first label, or None if it is absent or is not a time."""
-    if dim not in y.coords or y.sizes[dim] < 2:
-        return None
-    index = y.indexes.get(dim)
-    if isinstance(index, pd.PeriodIndex):  # counted, so that months are even
-        return np.where(index.isna(), np.nan, index.asi8 - index.asi8.max())
-    zoned = isinstance(index, pd.DatetimeIndex) and index.tz is not None
-    labels = y.indexes[dim].tz_convert(None).values if zoned else y[dim].values
-    if labels.dtype.kind == "O":
-        try:
-            steps = [label - labels[0] for label in labels]
-            spans = isinstance(steps[0], datetime.timedelta)
-            return np.array([step.total_seconds() if spans else step for step in steps], np.float64)
-        except TypeError:
-            return None
-    if labels.dtype.kind in "mM":
-        return (labels - labels[0]) / np.timedelta64(1, "s")
-    if labels.dtype.kind in "iu":
-        gaps = labels - labels.min()  # which may wrap around, but fit once they are unsigned
-        return gaps.astype(f"u{labels.itemsize}").astype(np.float64)
-    return labels.astype(np.float64) if labels.dtype.kind == "f" else None
-
-
-def time_order(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
-    """The positions that sort an AR(1) dim, or None if it already runs one way or the other."""
-    times = _times(y, dim)
-    if times is not None and not np.isfinite(times).all():
-        raise InputError(f"AR(1) follows the labels of {dim!r}, but some are missing. Drop those.")
-    if dim in y.indexes and not (index := y.indexes[dim]).is_unique:
-        raise InputError(
-            f"AR(1) follows the labels of {dim!r}, but "
-            f"{listing(index[index.duplicated()].unique())} occur more than once. "
-            "Drop or average the duplicates."
-        )
-    if times is None or (np.diff(times) > 0).all() or (np.diff(times) < 0).all():
-        return None
-    return np.argsort(times)
-
-
-def time_steps(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
-    """The times of an ordered dim in units of its median step, or None if steps are even."""
-    times = _times(y, dim)
-    if times is None:
-        return None
-    steps = np.abs(np.diff(times))
-    # Float labels such as 0.1, 0.2, 0.3 are even up to their own rounding.
-    rounding = np.finfo(y[dim].dtype).eps * np.abs(times).max() if y[dim].dtype.kind == "f" else 0
-    if np.ptp(steps) <= 4 * rounding:
-        return None
-    return np.abs(times - times[0]) / np.median(steps)

@@ -280,6 +280,45 @@ def test_ar1_follows_its_labels(kind):
     assert fit.loglik - 1e-4 < -best.fun < fit.loglik + 1e-8
 
 
+MONTHS = pd.date_range("2019-11", periods=6, freq="MS")
+CALENDARS = {
+    "month starts": MONTHS,
+    "month ends": MONTHS + pd.offsets.MonthEnd(),
+    "mid-months": MONTHS + pd.to_timedelta(MONTHS.days_in_month * 12, "h"),
+    "quarters": pd.date_range("2019", periods=6, freq="QS"),
+    "years, falling": pd.date_range("2019", periods=6, freq="YS")[::-1],
+    "date objects": MONTHS.date,
+    "no leap years": xr.date_range("2000", periods=6, freq="MS", calendar="noleap"),
+    "days as the clocks change": pd.date_range("2020-03-26", periods=6, tz="Europe/Paris"),
+    "hours as they do": pd.date_range("2020-10-25", periods=6, freq="h", tz="Europe/Paris"),
+    "four weeks": pd.date_range("2021-02", periods=6, freq="28D"),
+}
+
+
+@pytest.mark.parametrize("kind", CALENDARS)
+def test_steps_of_the_calendar_are_even(kind):
+    y = xr.DataArray(np.diff(np.random.default_rng(0).normal(size=(40, 7))), dims=("rep", "time"))
+    plain, dated = (
+        an.fit(each, replicates="rep", cov={"time": "ar1"})
+        for each in (y, y.assign_coords(time=CALENDARS[kind]))
+    )
+    assert dated.parameters["time"]["rho"] < -0.3
+    np.testing.assert_allclose(dated.corr["time"], plain.corr["time"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "times"),
+    [
+        (MONTHS[[0, 1, 2, 5]], [0, 1, 2, 5]),
+        (pd.to_datetime(["2021-01-03", "2021-02-02", "2021-03-04", "2021-04-18"]), [0, 1, 2, 3.5]),
+        (np.float32([0, 1, 2, 4]) + np.float32(2_460_000), [0, 1, 2, 4]),  # Julian days
+    ],
+)
+def test_uneven_steps_stay_uneven(labels, times):
+    normal = an.ArrayNormal(0, {"time": an.AR1(0.5)}, sizes={"time": labels})
+    np.testing.assert_allclose(normal.corr["time"][0], 0.5 ** np.array(times))
+
+
 @pytest.mark.parametrize(("size", "rank"), [(9, 2), (300, 3)])
 def test_one_mode_is_scikit_learns_factor_analysis(size, rank):
     rng = np.random.default_rng(1)

@@ -75,9 +75,8 @@ def surveyed(
             read = engine.data, engine.source(centre)
             holes = find_holes(engine, Map(subtract, *read), covariances, solver, effort, census)
             if resident or not (holes.by_passes and layout.path == "memory"):
-                sources = (
-                    read if holes.by_passes else (data, mean)
-                )  # a lazy one outlives the engine
+                # A lazy result outlives the engine, so it must not read through it.
+                sources = read if holes.by_passes else (data, mean)
                 yield Surveyed(engine, holes, *sources, Map(subtract, *sources, fresh=True), eager)
                 return
             census = holes.census
