@@ -16,7 +16,6 @@ from dask_anorm._api.factor_result import FactorFit
 from dask_anorm._api.fit_result import AnyFit
 from dask_anorm._api.fitting import fit
 from dask_anorm._api.labels import aligned_with
-from dask_anorm._api.modes import Mode
 from dask_anorm._api.one_pass import Frame, evaluated, is_large
 from dask_anorm._api.parts import spread_over
 from dask_anorm._engine.fields import Field, Map, tucker
@@ -25,6 +24,9 @@ from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, NoMLEError
 from dask_anorm._inference.core_likelihood import plus_core
+from dask_anorm._model.ar1 import AR1
+from dask_anorm._model.ar1_profile import Decay
+from dask_anorm._model.covariance import Covariance
 
 _ENOUGH = 20  # draws as large as the observed one, after which the p-value is plainly not small
 _LOGLIK_ERROR = 1e-4  # that a refit may leave
@@ -106,7 +108,7 @@ def _refitter(fitted: AnyFit, tol: float, running: Running) -> Any:
     if mean is None:
         mean = {dim: form.designs.get(dim, form.kind(dim)) for dim in fitted.dims}
     cov = {
-        dim: _structure(name, fitted._modes[dim])
+        dim: _structure(name, fitted._modes[dim].covariance)
         for dim, name in fitted.structures.items()
         if dim not in ranks
     }
@@ -122,20 +124,12 @@ def _refitter(fitted: AnyFit, tol: float, running: Running) -> Any:
     )
 
 
-def _structure(name: str, mode: Mode) -> Any:
+def _structure(name: str, covariance: Covariance) -> Any:
     """The entry of `cov` that gave a dim's covariance."""
     if name.startswith("factor:"):
         return structures.Factor(int(name.removeprefix("factor:")))
-    if name != "known":
-        return name
-    values = mode.parameters()
-    match mode.covariance.name:
-        case "ar1":
-            return structures.AR1(float(values["rho"]))
-        case "exchangeable":
-            return structures.Exchangeable(float(values["rho"]))
-        case "diagonal":
-            return structures.Diagonal(values["variances"])
-        case "factor":
-            return structures.LowRank(values["loadings"], values["noise_variances"])
-    return mode.matrix()
+    if name == "known":
+        return structures.Ready(name, covariance)
+    if isinstance(covariance, AR1):  # where labels were left out, the rest do not give its steps
+        return structures.Ready(name, covariance.with_decay(Decay.of(0.0)))
+    return name

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable
 
-import numpy as np
 from scipy import stats
 
 from dask_anorm._api.fit_result import AnyFit
@@ -28,7 +27,7 @@ def objection(small: AnyFit, large: AnyFit) -> str | None:
         return "the number of factors is tested"
     for dim in changed:
         covariance = large._modes[dim].covariance
-        if isinstance(covariance, AR1) and (np.diff(covariance.times) != 1).any():
+        if isinstance(covariance, AR1) and not covariance.steps.signed:
             return "rho cannot be negative with uneven steps"
     if small._boundaries() or large._boundaries():
         return "an estimate is at a boundary"

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import sys
-from types import TracebackType
 from typing import Any, Self
 
 from tqdm.auto import tqdm
@@ -37,5 +36,5 @@ class Convergence:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, *error: object) -> None:
         self._bar.close()

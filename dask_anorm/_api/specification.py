@@ -110,6 +110,9 @@ def specify(
     # Unlabelled operands follow the order in which the data was given, so they are read first.
     covariances: dict[Hashable, Covariance] = {}
     for dim, structure in chosen.items():
+        if isinstance(structure, structures.Ready):
+            covariances[dim] = structure.covariance
+            continue
         if not structures.is_estimated(structure):
             covariances[dim] = structures.known_covariance(structure, y, dim)
             continue
@@ -144,6 +147,8 @@ def assembled(
 def _name(structure: Any) -> str:
     if isinstance(structure, structures.Factor):
         return f"factor:{structure.rank}"
+    if isinstance(structure, structures.Ready):
+        return structure.name
     return structure if isinstance(structure, str) else "known"
 
 

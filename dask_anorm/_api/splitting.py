@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -115,7 +115,8 @@ def _times(y: xr.DataArray, dim: Hashable) -> Any:
 
 def _checked_pair(into: Sequence[str], y: xr.DataArray, dim: Hashable) -> tuple[str, str]:
     pairs = [(period, step) for period, steps in _STEPS.items() for step in steps]
-    pair = tuple(map(str.strip, into.split(",")) if isinstance(into, str) else into)
+    names = map(str.strip, into.split(",")) if isinstance(into, str) else into
+    pair = tuple(names) if isinstance(names, Iterable) else ()
     if pair not in pairs:
         choices = "; ".join(",".join(each) for each in pairs)
         raise InputError(f"Cannot split {dim!r} into {into!r}. Choose from: {choices}.")

@@ -74,6 +74,14 @@ class LowRank:
     noise_variances: ArrayLike
 
 
+@dataclass(frozen=True, eq=False)
+class Ready:
+    """For a refit: a covariance in the data's order, which is "known" or else the start."""
+
+    name: str
+    covariance: Covariance
+
+
 def is_estimated(structure: Any) -> bool:
     """Whether this entry of `cov` leaves something to be learnt."""
     return isinstance(structure, Factor) or (isinstance(structure, str) and structure != "identity")

@@ -134,6 +134,19 @@ def test_a_refit_is_the_same_model(known):
     assert (again.loglik, again.n_params) == (pytest.approx(first.loglik), first.n_params)
 
 
+@pytest.mark.filterwarnings("ignore:Along 'time', no cell")
+def test_rho_keeps_its_range_where_labels_were_left_out():
+    y = noise(400).assign_coords(time=np.arange(6))
+    y[:, 3] = np.nan
+    small, large = fit(y), fit(y, "ar1")
+    assert large.parameters["time"]["rho"] > 0
+    assert an.compare(small, large).loc[1, "test"] == "chi-squared"
+    zigzag = y - 0.5 * y.shift(time=1).fillna(0)
+    again = bootstrap._refitter(large, 1e-6, Running())(zigzag.dropna("time"))
+    assert again.parameters["time"]["rho"] < -0.3
+    assert again.loglik == pytest.approx(fit(zigzag, "ar1").loglik, abs=1e-6)
+
+
 def test_draws_have_the_fitted_covariance_whatever_the_memory():
     y = noise(8000) + 2 * noise(8000, seed=1).isel(time=0, site=0, drop=True) + LINE[:, 0]
     fitted = an.fit_factor(y, {"time": 1, "site": 1}, replicates="rep")
