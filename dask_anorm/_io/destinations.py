@@ -3,6 +3,7 @@
 import contextlib
 import os
 import posixpath
+import re
 import shutil
 import tempfile
 import uuid
@@ -15,6 +16,8 @@ UNFINISHED = ".dask-anorm-unfinished"
 ROOT_METADATA = "zarr.json"
 NODE_METADATA = frozenset({ROOT_METADATA, ".zgroup", ".zarray"})
 _OTHER_METADATA = frozenset({".zattrs", ".zmetadata", ".DS_Store"})
+# A killed writer leaves drafts, ours or Zarr's, and macOS and NFS leave hidden files.
+_CHUNK_OR_LEFTOVER = re.compile(r"c?[0-9.]*|.*\.(unfinished|partial)|\.(_|nfs).*")
 
 
 def check_destination(
@@ -91,17 +94,14 @@ def names_in(place: Location, child: str = "") -> set[str]:
 
 
 def _is_store(place: Location) -> bool:
+    """Whether this is a Zarr store that holds, at any depth, no file of another kind."""
     names = names_in(place)
     if UNFINISHED in names:
         return True
     return bool(names & NODE_METADATA) and all(
-        _is_chunk(name) or names_in(place, name) & NODE_METADATA
-        for name in names - NODE_METADATA - _OTHER_METADATA
+        name in NODE_METADATA | _OTHER_METADATA or _CHUNK_OR_LEFTOVER.fullmatch(name)
+        for name in map(posixpath.basename, place.files.find(place.path))
     )
-
-
-def _is_chunk(name: str) -> bool:
-    return all(part == "c" or part.isdigit() for part in name.split("."))
 
 
 def replace_file(place: Location, content: bytes, child: str = "") -> None:

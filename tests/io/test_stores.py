@@ -196,3 +196,22 @@ def test_damage_is_reported(path, damage):
         (path / "zarr.json").write_text(json.dumps({"zarr_format": 3})[:-3])
     with pytest.raises(InputError, match="damaged"):
         load(path)
+
+
+@pytest.mark.parametrize("name", ["2020/notes.txt", "data/notes.txt", "data/c/notes.txt"])
+def test_a_file_of_the_users_deep_in_a_store_is_not_lost(tmp_path, name):
+    save_array(np.eye(2), store := tmp_path / "y.zarr")
+    (store / name).parent.mkdir(exist_ok=True)
+    (store / name).write_text("notes")
+    with pytest.raises(InputError, match="holds other files too"):
+        save_array(np.eye(3), store, overwrite=True)
+    assert (store / name).read_text() == "notes"
+
+
+def test_what_a_killed_writer_left_in_a_store_does_not_bar_the_next(tmp_path):
+    save_array(np.eye(2), store := tmp_path / "y.zarr")
+    for name in (".zarr.json.0123abcd.unfinished", "means_4/mean/c/0", "means_6/zarr.0a.partial"):
+        (store / name).parent.mkdir(parents=True, exist_ok=True)
+        (store / name).write_bytes(b"half")
+    save_array(np.eye(3), store, overwrite=True)
+    assert xr.open_zarr(store)["data"].shape == (3, 3)
