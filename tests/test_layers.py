@@ -17,12 +17,15 @@ STRANGERS = {
 
 
 def imports():
-    for file in PACKAGE.glob("*/**/*.py"):
+    for file in set(PACKAGE.glob("**/*.py")) - {PACKAGE / "__init__.py"}:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 for alias in node.names:
-                    yield file.relative_to(PACKAGE), (prefix + alias.name).split(".")
+                    yield (
+                        file.relative_to(PACKAGE).with_suffix(""),
+                        (prefix + alias.name).split("."),
+                    )
 
 
 def test_no_import_points_up():

@@ -17,8 +17,8 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._extras import require
 
 # As Vehtari and others (2021) advise.
-_LARGEST_R_HAT = 1.01
-_LEAST_EFFECTIVE_DRAWS = 400
+LARGEST_R_HAT = 1.01
+LEAST_EFFECTIVE_DRAWS = 400
 
 _FEW_COEFFICIENTS = 50
 _LEAST_DRAWS = 8  # ArviZ needs four in each half of a chain
@@ -94,11 +94,11 @@ def _row(arviz: ModuleType, values: np.ndarray, quantiles: list[float]) -> list[
 
 def _warn(table: pd.DataFrame, draws: int) -> None:
     faults = [f"{draws} draws a chain are too few to judge"] * (draws < _LEAST_DRAWS)
-    if len(apart := table.index[table["r_hat"] > _LARGEST_R_HAT]):
-        faults.append(f"R-hat is above {_LARGEST_R_HAT} for {listing(apart, 4)}")
+    if len(apart := table.index[table["r_hat"] > LARGEST_R_HAT]):
+        faults.append(f"R-hat is above {LARGEST_R_HAT} for {listing(apart, 4)}")
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if len(few := table.index[sizes < _LEAST_EFFECTIVE_DRAWS]):
-        least = _LEAST_EFFECTIVE_DRAWS
+    if len(few := table.index[sizes < LEAST_EFFECTIVE_DRAWS]):
+        least = LEAST_EFFECTIVE_DRAWS
         faults.append(f"there are fewer than {least} effective draws of {listing(few, 4)}")
     if faults:
         warnings.warn(

@@ -16,7 +16,7 @@ from dask_anorm._io.destinations import check_destination
 from dask_anorm._io.locations import relation
 from dask_anorm._io.reading import open_array
 
-_NAMES = ("unstructured", "identity", "diagonal", "ar1", "exchangeable")
+_NAMES = [name for name in structures.STRUCTURES if name != "factor"]  # that needs a rank
 _WITH_VALUES: dict[str, tuple[type, type, str]] = {
     "factor": (structures.Factor, int, "factor:5"),
     "ar1": (structures.AR1, float, "ar1:0.8"),

@@ -33,7 +33,17 @@ def is_file(text: str) -> bool:
 
 def array(text: str, dims: tuple[Hashable, ...], options: StorageOptions) -> Any:
     """An array that goes with data over `dims`: by its labels if it has any, else by position."""
-    found = open_array(*split(text), storage_options=options)
+    try:
+        found = open_array(*split(text), storage_options=options)
+    except InputError as error:  # --variable and --dims are for DATA, and would not help here
+        cause = str(error).rpartition(". ")[0]
+        if "`dims`" in str(error):
+            raise InputError(
+                f"{cause}. Make it a store first, with `dask-anorm convert`."
+            ) from error
+        if "`variable`" in str(error):
+            raise InputError(f"{cause}. Choose one, as in {text}#NAME.") from error
+        raise
     unnamed = list(found.dims) == list(default_dims(found.ndim)) and not found.indexes
     return found.data if unnamed and found.dims != dims else found
 

@@ -217,7 +217,7 @@ def _data_rows(
             comment = str(cells[0]).lstrip().startswith("#")
             filled = [*cells, *[None] * (width - len(cells))]
             if _is_note(cells) or (ragged and comment):
-                if lone_label and not ragged and not comment:
+                if lone_label and not comment and not (ragged and len(cells) < width):
                     undecided.append((number, filled))
                 continue
             if delimiter and ragged:

@@ -35,7 +35,7 @@ def read_grid(file: File, dim: Hashable, square: bool) -> tuple[np.ndarray, Labe
     ):
         header, labels, rows = header[1:], [row[0] for row in rows], [row[1:] for row in rows]
     fields = [field for row in rows for field in row]
-    if words := [field for field in fields if not is_number(field)]:
+    if words := [field for field in fields or labels or () if not is_number(field)]:
         raise InputError(
             f"{file} is not a matrix of numbers: it has {words[0]!r}. It may have a header, and "
             f"with that a first column of labels named {str(dim)!r} or nothing; all else must be "

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -167,7 +168,8 @@ def _in_order(texts: list[str]) -> list[str]:
 
 
 def _loosely(text: str) -> str:
-    return " ".join(text.casefold().translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    return " ".join(plain.translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
 
 
 def _warn_of_lookalikes(texts: list[str], column: Column) -> None:

@@ -150,6 +150,8 @@ def test_plan(cli, y):
         (f"{FIT} --cov site", 2, "DIM=STRUCTURE"),
         (f"{FIT} --cov site=ar1 --cov site=diagonal", 2, "twice"),
         (f"{FIT} --cov site=ragged.csv", 1, "differ in length"),
+        (f"{FIT} --mean ragged.csv", 1, "with `dask-anorm convert`"),
+        (f"{FIT} --cov site=two.npz", 1, "'a', 'b'. Choose one, as in two.npz#NAME"),
         (f"{FIT} --mean free", 1, "DIM=free"),
         (f"{FIT} --memory-limit lots", 1, "memory_limit is --memory-limit"),
         (f"{FIT} --tol 0", 1, "tol is --tol"),
@@ -160,6 +162,7 @@ def test_plan(cli, y):
 )
 def test_bad_input_gets_one_message(cli, y, line, status, words):
     Path("ragged.csv").write_text("1,0,0\n0,1\n0,0,1\n")
+    np.savez("two.npz", a=np.eye(3), b=np.eye(3))
     assert words in cli.error(line, status=status)
 
 

@@ -169,6 +169,8 @@ def test_labels_have_their_natural_type_and_order(read, labels):
 def test_labels_that_look_alike_get_a_warning(read):
     with pytest.warns(AnormWarning, match="kept apart"):
         assert read(CLEAN.replace("d'Or", "d\u2019or", 1)).sizes["country"] == 3
+    with pytest.warns(AnormWarning, match="kept apart"):
+        assert read("a,value\n1,1\n\uff11,2\n", dims=["a"]).size == 2
 
 
 def test_levels(read):
@@ -193,8 +195,9 @@ def test_a_label_with_no_values_is_not_taken_for_a_note(read):
     rows = "".join(
         f"2020-01-01 0{hour}:00,{each}\n" for hour, each in enumerate(["1,2", ",", "3,4"])
     )
-    y = read(f"time,u,v\n# in mm,,\n{rows}Source: a survey,,\n", ["u", "v"], ["time"])
-    np.testing.assert_array_equal(y, [[1, np.nan, 3], [2, np.nan, 4]])
+    for body in (rows, rows.replace("\n", ",\n")):
+        y = read(f"time,u,v\n# in mm,,\n{body}Source: a survey,,\n", ["u", "v"], ["time"])
+        np.testing.assert_array_equal(y, [[1, np.nan, 3], [2, np.nan, 4]])
 
 
 def test_r_row_names_and_spaces(read):

@@ -188,3 +188,10 @@ def test_labels_stay_apart():
     assert lettering.texts(pd.Index([1e6 + 0.1, 1e6 + 0.2]), [0, 1]) == ["1000000.1", "1000000.2"]
     assert lettering.texts(pd.MultiIndex.from_tuples([("a", 1)]), [0]) == ["a, 1"]
     assert lettering.texts(pd.date_range("2020", periods=2), [1]) == ["2020-01-02"]
+
+
+def test_labels_that_are_bytes_are_drawn_as_text():
+    values = np.random.default_rng(0).normal(size=(9, 2))
+    y = xr.DataArray(values, {"site": [b"Oslo", b"Bern"]}, ["n", "site"])
+    axes = an.plot.correlations(an.fit(y, replicates="n")).axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["Oslo", "Bern"]
