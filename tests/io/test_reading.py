@@ -346,12 +346,17 @@ def test_era_interim_is_unpacked_as_the_netcdf_library_does(data_dir):
         np.testing.assert_allclose(y.sel(variable="v"), v.data * v.scale_factor + v.add_offset)
 
 
-@pytest.mark.parametrize("form", ["nc", "RData", "zarr2", "zarr3", "parquet", "csv", "xlsx"])
-def test_the_trade_array_and_its_fit_are_the_same_in_every_format(data_dir, tmp_path, form):
+@pytest.mark.parametrize(
+    ("form", "countries"),
+    [
+        *((form, 30) for form in ("nc", "RData", "zarr2", "zarr3", "parquet", "csv")),
+        ("xlsx", 6),  # openpyxl takes seconds over the whole
+        pytest.param("xlsx", 30, marks=pytest.mark.slow),
+    ],
+)
+def test_the_trade_array_and_its_fit_are_the_same_from(data_dir, tmp_path, form, countries):
     with xr.open_dataarray(data_dir / "trade.nc") as stored:
-        trade = stored.load().drop_encoding()
-    if form == "xlsx":  # openpyxl takes seconds over the whole
-        trade = trade[:8, :8, :3]
+        trade = stored.load().drop_encoding()[:countries, :countries]
     path = {"nc": data_dir / "trade.nc", "RData": data_dir / "comtrade.RData"}.get(form)
     if form.startswith("zarr"):
         trade.to_zarr(path := tmp_path / "trade.zarr", zarr_format=int(form[-1]))
