@@ -19,15 +19,14 @@ from dask_anorm._api.posterior import Facts, Posterior
 from dask_anorm._api.posterior_layout import Variables
 from dask_anorm._api.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.sampling_options import check_seed, whole_number
-from dask_anorm._api.sampling_plan import plan_sweep
+from dask_anorm._api.sampling_plan import condensed, plan_sweep
 from dask_anorm._api.sampling_sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
 from dask_anorm._api.specification import specify
 from dask_anorm._engine.jobs import for_jobs, run_jobs
 from dask_anorm._engine.resources import Running
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.gibbs.chains import Chain, Schedule, advance
-from dask_anorm._inference.gibbs.setup import for_normal_data
-from dask_anorm._inference.gibbs.sweep import Sampler
+from dask_anorm._inference.gibbs.setup import Setup, for_normal_data
 from dask_anorm._inference.survey import hash_total, survey
 from dask_anorm._io.destinations import check_destination, names_in
 from dask_anorm._io.lineage import sources_of
@@ -194,24 +193,25 @@ def sample_posterior(
             _check_same_run(store, before, facts)
         _warn_of_prior_mean(setup.pull)
         run = Run(spec, engine, facts, schedule, variables, setup.undetermined)
-        first = [Chain(state) for state in setup.states]
-        result = _sample(run, setup.sampler, first, store, earlier, inputs, progress)
+        result = None if earlier is None else posterior_store.read(earlier)
+        if result is None or not result.complete:
+            with condensed(setup, schedule.sweeps) as setup:
+                result = _sample(run, setup, store, earlier, inputs, progress)
     result._y, result._running, result._inputs = spec.y, running, inputs
     return result
 
 
 def _sample(
     run: Run,
-    sampler: Sampler,
-    chains: Sequence[Chain],
+    setup: Setup,
     store: PathLike | None,
     earlier: xr.DataTree | None,
     inputs: Sequence[str],
     progress: bool,
 ) -> Posterior:
     """Take the chains from their start, or from where a store has them, to their end."""
-    if earlier is not None and (stored := posterior_store.read(earlier)).complete:
-        return stored
+    sampler = setup.sampler
+    chains: Sequence[Chain] = [Chain(state) for state in setup.states]
     sink = MemorySink(run) if store is None else StoreSink(run, store)
     if isinstance(sink, StoreSink):
         if earlier is not None and (saved := posterior_store.latest(earlier, "chains")):

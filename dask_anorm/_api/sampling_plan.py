@@ -1,12 +1,18 @@
-"""How the sweeps over an array are laid out. Nothing is read here."""
+"""How the sweeps over an array are laid out."""
 
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 from dask_anorm._api.specification import Specification
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Node
+from dask_anorm._engine.jobs import for_jobs
 from dask_anorm._engine.resources import Running
-from dask_anorm._inference.gibbs import setup
+from dask_anorm._inference.gibbs import condensing
+from dask_anorm._inference.gibbs.setup import Setup, typical_pass
+from dask_anorm._model.model import Model
 
 _WHITENED_COPIES = 3  # the completed residuals, and the whitened ones before and after a product
 
@@ -14,33 +20,41 @@ _WHITENED_COPIES = 3  # the completed residuals, and the whitened ones before an
 class SweepPlan(NamedTuple):
     """An engine that has not been entered, whose `layout` is that of one pass of one chain.
 
-    Attributes
-    ----------
-    passes
-        The reads of complete data in a sweep; chains share them. Missing cells add those of their
-        draw, and one for the mean if there was none.
-    resident
-        Whether whitened arrays stay in memory between the draws of a sweep.
+    If `resident`, whitened arrays stay in memory between the draws of a sweep.
     """
 
     engine: Engine
-    passes: int
     resident: bool
 
 
 def plan_sweep(
     spec: Specification, running: Running, chains: int = 1, latent: int = 0
 ) -> SweepPlan:
-    """The layout and the passes of a sweep. A chain keeps `latent` arrays of the data's size."""
-    model = spec.model
+    """Reads nothing. A chain keeps `latent` arrays of the data's size."""
+    return _plan(spec.engine, spec.model, running, chains, latent)
 
-    def typical(data: Field) -> list[Node]:
-        return setup.typical_pass(data, model)
 
+def _plan(
+    engine_for: Callable[..., Engine], model: Model, running: Running, chains: int, latent: int
+) -> SweepPlan:
+    typical = partial(typical_pass, model=model)
     # Each chain has its mean and their running sum, and one more of each while they are replaced.
-    of_means = (2 * chains + 3) * model.n_coefficients / spec.y.size
+    of_means = (2 * chains + 3) * model.n_coefficients / math.prod(model.shape)
     kept = of_means + (2 * chains + 1) * latent
-    engine = spec.engine(typical, running, _WHITENED_COPIES + kept)
+    engine = engine_for(typical, running, resident=_WHITENED_COPIES + kept)
     if engine.layout.path == "memory":
-        return SweepPlan(engine, setup.passes(model), True)
-    return SweepPlan(spec.engine(typical, running, kept), setup.passes(model), False)
+        return SweepPlan(engine, True)
+    return SweepPlan(engine_for(typical, running, resident=kept), False)
+
+
+@contextlib.contextmanager
+def condensed(setup: Setup, sweeps: int) -> Iterator[Setup]:
+    """The same chains on the sufficient statistics of many replicates, where that saves work."""
+    sampler, chains = setup.sampler, len(setup.states)
+    if (axis := condensing.replicate_axis(sampler, chains * sweeps)) is None:
+        yield setup
+        return
+    values, smaller = condensing.condense(sampler, axis)
+    plan = _plan(partial(Engine, values), smaller, sampler.engine.running, chains, 0)
+    with plan.engine as small:
+        yield condensing.moved(setup, for_jobs(small), smaller, plan.resident)

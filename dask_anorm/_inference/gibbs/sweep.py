@@ -1,5 +1,6 @@
 """One sweep of the Gibbs sampler."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -29,11 +30,12 @@ class Sampler:
     def step(self, state: State) -> State:
         """The state after one more sweep. It depends on `state` alone."""
         engine, rng = self.engine, state.generator(Purpose.PARAMETERS)
-        covariances = list(state.covariances)
+        covariances, cells = list(state.covariances), math.prod(self.model.shape)
+        axes, last = range(len(covariances)), list(self.modes)[-1]
 
         # E = Y - M, with whatever is not observed drawn given the rest.
-        completed = self.observations.complete(engine, state, self.mean.of(state))
-        e = Whitened(completed.residuals, range(len(covariances)), self.modes, self.resident)
+        residuals, extras, latent = self.observations.complete(engine, state, self.mean.of(state))
+        e = Whitened(residuals, axes, self.modes, self.resident, cells=cells)
         # R = sqrt(kappa) (M - M_0), which a flat prior does not have.
         r = self.mean.deviation(state, self.resident)
 
@@ -46,17 +48,13 @@ class Sampler:
         # Sigma_k | Y, M, Sigma_-k ~ inverse-Wishart(gamma Sigma_0k + E_(k) E_(k)' + R_(k) R_(k)',
         # nu_0k + their columns), or its like for a structured mode.
         for k, mode in self.modes.items():
-            squares, columns = scatter(engine, e, r, k, mode, covariances, scales, state)
+            also = self.mean.head_start(engine, residuals, covariances, k) if k == last else None
+            squares, columns, bar = scatter(engine, e, r, k, mode, covariances, scales, state, also)
             relative = gamma / scales[k]
             covariances[k], growth = mode.draw(covariances[k], squares, columns, relative, rng)
             scales[k] *= growth
 
         # M | Y, Sigma ~ anorm((kappa M_0 + n Ybar) / (kappa + n), Sigma / (kappa + n)).
         state = replace(state, covariances=tuple(covariances), scales=scales, gamma=gamma)
-        return replace(
-            state,
-            sweep=state.sweep + 1,
-            coefficients=self.mean.draw(engine, state, completed.residuals),
-            extras=completed.extras,
-            latent=completed.latent,
-        )
+        b = self.mean.draw(engine, state, residuals, bar, last)
+        return replace(state, sweep=state.sweep + 1, coefficients=b, extras=extras, latent=latent)

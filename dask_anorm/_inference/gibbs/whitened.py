@@ -30,6 +30,7 @@ class Whitened:
     Its covariance is that of the modes along `axes`, times the scales of the axes `scaled`, over
     `precision`. If it is `resident`, it stays as the last pass left it, so that a new unstructured
     covariance costs one product. Otherwise each pass starts from the array, and writes nothing.
+    It stands for so many `cells`, if those that are 0 have been left out of `field`.
     """
 
     def __init__(
@@ -39,8 +40,10 @@ class Whitened:
         scaled: Iterable[int],
         resident: bool,
         precision: float = 1.0,
+        cells: int | None = None,
     ) -> None:
         self.field = field
+        self.cells = cells or field.size
         self.axes = tuple(axes)
         self.scaled = tuple(scaled)
         self.resident = resident
@@ -132,8 +135,9 @@ def scatter(
     covariances: Sequence[Covariance],
     scales: Mapping[int, float],
     state: State,
-) -> tuple[Any, float]:
-    """In one pass, the scatter that the draw of one mode needs, and the number of its fibres."""
+    also: Node | None = None,
+) -> tuple[Any, float, Any]:
+    """In one pass: the scatter for the draw of one mode, its fibres, and the value of `also`."""
     arrays = [residuals]
     if deviation is not None and isinstance(prior, CollapsedWishart):
         requests = [residuals.request_beside(deviation, axis, covariances, scales)]
@@ -144,10 +148,12 @@ def scatter(
             each.request(axis, prior, covariances, each.variance(scales), seed, (*stream, number))
             for number, each in enumerate(arrays)
         ]
-    needed_later = arrays if axis != residuals.scaled[-1] else []
-    values = compute(engine, [target for target, _ in requests], needed_later)
+    targets = [target for target, _ in requests] + ([] if also is None else [also])
+    values = compute(engine, targets, arrays if axis != residuals.scaled[-1] else [])
+    other = None if also is None else values.pop()
     scatters = (finish(value) for (_, finish), value in zip(requests, values, strict=True))
-    return reduce(add, scatters), sum(each.field.size for each in arrays) / covariances[axis].size
+    fibres = sum(each.cells for each in arrays) / covariances[axis].size
+    return reduce(add, scatters), fibres, other
 
 
 def compute(engine: Engine, targets: Sequence[Node], arrays: Sequence[Whitened]) -> list[Any]:

@@ -1,0 +1,101 @@
+"""Many independent replicates as a few that have the same sufficient statistics.
+
+Rotating independent replicates leaves their likelihood as it is, if their design X is rotated too.
+With a row of Y for each replicate, the QR decomposition of [X, Y] is a rotation after which all but
+as many rows as there are columns are 0. Those add to no scatter, and need only be counted.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.fields import Field, difference
+from dask_anorm._engine.regions import Region
+from dask_anorm._engine.runner import SHIPPED_BYTES
+from dask_anorm._engine.sources import InMemory
+from dask_anorm._engine.totals import Total
+from dask_anorm._inference.gibbs.mean_draw import MeanDraw
+from dask_anorm._inference.gibbs.observations import Complete
+from dask_anorm._inference.gibbs.setup import Setup
+from dask_anorm._inference.gibbs.sweep import Sampler
+from dask_anorm._model.identity import Identity
+from dask_anorm._model.model import Model
+
+_LEAST_CELLS = 2**14  # with fewer, a sweep spends its time elsewhere
+_STACKED = 3  # rows for each column, at which they are decomposed
+_HELD = 4 * _STACKED  # square matrices: the rows, and their copies while they are decomposed
+_COLUMNS_A_SWEEP = 64  # the decomposition takes about as long as one sweep for so many columns
+
+
+def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
+    """The axis along which the data is worth condensing, for so many sweeps of all chains."""
+    model, room = sampler.model, sampler.engine.layout.budget.task_bytes
+    if not isinstance(sampler.observations, Complete) or 8 * model.n_coefficients > SHIPPED_BYTES:
+        return None  # the mean has to be in this process too
+    if any(model.covariances[k].name == "factor" for k in model.estimated):
+        return None  # it draws scores for each fibre, even for one that is 0
+    cells, designs = math.prod(model.shape), model.designs
+    for axis, covariance in enumerate(model.covariances):
+        if covariance.name != "identity" or (designs is not None and axis not in designs):
+            continue
+        columns = cells // covariance.size + (designs[axis].shape[1] if designs else 0)
+        worth = cells >= _LEAST_CELLS and columns <= _COLUMNS_A_SWEEP * sweeps
+        fits = 8 * _HELD * columns**2 <= room / 2
+        if worth and fits and covariance.size >= 2 * columns:
+            return axis
+    return None
+
+
+def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
+    """The rows that are not 0 and their model, from one pass. A known mean is subtracted."""
+    engine, model = sampler.engine, sampler.model
+    data: Field = engine.data
+    if model.designs is None:
+        data, design = difference(data, sampler.mean.centre), np.empty((model.shape[axis], 0))
+    else:
+        design = model.designs[axis]
+    others = [k for k in range(len(model.shape)) if k != axis]
+    terms, cell = design.shape[1], [model.shape[k] for k in others]
+    target = Total(
+        partial(_rows, axis, design),
+        data,
+        whole=others,
+        located=True,
+        combine=_stacked,
+        workspace=2,
+        held_bytes=8 * _HELD * (terms + math.prod(cell)) ** 2,
+    )
+    upper = np.linalg.qr(engine.compute(target, name="condense")[0], mode="r")
+    values = np.ascontiguousarray(np.moveaxis(upper[:, terms:].reshape(-1, *cell), 0, axis))
+    covariances = (*model.covariances[:axis], Identity(len(upper)), *model.covariances[axis + 1 :])
+    designs = model.designs and {**model.designs, axis: upper[:, :terms].copy()}
+    return values, replace(model, covariances=covariances, designs=designs)
+
+
+def moved(setup: Setup, engine: Engine, condensed: Model, resident: bool) -> Setup:
+    """The same chains, on an engine that holds the condensed data."""
+    sampler, states, before = setup.sampler, setup.states, setup.sampler.mean
+    centre = before.centre
+    if condensed.designs is None:
+        centre = InMemory(np.zeros((1,) * len(condensed.shape)))
+        states = [replace(state, coefficients=centre) for state in states]
+    mean = MeanDraw(sampler.model, sampler.prior, centre, before.estimate, condensed.designs)
+    observations = Complete(engine.data)
+    sampler = replace(
+        sampler, engine=engine, observations=observations, mean=mean, resident=resident
+    )
+    return replace(setup, sampler=sampler, states=states)
+
+
+def _rows(axis: int, design: np.ndarray, region: Region, block: np.ndarray) -> np.ndarray:
+    rows = np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
+    return np.hstack([design[region[axis]], rows], dtype=np.float64)
+
+
+def _stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Rows with the inner products of both. QR keeps the digits that Y'Y would lose."""
+    rows = np.vstack([first, second])
+    return rows if len(rows) < _STACKED * rows.shape[1] else np.linalg.qr(rows, mode="r")
