@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -37,8 +37,11 @@ class Evaluation:
     spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
     rough: bool = False  # computed in float32, so good for a step but not for a result
     slack: float = 0.0  # a fall of the objective up to this may be the error of its estimate
+    mean_score: float = 0.0  # like a mode's, if the mean is iterated and has not arrived yet
     # What missing cells add to each unscaled scatter, in units of the scale.
     added: Mapping[int, np.ndarray] = field(default_factory=dict)
+    # Takes each axis' plain step to a better one. Linear, and to be trusted near the maximum only.
+    precondition: Callable[[Mapping[int, np.ndarray]], Mapping[int, np.ndarray]] | None = None
 
 
 class Objective(ABC):

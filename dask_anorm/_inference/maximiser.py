@@ -6,6 +6,7 @@ and halves any move that lowers the likelihood.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -101,11 +102,12 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
 
     if not math.isfinite(evaluation.objective):
         raise InputError("The data or the known mean has values too large to square in float64.")
-    point = _point(state.trial, evaluation, model)
     if method == "flip-flop":
+        point = _point(state.trial, replace(evaluation, precondition=None), model)
         turn = np.arange(len(point.lengths)) == state.passes % max(len(point.lengths), 1)
         return _towards(state, point, point.step * np.repeat(turn, point.lengths), 1.0, model)
 
+    point = _point(state.trial, evaluation, model)
     learnt = model.learnt(point.covariances).values()
     taken = np.repeat(np.array([each.accelerated for each in learnt], bool), point.lengths)
     pairs = state.pairs if best is None else ()  # a warm start may bring some
@@ -121,21 +123,25 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
 
 
 def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Point:
-    ascents: list[Ascent] = []
+    ascents: dict[int, Ascent] = {}
     for axis, covariance in model.learnt(covariances).items():
         try:
-            ascents.append(covariance.ascent(evaluation.scatters[axis]))
+            ascents[axis] = covariance.ascent(evaluation.scatters[axis])
         except SingularScatterError as error:
             raise UnboundedError(axis, error.positions, error.reason) from None
+    score = max((each.score for each in ascents.values()), default=0.0)
+    steps: Mapping[int, np.ndarray] = {axis: each.step for axis, each in ascents.items()}
+    if evaluation.precondition is not None and score < _NEAR_SCORE:
+        steps = evaluation.precondition(steps)
     return Point(
         covariances,
         evaluation.objective,
         evaluation.loglik,
         evaluation.scale,
-        max((each.score for each in ascents), default=0.0),
-        np.concatenate([np.zeros(0), *(each.gradient for each in ascents)]),
-        np.concatenate([np.zeros(0), *(each.step for each in ascents)]),
-        tuple(len(each.step) for each in ascents),
+        max(score, evaluation.mean_score),
+        np.concatenate([np.zeros(0), *(each.gradient for each in ascents.values())]),
+        np.concatenate([np.zeros(0), *(steps[axis] for axis in ascents)]),
+        tuple(len(each.step) for each in ascents.values()),
         evaluation.rough,
     )
 

@@ -127,6 +127,7 @@ class PosteriorDensity(Objective):
         if prior.hyperprior is not None:
             cost += 2 * (prior.hyperprior[1] * gamma - self._gamma_power() * math.log(gamma))
         objective = loglik - cost / 2
+        found = replace(found, precondition=None)  # it knows nothing of the prior's information
         return replace(
             found, objective=objective, loglik=loglik, scale=scale, scatters=scatters, spreads=None
         )

@@ -29,6 +29,10 @@ class Census:
         """The missing cells."""
         return int(self.by_label[0].sum())
 
+    def seen(self, axis: int) -> np.ndarray:
+        """The share of each slice along an axis that is observed."""
+        return 1 - self.by_label[axis] * (self.shape[axis] / math.prod(self.shape))
+
     def empty(self, axis: int) -> np.ndarray:
         """The positions along an axis that have no observed cell."""
         return np.flatnonzero(self.by_label[axis] * self.shape[axis] == math.prod(self.shape))

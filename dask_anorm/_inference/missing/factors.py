@@ -160,7 +160,10 @@ class Factors:
                 values = functools.reduce(
                     np.multiply, entries[:number] + entries[number + 1 :], inverse
                 )
-                part = _added_up(mode, *pairs[number], values, side.tables[number] is not None)
+                if side.tables[number] is None:
+                    part = _summarised(mode, *pairs[number], values)
+                else:
+                    part = added_up(mode.size, *pairs[number], values)
                 sums[number] = sums.get(number, 0.0) + part
         return sums
 
@@ -191,18 +194,21 @@ def _precision_table(mode: Covariance) -> np.ndarray | None:
     return whitener.T @ whitener
 
 
-def _added_up(
-    mode: Estimated, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, dense: bool
-) -> np.ndarray:
-    """The m x m sum of `values` by position if `dense`, or else its symmetric part's statistic."""
-    size = mode.size
-    if dense and size <= _SHORT:
+def added_up(size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The m x m sum of a stack of `values` (g, a, b) by their positions (g, a) and (g, b)."""
+    if size <= _SHORT:
         indicator = np.eye(size)
         by_column = (values @ indicator.take(columns, axis=0)).reshape(-1, size)
         return indicator.take(rows.ravel(), axis=0).T @ by_column
+    places = rows[:, :, None] * size + columns[:, None, :]
+    return np.bincount(places.ravel(), values.ravel(), size**2).reshape(size, size)
+
+
+def _summarised(
+    mode: Estimated, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The statistic of the symmetric part of that sum, without the matrix."""
     i, j = (each.ravel() for each in np.broadcast_arrays(rows[:, :, None], columns[:, None, :]))
-    if dense:
-        return np.bincount(i * size + j, values.ravel(), size**2).reshape(size, size)
     halves = np.tile(values.ravel() / 2, 2)
     return mode.summarise_entries(np.append(i, j), np.append(j, i), halves)
 

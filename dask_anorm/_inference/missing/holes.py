@@ -12,7 +12,7 @@ from dask_anorm._engine.fields import Field
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._inference.missing import direct, iterative
+from dask_anorm._inference.missing import direct, information, iterative
 from dask_anorm._inference.missing.census import Census, MaskTotal
 from dask_anorm._inference.missing.factors import smaller_side
 from dask_anorm._inference.missing.kronecker import Kronecker
@@ -40,6 +40,7 @@ class Holes:
     method: Literal["none", "kronecker", "direct", "cg"]
     effort: Effort
     mask: np.ndarray | None = None  # of every fibre, for "kronecker"
+    scoring: bool = False  # whether its steps are worth correcting for the missing information
     largest: int = 0  # the size of the largest matrix, for "direct"
     kept_bytes: int = 0
     compiled: bool = False
@@ -137,18 +138,26 @@ def find_holes(
     if solver == "cg" or not possible or (solver == "auto" and _dearer(exact, holes, covariances)):
         return replace(holes, method="cg", by_passes=not engine.fits(coupled, iterative.WORKSPACE))
     if shared and solver != "direct":
-        return replace(holes, method="kronecker", mask=_first_mask(engine, data, coupled))
+        one_pass = 3 * _product_flops(holes, covariances) + 4 * largest**2 * (data.size / cells)
+        scoring = information.scoring_flops(largest) <= one_pass
+        scoring &= information.scoring_bytes(largest, len(coupled)) <= room
+        mask = _first_mask(engine, data, coupled)
+        return replace(holes, method="kronecker", mask=mask, scoring=scoring)
     compiled = bool(squares @ again >= _WORTH_COMPILING)
     return replace(holes, method="direct", largest=largest, kept_bytes=int(kept), compiled=compiled)
 
 
 def _dearer(exact: float, holes: Holes, covariances: Covariances) -> bool:
     """Whether an exact solver's flops are so many that iterating is better."""
-    operators = (covariances[axis].precision for axis in holes.coupled)
-    product = math.prod(holes.census.shape) * (100 + sum(each.flops for each in operators if each))
     probes = holes.effort.probes
-    iterating = _TYPICAL_ITERATIONS * (1 + probes) * product
+    iterating = _TYPICAL_ITERATIONS * (1 + probes) * _product_flops(holes, covariances)
     return exact > (max(3 * iterating, _CHEAP_FLOPS) if probes else iterating)
+
+
+def _product_flops(holes: Holes, covariances: Covariances) -> float:
+    """Of one product of the whole array with the coupled axes' precision."""
+    operators = (covariances[axis].precision for axis in holes.coupled)
+    return math.prod(holes.census.shape) * (100 + sum(each.flops for each in operators if each))
 
 
 def _first_mask(engine: Engine, data: Field, coupled: Sequence[int]) -> np.ndarray:

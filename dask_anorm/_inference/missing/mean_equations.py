@@ -2,10 +2,11 @@
 
 Completing the residuals and estimating their mean as if they were data is one step of EM. That
 step is T (B* - B) for the solution B*, where T has eigenvalues in [0, 1] and is symmetric under
-the complete data's information X'QX. Conjugate gradients on T take a pass an iteration.
+the complete data's information X'QX. Conjugate gradients on T take a pass an iteration, which
+is mostly a pass that the covariances need anyway.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import Model
 
 _TIGHTEST = 1e-7  # below it, rounding would be chased along the coefficients that are left open
+_LEAST_CURVATURE = 0.05  # a lower one is more likely the doing of a change in the covariances
+
+
+class Course(NamedTuple):
+    """The coefficients are at `direction` from a point whose step of EM is `residual`."""
+
+    direction: Source
+    residual: Source
 
 
 class MeanEquations:
@@ -49,6 +58,30 @@ class MeanEquations:
         move = krylov.solve(self, step, max(share**0.5, _TIGHTEST))
         return self.engine.keep(self.added(coefficients, 1.0, move), "mean")
 
+    def advanced(
+        self, coefficients: Source, step: Source, course: Course | None
+    ) -> tuple[Source, Course]:
+        """One iteration from coefficients whose `step` is known, without a pass over the data."""
+        if course is not None:
+            vectors = (*course, step)
+            white = (tucker(each, self._whiteners) for each in vectors)
+            gram = self.engine.compute(Total(_inner_products, *white))[0]
+            # Vectors are weights of those three. The image of the direction is the step's fall.
+            direction, residual, image = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, -1]])
+            curvature = direction @ gram @ image
+            if curvature > _LEAST_CURVATURE * gram[0, 0] and gram[2, 2] < gram[1, 1]:
+                length = direction @ gram @ residual / curvature
+                residual = residual - length * image
+                onward = residual - (residual @ gram @ image) / curvature * direction
+                moved, *parts = self.engine.compute(
+                    _combined([1, *((length - 1) * direction + onward)], coefficients, *vectors),
+                    _combined(onward, *vectors),
+                    _combined(residual, *vectors),
+                    name="mean",
+                )
+                return moved, Course(*parts)
+        return self.engine.keep(self.added(coefficients, 1.0, step), "mean"), Course(step, step)
+
     def product(self, direction: Field) -> tuple[Source, Source, float]:
         kept = self.engine.keep(direction)
         masked = Map(_where_observed, self.data, means.expand(kept, self.model.designs))
@@ -62,9 +95,17 @@ class MeanEquations:
         return kept, other and self.engine.keep(other), self.length(kept)
 
     def added(self, first: Field | None, weight: float, second: Field) -> Field:
-        if first is None:
-            return Map(lambda b: weight * b, second)
-        return Map(lambda a, b: a + weight * b, first, second)
+        return (
+            _combined([weight], second) if first is None else _combined([1, weight], first, second)
+        )
+
+
+def _combined(weights: Any, *vectors: Field) -> Field:
+    return Map(lambda *blocks: sum(map(np.multiply, weights, blocks)), *vectors)
+
+
+def _inner_products(*blocks: np.ndarray) -> np.ndarray:
+    return np.array([[np.vdot(a, b) for a in blocks] for b in blocks])
 
 
 def _where_observed(data: np.ndarray, values: np.ndarray) -> np.ndarray:

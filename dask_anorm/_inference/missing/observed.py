@@ -5,6 +5,7 @@ gradient is that of the expected complete likelihood, so each scatter is that of
 residuals plus what their conditional covariance adds.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -14,22 +15,31 @@ import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Map, difference
-from dask_anorm._engine.sources import Source
+from dask_anorm._engine.sources import Source, head
 from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError
-from dask_anorm._inference import means
-from dask_anorm._inference.likelihood import Evaluation, Objective, check_spreads, likelihood_pass
+from dask_anorm._inference import means, shortcuts
+from dask_anorm._inference.likelihood import (
+    Evaluation,
+    Likelihood,
+    Objective,
+    check_spreads,
+    likelihood_pass,
+)
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.factors import NearlySingularError
-from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.mean_equations import MeanEquations
+from dask_anorm._inference.missing.holes import Holes, take_census
+from dask_anorm._inference.missing.information import scored
+from dask_anorm._inference.missing.kronecker import Kronecker
+from dask_anorm._inference.missing.mean_equations import Course, MeanEquations
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
 from dask_anorm._inference.spreads import Spreads
 from dask_anorm._model.model import Covariances, Model, log_det
 
 _FORGIVEN_ERRORS = 3.0
+_STRICTER = 8.0  # how much further than `tol` an iterated mean is taken
 _CHEAP_CELLS = 2**17
 
 
@@ -61,12 +71,15 @@ class ObservedLikelihood(Objective):
         self.n_coefficients = self._coverage.rank if self._coverage else 0
         self._mean: Any = self._coverage.start if self._coverage else known
         # How much log-likelihood an iterated mean may leave: at least `_floor`, and else a share
-        # of the last change. Where a pass is dear, one step of EM in each will mostly do.
-        self._floor = self._observed * max(tol / 8, 1e-9) ** 2
-        self._share = 1e-4 if data.size <= _CHEAP_CELLS else 1e-2
+        # of the last change. Where a pass is dear, one iteration in each will mostly do.
+        self._floor = self._observed * max(tol / _STRICTER, 1e-9) ** 2
+        self._share = 1e-4 if data.size <= _CHEAP_CELLS else 0.25
         self._loglik: float | None = None
+        self._course: Course | None = None
         self._settled: Covariances | None = None
         self._errors: dict[float, float] = {}
+        if known is not None:
+            self._check_known_mean()
 
     def coefficients(self, covariances: Covariances) -> Source:
         """The generalised least squares estimate, with NaN where there is none."""
@@ -76,7 +89,8 @@ class ObservedLikelihood(Objective):
             self._estimate_directly(covariances)
         elif covariances is not self._settled:
             solver = self.holes.solver(covariances)
-            self._settle(solver, *self._pass(solver)[::2], self._floor)
+            sums, _, step = self._pass(solver)
+            self._improve_mean(solver, sums, step, self._floor)
         return self.engine.keep(self._coverage.marked(self._mean), "mean")
 
     def error(self, covariances: Covariances, loglik: float) -> float:
@@ -96,14 +110,40 @@ class ObservedLikelihood(Objective):
             found = self._profile(covariances, sums, terms)
             if step is not None and math.isfinite(found.loglik):
                 change = 0.0 if self._loglik is None else abs(found.loglik - self._loglik)
-                if self._settle(solver, sums, step, max(self._share * change, self._floor)):
+                allowed = max(self._share * change, self._floor)
+                if (gain := self._improve_mean(solver, sums, step, allowed)) > allowed:
                     found = self._profile(covariances, self._pass(solver)[0], terms)
+                if (left := min(gain, allowed)) > self._floor:
+                    found = replace(found, mean_score=_STRICTER * math.sqrt(left / self._observed))
                 self._loglik = found.loglik
         except NearlySingularError:
             if first:
                 raise
             return Evaluation(-math.inf, -math.inf, math.nan, {})  # a step too far
+        if self.holes.scoring and isinstance(solver, Kronecker):
+            given = solver.factors, solver.coupled, self.model.learnt(covariances)
+            correct = functools.partial(scored, *given, self._observed / self.data.size)
+            found = replace(found, precondition=correct)
         return replace(found, spreads=spreads)
+
+    def subsample(self) -> Objective | None:
+        """The likelihood of the first replicates about the mean of all, if their holes allow."""
+        part = shortcuts.subsample_model(self.model, self._mean)
+        if part is None or not isinstance(self.data, Source):
+            return None
+        data = head(self.data, part.shape)
+        census = take_census(self.engine, data, part.covariances)
+        for axis, size in enumerate(part.shape):
+            # Every label needs half its due, and enough not to be predicted exactly by the others.
+            seen = data.size // size - census.by_label[axis]
+            due = (data.size // size) * self.holes.census.seen(axis)[:size]
+            if (seen < due / 2).any() or (axis in part.estimated and seen.min() <= size):
+                return None
+        self._loglik = -math.inf  # a warm start is far from the end, so its mean may be too
+        if not census.count:
+            return Likelihood(self.engine, data, part, self._mean)
+        holes = replace(self.holes, census=census)
+        return ObservedLikelihood(self.engine, data, part, holes, self._mean)
 
     def _residuals(self) -> Field:
         return difference(self.data, means.expand(self._mean, self.model.designs))
@@ -137,17 +177,19 @@ class ObservedLikelihood(Objective):
         step = None if self.balanced else sums.pop()
         return sums, terms, step
 
-    def _settle(self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float) -> bool:
-        """Improve the mean. Returns whether it had left more than `allowed`."""
+    def _improve_mean(
+        self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float
+    ) -> float:
+        """The log-likelihood that the mean had left. Takes passes if that is above `allowed`."""
         equations = MeanEquations(self.engine, self.data, self.model, solver)
         scale = self._norm(solver.covariances, sums) / self._observed
         gain = equations.length(step) / (2 * scale)
-        if far := gain > allowed:
-            self._mean = equations.solved(self._mean, step, allowed / gain / 4)
+        if gain > allowed:
+            self._mean, self._course = equations.solved(self._mean, step, allowed / gain / 4), None
         else:
-            self._mean = self.engine.keep(equations.added(self._mean, 1.0, step), "mean")
+            self._mean, self._course = equations.advanced(self._mean, step, self._course)
         self._settled = solver.covariances if min(gain, allowed) <= self._floor else None
-        return far
+        return gain
 
     def _norm(self, covariances: Covariances, sums: Sequence[Any]) -> float:
         learnt = self.model.learnt(covariances)
@@ -186,20 +228,23 @@ class ObservedLikelihood(Objective):
             if axis not in self.holes.coupled
         )
 
+    def _check_known_mean(self) -> None:
+        def nans(field: Field) -> int:
+            return self.engine.compute(Total(lambda block: int(np.isnan(block).sum()), field))[0]
+
+        if nans(self._mean) and (lost := nans(self._residuals()) - self.holes.count):
+            raise InputError(
+                f"The known mean is NaN at {lost:,} observed cells. Give it values there, or hide "
+                "those cells: `y.where(mean.notnull())`."
+            )
+
     def _checked_spreads(self) -> list[np.ndarray]:
         """Each slice's mean squared residual, over its observed cells."""
         residuals, mean = self._residuals(), means.expand(self._mean, self.model.designs)
-        lost = Total(lambda block: int(np.count_nonzero(np.isnan(block))), residuals)
-        spreads, of_mean, count = self.engine.compute(
-            Spreads(Map(zero_filled, residuals)), Spreads(Map(zero_filled, mean)), lost
+        spreads, of_mean = self.engine.compute(
+            Spreads(Map(zero_filled, residuals)), Spreads(Map(zero_filled, mean))
         )
-        if self._coverage is None and count > self.holes.count:
-            raise InputError(
-                f"The known mean is NaN at {count - self.holes.count:,} observed cells. Give it "
-                "values there, or hide those cells: `y.where(mean.notnull())`."
-            )
-        seen = [1 - holes * (len(holes) / self.data.size) for holes in self.holes.census.by_label]
-        spreads = [each / share for each, share in zip(spreads, seen, strict=True)]
+        spreads = [each / self.holes.census.seen(axis) for axis, each in enumerate(spreads)]
         check_spreads(self.model, spreads, of_mean)
         check_scarce_labels(self.engine, self.data, self.model, self.holes.census)
         return spreads
