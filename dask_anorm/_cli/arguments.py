@@ -9,9 +9,9 @@ from typing import Any
 import xarray as xr
 
 from dask_anorm._api import structures
-from dask_anorm._api.labels import listing
 from dask_anorm._cli import flags, matrix_files
 from dask_anorm._errors import InputError
+from dask_anorm._io.arrays import listing
 from dask_anorm._io.destinations import check_destination
 from dask_anorm._io.locations import relation
 from dask_anorm._io.reading import open_array

@@ -13,14 +13,12 @@ import xarray as xr
 from dask_anorm._errors import InputError
 from dask_anorm._io.lazy_arrays import chunked
 
-_MOST_LISTED = 20
 
-
-def listing(names: Iterable[Any]) -> str:
-    """Names for a message, cut short if there are many."""
-    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
-    rest = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
-    return ", ".join(shown[:_MOST_LISTED]) + rest
+def listing(names: Iterable[Any], most: int = 20) -> str:
+    """Names or labels for a message, cut short if there are many."""
+    shown = [repr(str(each)) if isinstance(each, str) else str(each) for each in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
 
 
 def repeated(names: Iterable[Hashable]) -> list[Hashable]:

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+import warnings
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays import listing
 
 HEADER_ROWS = 200
@@ -203,20 +204,23 @@ def _data_rows(
     rows: Iterable[Row], header: list[Any], lone_label: bool, delimiter: str | None, what: str
 ) -> Iterator[Row]:
     """With `lone_label` the first column has all the labels, so that a row whose values are empty
-    looks like a note. It is a note only if it is a comment, or if no values follow it."""
+    looks like a note. It is data if values follow it; if none do, `_without_notes` decides."""
     width = len(header)
     undecided: list[Row] = []
+    above: Any = None
     for number, cells in rows:
         if len(cells) != width or not cells[-1] or cells[-1] == header[-1]:
             if all(map(is_blank, cells)):
                 continue
             if list(map(_key, cells[:width])) == list(map(_key, header)):
+                yield from _without_notes(undecided, above, what)
                 undecided.clear()
                 continue
             ragged = delimiter is not None and len(cells) != width
-            comment = str(cells[0]).lstrip().startswith("#")
+            comment = re.match(r"\s*#(?!\d)" if lone_label else r"\s*#", str(cells[0]))
             filled = [*cells, *[None] * (width - len(cells))]
-            if _is_note(cells) or (ragged and comment):
+            like_above = lone_label and _form(cells[0]) == _form(above)
+            if (_is_note(cells) and not like_above) or (ragged and comment):
                 if lone_label and not comment and not (ragged and len(cells) < width):
                     undecided.append((number, filled))
                 continue
@@ -226,6 +230,27 @@ def _data_rows(
         if undecided:
             yield from undecided
             undecided.clear()
+        above = cells[0]
+        yield number, cells
+    yield from _without_notes(undecided, above, what)
+
+
+def _form(label: Any) -> str:
+    return re.sub(r"\d+|(?<=\d )[AP]M", "0", spelling(label))
+
+
+def _without_notes(last_rows: list[Row], above: Any, what: str) -> Iterator[Row]:
+    """The rows before the first sure note: words below numbers or dates, or as in "Source: "."""
+    sign = r":(\s|$)" if re.search(r"[^\W\dTZ]", spelling(above)) else r"[^\W\d]{2}"
+    for number, cells in last_rows:
+        if re.search(sign, text := spelling(cells[0])) and not re.search(sign, spelling(above)):
+            return
+        warnings.warn(
+            f"{what}, row {number}: {text!r} has no value, and was read as the label of a missing "
+            "cell. If it is one, write NA as its value; if it is a note, start it with #.",
+            AnormWarning,
+            stacklevel=2,
+        )
         yield number, cells
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays import listing
+from dask_anorm._io.label_order import in_order
 
 
 def stacked(arrays: dict[Any, xr.DataArray], what: str) -> xr.DataArray:
@@ -84,6 +85,9 @@ def combined(parts: list[xr.DataArray], what: str) -> xr.DataArray:
             f"The files {what} cannot be joined by their labels: {str(error).rstrip('.')}. Each "
             "must have labels of its own along one dim, such as time, and agree on the others."
         ) from error
+    for dim, index in y.indexes.items():  # xarray has put the files in the order of the alphabet
+        if index.inferred_type == "string" and len(index) > parts[0].sizes.get(dim, 1):
+            y = y.sel({dim: in_order(list(index), dim)})
     return y
 
 

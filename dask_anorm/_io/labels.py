@@ -5,23 +5,21 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.columns import Column, Request, spelling
+from dask_anorm._io.label_order import MONTHS, alphabetical, in_order
 from dask_anorm._io.numbers import is_number, parse_numbers
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # Leading zeros, a plus sign, 12E3 and very many digits are how codes are written.
 _CODE = re.compile(r"^-?0\d|^\+|\d[eE]\d|^-?\d{16,}$")
-_MONTHS = "january february march april may june july august september october november december"
-_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 _DATE_LIKE = re.compile(
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d|\d{4}[-/]\d\d?$|\d\d?[-/]\d{4}$|"
-    rf"(\d\d?[-. ]+)?({'|'.join(month[:3] for month in _MONTHS.split())})[a-z]*[-., ]+\d",
+    rf"(\d\d?[-. ]+)?({'|'.join(month[:3] for month in MONTHS.split())})[a-z]*[-., ]+\d",
     re.IGNORECASE,
 )
 _TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S.%f")
@@ -61,11 +59,20 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
     else:
         distinct = list(dict.fromkeys(texts.values()))
         _warn_of_lookalikes(distinct, column)
-        labels = np.array(distinct if column.categorical else _in_order(distinct))
+        labels = np.array(_ordered(distinct, column, request))
         positions = pd.Index(labels).get_indexer(list(texts.values()))
     lookup = np.zeros(len(column.cells), np.intp)
     lookup[list(texts)] = positions
     return labels, lookup[column.codes]
+
+
+def _ordered(texts: list[str], column: Column, request: Request) -> list[str]:
+    if not column.categorical:
+        texts = alphabetical(texts)
+    # R and pandas sort the categories where nobody has chosen their order.
+    elif column.ordered or texts not in (sorted(texts), sorted(texts, key=str.casefold)):
+        return texts
+    return in_order(texts, column.name, warn=column.name not in request.text_dims)
 
 
 def _typed(texts: dict[int, str], column: Column, request: Request) -> np.ndarray | None:
@@ -149,22 +156,6 @@ def _is_season(text: str) -> bool:
     """Whether this spans two years, as 2003-04 does."""
     found = re.fullmatch(r"(\d{4})[-/](\d\d)", text)
     return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
-
-
-def _in_order(texts: list[str]) -> list[str]:
-    """Months and weekdays as in the calendar; else by the alphabet, with wave2 before wave10."""
-    if all(re.fullmatch(r"[+-]?[0-9]{1,18}", text) for text in texts):
-        return sorted(texts, key=lambda text: (int(text), text))
-    for names in (_MONTHS.split(), _WEEKDAYS.split()):
-        rank = {form: i for i, name in enumerate(names) for form in (name, name[:3], name[:4])}
-        if all(text.casefold() in rank for text in texts):
-            return sorted(texts, key=lambda text: (rank[text.casefold()], text))
-
-    def natural(text: str) -> tuple[list[Any], str]:
-        parts = re.split(r"([0-9]{1,18})", text.casefold())
-        return [int(part) if i % 2 else part for i, part in enumerate(parts)], text
-
-    return sorted(texts, key=natural)
 
 
 def _loosely(text: str) -> str:

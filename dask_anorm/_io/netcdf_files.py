@@ -8,10 +8,8 @@ import xarray as xr
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
 from dask_anorm._io.files import File
-from dask_anorm._io.variables import Entry, cf_entries
+from dask_anorm._io.variables import UNNAMED_DIM, Entry, auxiliary, cf_entries
 
-# What the NetCDF library leaves in floats that were never written, if no fill value is named.
-_UNWRITTEN = 9.969209968386869e36
 _LARGEST_REMOTE_CLASSIC_BYTES = 2**28
 
 
@@ -24,11 +22,23 @@ def netcdf_entries(file: File) -> dict[str, Entry]:
     if signature.startswith(b"CDF") and file.local:
         _check_complete(file, groups[""], signature)
     for group in groups.values():
-        for variable in group.variables.values():
-            floats = variable.dtype.kind == "f" and variable.dtype.itemsize >= 4
-            if floats and not isinstance(variable, xr.IndexVariable):
-                variable.attrs.setdefault("_FillValue", variable.dtype.type(_UNWRITTEN))
+        _mark_unwritten(group)
     return cf_entries(groups, file)
+
+
+def _mark_unwritten(group: xr.Dataset) -> None:
+    """Name the fill value that the NetCDF library uses where a variable names none."""
+    from netCDF4 import default_fillvals
+
+    describing = auxiliary(group)
+    for name, variable in group.data_vars.variables.items():
+        kind, size = variable.dtype.kind, variable.dtype.itemsize
+        # Integer labels stay integers. In bytes, and in plain HDF5, every integer is a value.
+        plain = any(UNNAMED_DIM.fullmatch(str(dim)) for dim in variable.dims)
+        integers = kind in "iu" and size > 1 and name not in describing and not plain
+        if integers or (kind == "f" and size in (4, 8)):
+            fill = variable.dtype.type(default_fillvals[f"{kind}{size}"])
+            variable.attrs.setdefault("_FillValue", fill)
 
 
 def _open_groups(file: File, signature: bytes) -> dict[str, xr.Dataset]:

@@ -15,7 +15,7 @@ from dask_anorm._io.coordinates import RECIPE, decode_dataset
 from dask_anorm._io.files import File
 from dask_anorm._io.lazy_arrays import chunked
 
-_UNNAMED_DIM = re.compile(r"phony_dim_\d+")
+UNNAMED_DIM = re.compile(r"phony_dim_\d+")
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,15 @@ def cf_entries(groups: Mapping[str, xr.Dataset], file: File) -> dict[str, Entry]
     """The variables of undecoded groups, by their paths. The root group's path is ""."""
     entries = {}
     for path, group in sorted(groups.items()):
-        auxiliary = _auxiliary(group)
+        describing = auxiliary(group)
         for name, variable in group.data_vars.items():
-            likely = variable.ndim > 0 and variable.dtype.kind in "biuf" and name not in auxiliary
+            likely = variable.ndim > 0 and variable.dtype.kind in "biuf" and name not in describing
             read = partial(_decoded, groups, path, str(name), file)
             entries[f"{path}/{name}".lstrip("/")] = Entry(read, likely)
     return entries
 
 
-def _auxiliary(group: xr.Dataset) -> set[str]:
+def auxiliary(group: xr.Dataset) -> set[str]:
     """The variables that only describe others."""
     keys = ("coordinates", "bounds", "climatology", "grid_mapping", "cell_measures")
     every = [group.attrs, *(variable.attrs for variable in group.variables.values())]
@@ -93,7 +93,7 @@ def _decoded(groups: Mapping[str, xr.Dataset], path: str, name: str, file: File)
                     kept[str(dim)] = source.variables[dim]
     y = _decode(xr.Dataset(kept, attrs=group.attrs), name, file)
     y = y.copy(deep=False, data=chunked(y.variable).data)
-    unnamed = [dim for dim in y.dims if _UNNAMED_DIM.fullmatch(str(dim))]
+    unnamed = [dim for dim in y.dims if UNNAMED_DIM.fullmatch(str(dim))]
     return y.rename({dim: f"dim_{y.dims.index(dim)}" for dim in unnamed}) if unnamed else y
 
 

@@ -93,6 +93,33 @@ def test_netcdf_oddities(tmp_path):
     np.testing.assert_array_equal(y[:, 0, 0], [1, np.nan])  # the second was never written
 
 
+@pytest.mark.parametrize(
+    ("form", "dtype"),
+    [("NETCDF3_CLASSIC", "i2"), *(("NETCDF4", each) for each in ("i4", "i8", "u2", "u4", "u8"))],
+)
+def test_unwritten_integers_are_missing(tmp_path, form, dtype):
+    netcdf = pytest.importorskip("netCDF4")
+    with netcdf.Dataset(tmp_path / "y.nc", "w", format=form) as file:
+        file.createDimension("n", 3)
+        file.createVariable("code", "i4", "n")[:] = [7, 8, 9]
+        for name in ("counts", "packed"):
+            file.createVariable(name, dtype, "n")[:2] = [0, 4]
+        file["counts"].coordinates = "code"
+        file["packed"].scale_factor, file["packed"].missing_value = 0.5, np.zeros((), dtype)
+    y = open_array(tmp_path / "y.nc", "counts")
+    np.testing.assert_array_equal(y, [0, 4, np.nan])
+    assert y["code"].dtype == "i4"
+    np.testing.assert_array_equal(open_array(tmp_path / "y.nc", "packed"), [np.nan, 2, np.nan])
+
+
+def test_bytes_and_plain_hdf5_have_no_default_fill_value(tmp_path):
+    xr.DataArray(np.uint8([0, 255]), name="y").to_netcdf(tmp_path / "y.nc")
+    assert open_array(tmp_path / "y.nc").values.tolist() == [0, 255]
+    with pytest.importorskip("h5py").File(tmp_path / "y.h5", "w") as file:
+        file["y"] = np.uint16([0, 65535])
+    assert open_array(tmp_path / "y.h5").values.tolist() == [0, 65535]
+
+
 def test_several_variables_are_one_more_mode(y, tmp_path):
     xr.Dataset({"t": y, "u": 2 * y.T, "v": y[0].drop_vars("time")}).to_netcdf(tmp_path / "y.nc")
     both = open_array(tmp_path / "y.nc", ["u", "t"])

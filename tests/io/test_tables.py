@@ -157,6 +157,16 @@ def test_a_table_that_would_be_huge_is_refused(read):
         ["1.1", "1.2", "1.10"],
         ["2000-01", "2001-02", "2012-13"],
         ["1E5", "2E5", "12E3"],
+        ["12:30 AM", "9:00 AM", "1:00 PM"],
+        ["11 a.m.", "12 p.m.", "1.30 p.m."],
+        ["Mon 9am", "Mon 1pm", "Fri 8am"],
+        ["Q4 2019", "Q1 2020", "Q2 2020"],
+        ["4Q2019", "1Q2020", "2Q2020"],
+        ["H2 FY2019", "H1 FY2020", "H2 FY2020"],
+        ["Week 52 2019", "Week 2 2020", "Week 10 2020"],
+        ["2019 Dec", "2020 Jan", "2020 Feb"],
+        ["S1", "S2", "T1"],
+        ["Jones 2003", "Lee 2001", "Smith 1999"],
     ],
 )
 def test_labels_have_their_natural_type_and_order(read, labels):
@@ -164,6 +174,38 @@ def test_labels_have_their_natural_type_and_order(read, labels):
     y = read("a,value\n" + rows, dims=["a"])
     assert y["a"].values.tolist() == labels
     assert y.values.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("dim", "labels"),
+    [
+        ("a", ["Fall 2020", "Spring 2020", "Summer 2020"]),
+        ("a", ["1Q20", "2Q20", "4Q19"]),
+        ("a", ["1 Feb", "2 Jan", "3 Jan"]),
+        ("a", ["1 PM", "9 AM", "noon"]),
+        ("a", ["Annual", "Feb", "Jan"]),
+        ("time_point", ["after", "before", "during"]),
+    ],
+)
+def test_times_of_unknown_order_get_a_warning(read, dim, labels):
+    text = f"{dim},value\n" + "".join(f"{label},1\n" for label in labels[::-1])
+    with pytest.warns(AnormWarning, match="order of the alphabet"):
+        read(text, dims=[dim])
+    assert list(read(text, dims=[dim], text_dims=[dim])[dim]) == labels
+
+
+def test_categories_and_files_follow_the_calendar_too(tmp_path):
+    pytest.importorskip("pyarrow")
+    quarters = ["Q4 2019", "Q1 2020", "Q2 2020"]
+    for chosen in (None, quarters[::-1]):
+        frame = pd.DataFrame({"a": pd.Categorical(quarters, chosen), "value": 1})
+        frame.to_parquet(tmp_path / "y.parquet")
+        assert list(open_array(tmp_path / "y.parquet", dims=["a"])["a"]) == (chosen or quarters)
+    for i, quarter in enumerate(quarters):
+        xr.DataArray([i, i], {"a": quarter}, "b", "v").to_netcdf(tmp_path / f"{i}.nc")
+    y = open_array(tmp_path / "*.nc")
+    assert y.isel(b=0).to_series().to_dict() == dict(zip(quarters, range(3), strict=True))
+    assert list(y["a"]) == quarters
 
 
 def test_labels_that_look_alike_get_a_warning(read):
@@ -198,6 +240,31 @@ def test_a_label_with_no_values_is_not_taken_for_a_note(read):
     for body in (rows, rows.replace("\n", ",\n")):
         y = read(f"time,u,v\n# in mm,,\n{body}Source: a survey,,\n", ["u", "v"], ["time"])
         np.testing.assert_array_equal(y, [[1, np.nan, 3], [2, np.nan, 4]])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("site 1", "site 2"),
+        ("#1", "#2"),
+        ("11:00 AM", "1:00 PM"),
+        ("2020-01-01 1:00", "2020-01-01 2:00"),
+    ],
+)
+def test_a_last_label_with_no_value_is_kept(read, labels):
+    text = "a,value\n{},1\n{},\n".format(*labels)
+    for note in ("", "Source: a survey,\nof two sites,\n", "A note\n"):
+        np.testing.assert_array_equal(read(text + note, dims=["a"]), [1, np.nan])
+    with pytest.raises(InputError, match=r"line 3 has 1 fields"):
+        read(text.removesuffix(",\n"), dims=["a"])
+
+
+def test_a_last_row_that_may_be_a_note_is_kept_with_a_warning(read):
+    for rest in ("", "a,value\n"):
+        with pytest.warns(AnormWarning, match="row 3: 'New York' has no value"):
+            y = read(f"a,value\nBergen,1\nNew York,\n{rest}", dims=["a"])
+        assert list(y["a"]) == ["Bergen", "New York"]
+    assert list(read("a,value\n2020,1\nAll in mm,\n", dims=["a"])["a"]) == [2020]
 
 
 def test_r_row_names_and_spaces(read):
