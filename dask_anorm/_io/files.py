@@ -12,12 +12,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-import fsspec
-from fsspec.implementations.local import LocalFileSystem
-
 from dask_anorm._errors import InputError
-from dask_anorm._extras import require
 from dask_anorm._io.destinations import NODE_METADATA
+from dask_anorm._io.locations import file_system
 
 FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
 
@@ -43,7 +40,10 @@ _SUFFIXES = {
 
 @dataclass(frozen=True)
 class File:
-    """A file or folder, by its absolute path or its URL."""
+    """An input, by its absolute path or its URL.
+
+    Unlike a `Location` it keeps the name of a link, and holds no connection, so tasks carry it.
+    """
 
     path: str
     options: Mapping[str, Any] = field(default_factory=dict)
@@ -61,11 +61,7 @@ class File:
 
     def locate(self) -> tuple[Any, str]:
         """The file system, and the path within it."""
-        if self.local:
-            return LocalFileSystem(), self.path
-        if self.path.startswith("s3://"):
-            require("s3fs", "s3", "Reading from S3")
-        return fsspec.core.url_to_fs(self.path, **self.options)
+        return file_system(self.path, self.options)
 
     def open(self) -> IO[bytes]:
         """The bytes as they are stored."""
@@ -107,6 +103,7 @@ def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) 
     local, text = "://" not in text, os.path.expanduser(text)
     file = File(os.path.abspath(text) if local else text, dict(options or {}))
     files, inner = file.locate()
+    files.invalidate_cache()  # other processes write there too
     if files.exists(inner):
         return [file]
     if text.startswith(("http://", "https://")) and is_zarr(file):  # a server lists no folders

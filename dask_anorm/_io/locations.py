@@ -19,6 +19,15 @@ StorageOptions = Mapping[str, Any] | None
 _SAME_PROTOCOL = {"s3a": "s3", "gcs": "gs", "az": "abfs"}
 
 
+def file_system(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
+    """The file system of a URL or an absolute path, and the path within it."""
+    if "://" not in url:
+        return LocalFileSystem(), url
+    if _split(url)[0] == "s3":
+        _extras.require("s3fs", "s3", f"Using {url}")
+    return fsspec.core.url_to_fs(url, **options)
+
+
 class Location:
     """A local path, with its links resolved, or a URL. `name` is as the user wrote it."""
 
@@ -31,15 +40,13 @@ class Location:
         # What any process can open, whatever its working directory.
         self.url = self.path if self.local else self.name.rstrip("/")
         self.options = {} if self.local else dict(storage_options or {})
-        if self.local:
-            self.files = LocalFileSystem()
-            return
-        if protocol == "s3":
-            _extras.require("s3fs", "s3", f"Using {self.name}")
         with self.reporting("reach"):
-            self.files, self.path = fsspec.core.url_to_fs(self.name, **self.options)
-        self.path = self.path.rstrip("/")
-        self.files.invalidate_cache()  # other processes write there too
+            self.files, self.path = file_system(
+                self.path if self.local else self.name, self.options
+            )
+        if not self.local:
+            self.path = self.path.rstrip("/")
+            self.files.invalidate_cache()  # other processes write there too
 
     @contextlib.contextmanager
     def reporting(self, action: str) -> Iterator[None]:
