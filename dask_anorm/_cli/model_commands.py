@@ -114,7 +114,8 @@ def sample(
 ) -> None:
     """Draw from the posterior, by Gibbs sampling.
 
-    A --store is itself a saved result. With --overwrite it starts afresh.
+    A --store is itself a saved result. --overwrite replaces a finished one, and still resumes
+    an unfinished one.
 
     \b
     Example:
@@ -129,8 +130,20 @@ def sample(
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(sampling) | run.arguments
     given["prior"] = priors.prior(prior, y, run)
+    resuming = overwrite and _is_unfinished(sampling["store"], run)
     with cluster.running_on(run):
-        result = an.sample_posterior(y, overwrite=overwrite, progress=not run.quiet, **given)
+        try:
+            result = an.sample_posterior(
+                y, overwrite=overwrite and not resuming, progress=not run.quiet, **given
+            )
+        except an.InputError as error:
+            cause, advice, _ = str(error).partition("Choose another `store`")
+            if not (resuming and advice):
+                raise
+            raise an.InputError(
+                f"{cause}It is unfinished, so --overwrite keeps it. Choose another --store, or "
+                "remove this one."
+            ) from error
         _finish(result, out, overwrite, as_json, run)
 
 
@@ -191,6 +204,16 @@ def impute(
             filled, out, overwrite=overwrite, inputs=inputs, storage_options=run.storage_options
         )
     printing.print_array(filled["mean"], out, as_json, **filled.attrs)
+
+
+def _is_unfinished(store: str | None, run: flags.Run) -> bool:
+    import dask_anorm as an
+
+    try:
+        earlier = None if store is None else an.load(store, storage_options=run.storage_options)
+    except an.InputError:  # there is nothing to resume from
+        return False
+    return isinstance(earlier, an.Posterior) and not earlier.complete
 
 
 def _finish(result: Any, out: str | None, overwrite: bool, as_json: bool, run: flags.Run) -> None:

@@ -18,7 +18,9 @@ from dask_anorm._cli.truth import Truth, write_truth
 from dask_anorm._engine.resources import Running, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
+from dask_anorm._io.destinations import check_destination, staged
 from dask_anorm._io.locations import Location
+from dask_anorm._io.reading import open_array
 
 _MATRICES_AT_ONCE = 4
 
@@ -56,18 +58,14 @@ def simulate(
     distribution = ArrayNormal(0, cov, sizes=sizes)
 
     y = distribution.sample(seed=seed, memory_limit=run.memory_limit, scratch=run.scratch)
-    y = convert(
-        y.rename("simulated"),
-        out,
-        replicates=given["replicates"],
-        overwrite=overwrite,
-        **run.arguments,
-    )
     parts = {dim: mode.covariance.normalised() for dim, mode in distribution._modes.items()}
     scale = float(np.prod([factor for _, factor in parts.values()]))
     truth = Truth({dim: covariance for dim, (covariance, _) in parts.items()}, scale, seed)
-    write_truth(truth, out, run.storage_options)
-    return y, truth
+    check_destination(out, overwrite=overwrite, storage_options=run.storage_options)
+    with staged(place, in_steps=True) as draft:
+        convert(y.rename("simulated"), draft.url, replicates=given["replicates"], **run.arguments)
+        write_truth(truth, draft)
+    return open_array(out, storage_options=run.storage_options), truth
 
 
 def _with_values(

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.labels import listing
 from dask_anorm._api.modes import Mode
 from dask_anorm._api.posterior import Posterior
 from dask_anorm._api.posterior_modes import at_means
 from dask_anorm._api.structures import STRUCTURES
 from dask_anorm._errors import InputError
+from dask_anorm._io.arrays import listing
 from dask_anorm._io.locations import Location, StorageOptions
 from dask_anorm._model.covariance import Covariance
 
@@ -31,7 +31,7 @@ class Truth:
     seed: int
 
 
-def write_truth(truth: Truth, path: str, options: StorageOptions) -> None:
+def write_truth(truth: Truth, place: Location) -> None:
     """Add the group. Its arrays are coordinates, so that the data stays the only variable."""
     arrays: dict[Hashable, Any] = {}
     dims = {}
@@ -49,7 +49,6 @@ def write_truth(truth: Truth, path: str, options: StorageOptions) -> None:
             arrays[f"{label}_{dim}"] = (names, each.values)
     attrs = {"format_version": _VERSION, "scale": truth.scale, "seed": truth.seed}
     group = xr.Dataset(coords=arrays, attrs=attrs | {"dims": list(dims.items())})
-    place = Location(path, options)
     with place.reporting("write to"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         group.to_zarr(place.url, group=_GROUP, mode="a", storage_options=place.options or None)

@@ -129,9 +129,12 @@ def _hidden_beside(path: str) -> str:
 
 
 @contextlib.contextmanager
-def staged(place: Location) -> Iterator[Location]:
-    """A place to write a store, which becomes `place` if the block ends without an error."""
-    with (_staged_folder if place.local else _staged_objects)(place) as draft:
+def staged(place: Location, in_steps: bool = False) -> Iterator[Location]:
+    """A place to write a store, which becomes `place` if the block ends without an error.
+
+    With `in_steps` it is empty and apart from `place`, so a store can be saved there and added to.
+    """
+    with _staged_folder(place) if place.local else _staged_objects(place, in_steps) as draft:
         draft.name = place.name
         yield draft
 
@@ -157,23 +160,26 @@ def _staged_folder(place: Location) -> Iterator[Location]:
 
 
 @contextlib.contextmanager
-def _staged_objects(place: Location) -> Iterator[Location]:
+def _staged_objects(place: Location, in_steps: bool) -> Iterator[Location]:
     """Object stores cannot rename, so a marker stands in a store for as long as it is partial."""
     files = place.files
     with place.reporting("write to"):
-        replacing = bool(names_in(place))
+        replacing = in_steps or bool(names_in(place))
         suffix = f".new-{uuid.uuid4().hex[:12]}" if replacing else ""
         draft = Location(place.url + suffix, place.options)
-        files.pipe_file(f"{draft.path}/{UNFINISHED}", b"A save was begun and did not end.")
+        marker = f"{draft.path}/{UNFINISHED}"
+        if not in_steps:
+            files.pipe_file(marker, b"A save was begun and did not end.")
     try:
         yield draft
     except BaseException:
         with contextlib.suppress(Exception):  # the first error is the one to report
             _empty(draft)
-            files.rm_file(f"{draft.path}/{UNFINISHED}")
+            files.rm_file(marker)
         raise
     with place.reporting("write to"):
-        files.rm_file(f"{draft.path}/{UNFINISHED}")
+        if not in_steps:
+            files.rm_file(marker)
         if replacing:
             _replace_objects(place, draft)
 

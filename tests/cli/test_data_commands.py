@@ -1,3 +1,4 @@
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,6 +38,28 @@ def test_simulate_refuses(cli, y):
     cli("fit y.nc --replicates day --out fit.zarr")
     assert "the store that was fitted" in cli.error("show fit.zarr --truth y.zarr")
     assert "holds no truth" in cli.error("show fit.zarr --truth y.nc")
+
+
+@pytest.mark.parametrize("out", ["y.zarr", "memory://simulated/y.zarr"])
+def test_data_and_truth_appear_together(cli, monkeypatch, out):
+    def fail(truth, place):
+        raise an.InputError("The disk is full.")
+
+    def stored():
+        return {name: files.cat_file(name) for name in files.find(path.rpartition("/")[0])}
+
+    files, path = fsspec.url_to_fs(out)
+    line = f"simulate --sizes n=3,a=2 --out {out} --overwrite --seed"
+    for seed in (1, 2):  # with nothing there, and then with a store
+        before = stored()
+        with monkeypatch.context() as patch:
+            patch.setattr("dask_anorm._cli.simulating.write_truth", fail)
+            assert "disk is full" in cli.error(line, 9)
+        assert stored() == before
+        cli(line, seed)
+        assert xr.open_zarr(out, group="truth").seed == seed
+        assert all(name.startswith(f"{path}/") for name in stored())
+    files.rm(path, recursive=True)
 
 
 def test_convert_joins_files_and_splits_time(cli):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import dask_anorm as an
+from dask_anorm._api import sampling
 
 SAMPLE = "sample y.nc --replicates day --draws 8 --warmup 2 --chains 2 --seed 5"
 
@@ -30,6 +31,26 @@ def test_sample_passes_on_the_prior_and_its_store_is_a_result(cli, y):
     assert found["summary"]["gamma"]["mean"] == pytest.approx(expected.gamma)
     assert cli.json("show post.zarr") == found
     assert "another run" in cli.error(line, "--quiet", "--thin", 2)
+
+
+def test_overwrite_spares_an_unfinished_store(cli, y, monkeypatch):
+    sweeps, run_jobs = [], sampling.run_jobs
+
+    def counted(*arguments):
+        sweeps.append(1)
+        if len(sweeps) == 6:
+            raise an.InputError("The cluster is gone.")
+        return run_jobs(*arguments)
+
+    monkeypatch.setattr(sampling, "run_jobs", counted)
+    monkeypatch.setattr(sampling, "_STRETCH_SECONDS", 1e-9)
+    line = f"{SAMPLE} --store run.zarr --out post.zarr --overwrite --quiet"
+    cli.error(line)
+    assert "remove this one" in cli.error(line, "--thin", 2)
+    assert an.load("run.zarr").draws == 3
+    assert cli.json(line)["complete"]
+    assert len(sweeps) == 10 + 1  # only the one that failed was run again
+    assert cli.json(line, "--seed", 6)["seed"] == an.load("run.zarr").seed == 6
 
 
 def test_sample_as_text_and_without_arviz(cli, y, monkeypatch):
