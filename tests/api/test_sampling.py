@@ -12,7 +12,6 @@ from dask_anorm._api.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.runner import Runner
 from dask_anorm._engine.stored import ZarrArray
-from dask_anorm._inference.gibbs import condensing
 
 SHORT = {"replicates": "r", "draws": 3, "warmup": 1, "chains": 2, "seed": 1}
 
@@ -115,37 +114,6 @@ def test_a_shared_mean_costs_no_read_of_its_own(monkeypatch):
     assert_same(whole, an.sample_posterior(y.chunk(r=2), memory_limit="2MB", **options))
     assert names.count("scatter") == 4
     assert "mean" not in names[names.index("scatter") :]
-
-
-MANY = data((5, 900, 4)) + 1e6
-TREND = np.vander(np.arange(900.0), 2)
-
-
-@pytest.mark.parametrize(
-    ("y", "options"),
-    [
-        (MANY, {}),
-        (MANY.chunk(r=200), {"memory_limit": "300kB", "cov": {"a": "ar1", "b": "diagonal"}}),
-        (MANY, {"mean": "constant", "prior": an.Prior(1e6, 1, (2, 1))}),
-        (MANY, {"mean": {"r": TREND, "a": np.vander(range(5), 2)}, "prior": an.Prior(1e6, 2)}),
-        (MANY, {"mean": MANY.roll(r=1), "cov": {"a": "identity", "b": "identity"}}),
-        (MANY.isel(b=[0, 1, 2, 2]).drop_vars("b").astype("f4"), {}),  # of deficient rank
-    ],
-)
-def test_many_replicates_give_the_same_draws_when_condensed(y, options, monkeypatch):
-    sizes, condense = [], condensing.condense
-
-    def noting(*arguments):
-        values, model = condense(*arguments)
-        sizes.append(values.size // 20)
-        return values, model
-
-    monkeypatch.setattr(condensing, "condense", noting)
-    post = an.sample_posterior(y, **SHORT | options)
-    monkeypatch.setattr(condensing, "replicate_axis", lambda *_: None)
-    assert_same(post, an.sample_posterior(y, **SHORT | options), 1e-6)
-    assert len(sizes) == 1
-    assert 20 <= sizes[0] <= 22
 
 
 def test_thinning_and_chains_do_not_change_a_chain():

@@ -14,6 +14,7 @@ import numpy as np
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, difference
 from dask_anorm._engine.regions import Region
+from dask_anorm._engine.resources import local_resources
 from dask_anorm._engine.runner import SHIPPED_BYTES
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._engine.totals import Total
@@ -25,18 +26,24 @@ from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Model
 
 _LEAST_CELLS = 2**14  # with fewer, a sweep spends its time elsewhere
-_STACKED = 3  # rows for each column, at which they are decomposed
-_HELD = 4 * _STACKED  # square matrices: the rows, and their copies while they are decomposed
+_LEAST_GAIN = 2  # replicates for each row that is left
+_STACKED = 2  # rows for each column, at which they are decomposed
+_COPIES = 4  # of rows while they are decomposed: as given, stacked, NumPy's and LAPACK's
+_HELD = 2 * _STACKED * _COPIES  # square matrices, while the rows of two tasks are joined
 _COLUMNS_A_SWEEP = 64  # the decomposition takes about as long as one sweep for so many columns
 
 
 def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
     """The axis along which the data is worth condensing, for so many sweeps of all chains."""
-    model, room = sampler.model, sampler.engine.layout.budget.task_bytes
+    engine, model = sampler.engine, sampler.model
     if not isinstance(sampler.observations, Complete) or 8 * model.n_coefficients > SHIPPED_BYTES:
         return None  # the mean has to be in this process too
     if any(model.covariances[k].name == "factor" for k in model.estimated):
         return None  # it draws scores for each fibre, even for one that is 0
+    # The rows are sampled in this process, which may be much smaller than the cluster.
+    here = local_resources(engine.running)
+    room = min(engine.layout.budget.task_bytes, here.process_bytes)
+    gain = _LEAST_GAIN * max(engine.resources.slots / here.slots, 1)
     cells, designs = math.prod(model.shape), model.designs
     for axis, covariance in enumerate(model.covariances):
         if covariance.name != "identity" or (designs is not None and axis not in designs):
@@ -44,7 +51,7 @@ def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
         columns = cells // covariance.size + (designs[axis].shape[1] if designs else 0)
         worth = cells >= _LEAST_CELLS and columns <= _COLUMNS_A_SWEEP * sweeps
         fits = 8 * _HELD * columns**2 <= room / 2
-        if worth and fits and covariance.size >= 2 * columns:
+        if worth and fits and covariance.size >= gain * columns:
             return axis
     return None
 
@@ -59,16 +66,17 @@ def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
         design = model.designs[axis]
     others = [k for k in range(len(model.shape)) if k != axis]
     terms, cell = design.shape[1], [model.shape[k] for k in others]
+    columns = terms + math.prod(cell)
     target = Total(
         partial(_rows, axis, design),
         data,
         whole=others,
         located=True,
         combine=_stacked,
-        workspace=2,
-        held_bytes=8 * _HELD * (terms + math.prod(cell)) ** 2,
+        workspace=_COPIES * columns / math.prod(cell) - 2,
+        held_bytes=8 * _HELD * columns**2,
     )
-    upper = np.linalg.qr(engine.compute(target, name="condense")[0], mode="r")
+    upper = _triangle(engine.compute(target, name="condense")[0])
     values = np.ascontiguousarray(np.moveaxis(upper[:, terms:].reshape(-1, *cell), 0, axis))
     covariances = (*model.covariances[:axis], Identity(len(upper)), *model.covariances[axis + 1 :])
     designs = model.designs and {**model.designs, axis: upper[:, :terms].copy()}
@@ -98,4 +106,8 @@ def _rows(axis: int, design: np.ndarray, region: Region, block: np.ndarray) -> n
 def _stacked(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Rows with the inner products of both. QR keeps the digits that Y'Y would lose."""
     rows = np.vstack([first, second])
-    return rows if len(rows) < _STACKED * rows.shape[1] else np.linalg.qr(rows, mode="r")
+    return rows if len(rows) < _STACKED * rows.shape[1] else _triangle(rows)
+
+
+def _triangle(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(rows, mode="r"))

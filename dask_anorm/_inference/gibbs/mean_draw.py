@@ -118,7 +118,8 @@ class MeanDraw:
         else:
             rest = {last: projections[last]} if last in projections else {}
             to_data = tucker(projected, _operators(rest))
-        total, terms = self.kappa + counts, [(counts, to_data)]
+        total = self.kappa + counts
+        terms: list[tuple[np.ndarray | float, Field]] = [(counts, to_data)]
         if self.kappa:
             terms.append((self.kappa, tucker(difference(self.centre, present), to_theta)))
         noise = Noise(present.shape, state.seed, state.stream(Purpose.MEAN))
