@@ -1,6 +1,6 @@
 """What each format version stored still opens, with the values that it had.
 
-When a format gains a version, run this file as a script with the name of a new folder beside it.
+When a format gains a version, run this as a module with the name of a new folder beside it.
 Never write an old folder again.
 """
 
@@ -17,6 +17,8 @@ import xarray as xr
 from scipy.special import ndtri
 
 import dask_anorm as an
+from tests.api.test_sampling import assert_same
+from tests.api.test_sampling_store import interrupted
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.parent.name for path in HERE.glob("*/expected.json"))
@@ -42,6 +44,10 @@ RESULTS = {
     "factor_fit": lambda: an.fit_factor(Y, {"site": 1, "hour": 1}, replicates="day"),
     "posterior": lambda: an.sample_posterior(Y, cov={"hour": "ar1"}, **SAMPLING),
     "ordinal": lambda: an.sample_posterior((Y > 0) * 1 + (Y > 1), family="ordinal", **SAMPLING),
+}
+UNFINISHED = {
+    "run": (Y.isel(day=np.arange(240) % 20), SAMPLING | {"cov": {"hour": "ar1"}}),
+    "ordinal_run": ((Y > 0) * 1 + (Y > 1), SAMPLING | {"family": "ordinal"}),
 }
 
 
@@ -76,6 +82,17 @@ def test_a_checkpoint_resumes(version, tmp_path):
     assert resumed.loglik == pytest.approx(an.fit(Y, replicates="day").loglik, rel=1e-10)
 
 
+@pytest.mark.parametrize("name", UNFINISHED)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_run_resumes(version, name, tmp_path):
+    y, options = UNFINISHED[name]
+    shutil.unpack_archive(HERE / version / f"{name}.zip", tmp_path)
+    assert an.load(tmp_path).draws == 2
+    assert_same(
+        an.sample_posterior(y, store=tmp_path, **options), an.sample_posterior(y, **options)
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", an.AnormWarning)
     (folder := HERE / sys.argv[1]).mkdir()
@@ -86,3 +103,7 @@ if __name__ == "__main__":
             shutil.make_archive(str(folder / name), "zip", f"{place}/store")
     (folder / "expected.json").write_text(json.dumps({k: values(v) for k, v in made.items()}))
     an.fit(Y, replicates="day", checkpoint=folder / "checkpoint", max_passes=3)
+    for name, (y, options) in UNFINISHED.items():
+        with tempfile.TemporaryDirectory() as place:
+            interrupted(pytest.MonkeyPatch(), 4, y, store=f"{place}/store", **options)
+            shutil.make_archive(str(folder / name), "zip", f"{place}/store")
