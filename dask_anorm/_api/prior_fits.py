@@ -7,11 +7,9 @@ from dask_anorm._api.prior import Prior, prior_coefficients, prior_identity, res
 from dask_anorm._api.problems import Problem
 from dask_anorm._api.specification import Specification
 from dask_anorm._errors import InputError
-from dask_anorm._inference import means
-from dask_anorm._inference.gibbs import least_squares
+from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.likelihood import Objective
 from dask_anorm._inference.posterior_mode import PosteriorDensity
-from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._inference.survey import hash_total
 from dask_anorm._model.priors.joint import empirical_gamma
 
@@ -42,23 +40,13 @@ def density(prior: Prior, problem: Problem, likelihood: Objective) -> tuple[Obje
         centre = prior_coefficients(engine, spec, mean)
         digest += f"-{engine.compute(hash_total(centre))[0]:016x}"
     if math.isnan(joint.gamma):
-        joint = replace(joint, gamma=empirical_gamma(model, _residual_squares(problem)))
+        first = first_fit(engine, model, problem.known_mean(), problem.found)
+        if not 0 < first.squares < math.inf or first.exact:
+            raise InputError(
+                f"gamma is chosen from the residuals, but their sum of squares is "
+                f"{first.squares:g}{', which is only rounding' * (0 < first.squares < math.inf)}. "
+                "Name `replicates`, choose a simpler `mean`, or give Prior a number for gamma."
+            )
+        joint = replace(joint, gamma=empirical_gamma(model, first.squares))
     observed = engine.data.size - problem.found.missing
     return PosteriorDensity(engine, likelihood, model, joint, observed, centre), digest
-
-
-def _residual_squares(problem: Problem) -> float:
-    engine, designs, missing = problem.engine, problem.spec.model.designs, problem.holes is not None
-    mean = problem.known_mean()
-    if mean is None:
-        assert designs is not None
-        fitter = least_squares.LeastSquares(engine, engine.data, designs, missing)
-        mean = fitter.fit(engine, engine.data)
-    residuals = least_squares.residuals(engine.data, means.expand(mean, designs), missing)
-    (squares,) = engine.compute(squared_norm(residuals), name="residuals")
-    if not 0 < squares < math.inf:
-        raise InputError(
-            f"gamma is chosen from the residuals, but their sum of squares is {squares:g}. "
-            "Name `replicates`, choose a simpler `mean`, or give Prior a number for gamma."
-        )
-    return squares

@@ -118,6 +118,14 @@ def test_out_of_core_and_resumed(cov, tmp_path):
         an.fit(y, **options | {"prior": an.Prior(kappa=2)})
 
 
+@pytest.mark.parametrize(("slope", "message"), [(0, "is 0\\."), (0.1, "only rounding")])
+def test_gamma_is_not_chosen_from_an_exact_fit(slope, message):
+    design = np.vander(np.arange(9.0), 2)
+    y = slope * np.multiply.outer(design[:, 0], np.arange(1.0, 13).reshape(3, 4))
+    with pytest.raises(an.InputError, match=message):
+        an.fit(y, replicates=0, mean={0: design}, prior=an.Prior())
+
+
 def test_what_is_not_available_says_so():
     with pytest.raises(an.InputError, match="kappa > 0 with missing cells"):
         an.fit(HOLED, replicates=0, prior=an.Prior(kappa=1))

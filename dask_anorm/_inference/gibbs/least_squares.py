@@ -3,17 +3,23 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference, tucker
+from dask_anorm._engine.fields import Field, Map, Node, difference, tucker
 from dask_anorm._engine.sources import Source
+from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
+from dask_anorm._inference.scatter import squared_norm
+from dask_anorm._inference.survey import Survey
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._kernels.products import mode_product
+from dask_anorm._model.model import Model
 
 _RANK_TOLERANCE = 1e-11
+_ROUNDING = (64 * np.finfo(np.float64).eps) ** 2
 
 
 class LeastSquares:
@@ -64,6 +70,45 @@ class LeastSquares:
     def _by_cell(self, function: partial, *inputs: Field) -> Field:
         workspace = 4 * math.prod(self._terms.values())
         return Map(function, *inputs, whole=self._terms, shape=self._shape, workspace=workspace)
+
+
+class FirstFit(NamedTuple):
+    """The data about its least squares mean, or about its known one."""
+
+    coefficients: Source
+    residuals: Field  # 0 where the data is missing
+    squares: float  # of the residuals
+    of_mean: float  # the squares of the mean, counted once along an axis on which it is constant
+    exact: bool  # whether the residuals are only rounding
+    undetermined: Source | None  # as `LeastSquares.undetermined` gives it
+    n_undetermined: int
+
+
+def first_fit(engine: Engine, model: Model, known: Source | None, found: Survey) -> FirstFit:
+    """`known` is the mean, if the model does not estimate it."""
+    data, missing = engine.data, found.missing > 0
+    coefficients, undetermined = known, None
+    if model.designs is not None:
+        fitter = LeastSquares(engine, data, model.designs, missing)
+        plain = all(
+            model.covariances[k].name == "identity" or k in model.estimated for k in model.designs
+        )
+        surveyed = found.coefficients if plain and not missing else None
+        coefficients = surveyed or fitter.fit(engine, data)
+        undetermined = fitter.undetermined(engine)
+    assert coefficients is not None
+    mean = means.expand(coefficients, model.designs)
+    errors = residuals(data, mean, missing)
+    targets: list[Node] = [squared_norm(errors), squared_norm(Map(_as_float, mean))]
+    if undetermined is not None:
+        targets.append(Total(lambda block: int(np.isnan(block).sum()), undetermined))
+    squares, of_mean, *unseen = engine.compute(*targets, name="residuals")
+    exact = squares <= _ROUNDING * of_mean * data.size / mean.size
+    return FirstFit(coefficients, errors, squares, of_mean, exact, undetermined, sum(unseen))
+
+
+def _as_float(block: np.ndarray) -> np.ndarray:
+    return np.asarray(block, np.float64)
 
 
 def residuals(values: Field, mean: Field, missing: bool) -> Field:

@@ -9,10 +9,9 @@ import numpy as np
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Map, Node, difference
 from dask_anorm._engine.sources import InMemory, Source
-from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
-from dask_anorm._inference.gibbs import least_squares
+from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete, Incomplete, Observations
 from dask_anorm._inference.gibbs.starting import start
@@ -25,8 +24,6 @@ from dask_anorm._inference.survey import Survey
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.collapsed import conditionals
 from dask_anorm._model.priors.joint import JointPrior, empirical_gamma, mode_priors
-
-_ROUNDING = (64 * np.finfo(np.float64).eps) ** 2
 
 
 @dataclass(frozen=True)
@@ -62,25 +59,10 @@ def for_normal_data(
 ) -> Setup:
     """`given` is the known mean, or else B_0. A `prior.gamma` of NaN is chosen empirically."""
     data, missing = engine.data, found.missing > 0
-    coefficients, undetermined = given, None
-    if model.designs is not None:
-        fitter = least_squares.LeastSquares(engine, data, model.designs, missing)
-        plain = all(
-            model.covariances[k].name == "identity" or k in model.estimated for k in model.designs
-        )
-        surveyed = found.coefficients if plain and not missing else None
-        coefficients = surveyed or fitter.fit(engine, data)
-        undetermined = fitter.undetermined(engine)
-    mean = means.expand(coefficients, model.designs)
-    residuals = least_squares.residuals(data, mean, missing)
-    targets: list[Node] = [squared_norm(residuals), squared_norm(Map(_as_float, mean))]
-    if undetermined is not None:
-        targets.append(Total(lambda block: int(np.isnan(block).sum()), undetermined))
-    squares, of_mean, *unseen = engine.compute(*targets, name="residuals")
-    observed = data.size - found.missing
-    freedom = observed - model.n_coefficients + sum(unseen)
-    exact = squares <= _ROUNDING * of_mean * data.size / mean.size
-    _check_residuals(prior, observed, squares + of_mean, freedom, exact)
+    fit = first_fit(engine, model, given, found)
+    squares, exact, observed = fit.squares, fit.exact, data.size - found.missing
+    freedom = observed - model.n_coefficients + fit.n_undetermined
+    _check_residuals(prior, observed, squares + fit.of_mean, freedom, exact)
 
     if math.isnan(prior.gamma):
         prior = replace(prior, gamma=empirical_gamma(model, squares))
@@ -88,7 +70,7 @@ def for_normal_data(
     variance = squares / max(freedom, 1) / math.prod(each.variances.mean() for each in known)
     if exact:  # the prior's own guess
         variance = math.prod(prior.gamma / model.shape[k] for k in prior.modes)
-    states = start(engine, model, prior, coefficients, residuals, variance, seed, chains)
+    states = start(engine, model, prior, fit.coefficients, fit.residuals, variance, seed, chains)
 
     observations: Observations = Complete(data)
     if missing:
@@ -99,17 +81,13 @@ def for_normal_data(
         engine, model, prior, conditionals(model, prior), observations, draw, resident
     )
     if not prior.kappa or model.designs is None:
-        return Setup(sampler, states, undetermined if any(unseen) else None)
-    offsets = draw.from_centre(coefficients)
-    if undetermined is not None:
-        offsets = Map(np.nan_to_num, Map(np.add, offsets, undetermined))
+        return Setup(sampler, states, fit.undetermined if fit.n_undetermined else None)
+    offsets = draw.from_centre(fit.coefficients)
+    if fit.undetermined is not None:
+        offsets = Map(np.nan_to_num, Map(np.add, offsets, fit.undetermined))
     n, (distance,) = observed / model.n_coefficients, engine.compute(squared_norm(offsets))
     pull = 0.0 if exact else prior.kappa * n / (prior.kappa + n) * distance / squares
     return Setup(sampler, states, None, pull)
-
-
-def _as_float(block: np.ndarray) -> np.ndarray:
-    return np.asarray(block, np.float64)
 
 
 def _check_residuals(
@@ -146,5 +124,5 @@ def typical_pass(data: Field, model: Model) -> list[Node]:
 
 
 def passes(model: Model) -> int:
-    """How often a sweep reads complete data: once for each mode, and for a mean that they move."""
+    """The most reads of complete data in a sweep: for each mode, and for a mean that they move."""
     return max(len(model.estimated), 1) + means.depends_on_covariances(model)
