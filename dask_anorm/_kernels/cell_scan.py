@@ -4,8 +4,12 @@ Given the other slices, slice i along the first axis is an array normal of one o
 E_i + sum_j (P_ij / P_ii) E_j over j != i has mean 0 and the other modes' covariance, over P_ii.
 Applying that along each axis in turn leaves one number: how far a cell is from its conditional
 mean. A cell so costs one row of each mode's precision, and not a row of their product.
+
+Cells that differ along the other axes are independent. Where there are many, they lie side by side
+as lanes, which share the work of each step and do not wait for one another's draws.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -16,6 +20,8 @@ from dask_anorm._kernels.banded import Banded, Reordered
 from dask_anorm._kernels.low_rank import MeanScaling, Stretch
 from dask_anorm._kernels.operators import Dense, Operator
 from dask_anorm._kernels.truncated import compiled, flat, quantile
+
+_LEAST_LANES = 16  # with fewer, a sum runs faster along a fibre than across the lanes
 
 
 class Rows(NamedTuple):
@@ -77,14 +83,16 @@ class Scan:
         uniforms: np.ndarray,
     ) -> np.ndarray:
         """New `values`. `spreads` are the cells' standard deviations given all the others."""
-        shape = values.shape
-        order = [*(axis for axis in range(len(shape)) if axis not in self.axes), *self.axes]
+        others = [axis for axis in range(values.ndim) if axis not in self.axes]
+        order, lanes = [*self.axes, *others], math.prod(values.shape[axis] for axis in others)
+        if lanes < _LEAST_LANES:
+            order, lanes = [*others, *self.axes], 1
         result = np.array(values.transpose(order), order="C")
         means, spreads, codes, uniforms = (
             flat(each.transpose(order), result.shape) for each in (means, spreads, codes, uniforms)
         )
         rows = self._sizes, self._columns, self._values, self._left, self._right
-        _scan(result.ravel(), means, spreads, codes, bounds, uniforms, *rows)
+        _scan(result.ravel(), means, spreads, codes, bounds, uniforms, lanes, *rows)
         return result.transpose(np.argsort(order))
 
 
@@ -122,6 +130,7 @@ def _scan(
     codes: np.ndarray,
     bounds: np.ndarray,
     uniforms: np.ndarray,
+    lanes: int,
     sizes: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -134,7 +143,7 @@ def _scan(
     """
     depth = len(sizes)
     m, entries, listed, ranks = sizes[:, 0], sizes[:, 1], sizes[:, 2], sizes[:, 3]
-    cells = np.ones(depth + 1, np.int64)
+    cells = np.full(depth + 1, lanes)
     for d in range(depth - 1, -1, -1):
         cells[d] = cells[d + 1] * m[d]
     level, summed = _starts(cells), _starts(ranks * cells[1:])
@@ -143,10 +152,10 @@ def _scan(
     index, place = np.zeros(depth, np.int64), np.zeros(depth + 1, np.int64)
 
     moved = 0  # the first axis whose index has changed
-    for cell in range(len(z)):
+    for first in range(0, len(z), lanes):
         if place[0] == 0:
             for other in range(cells[0]):
-                work[other] = z[cell + other] - means[cell + other]
+                work[other] = z[first + other] - means[first + other]
         for d in range(moved, depth):
             i, width, here, below = index[d], cells[d + 1], level[d], level[d + 1]
             row = of_values[d] + i * entries[d]
@@ -167,17 +176,19 @@ def _scan(
                         _add(sums, total, right[thin + j * ranks[d]], work, here + j * width, width)
                 _add(work, below, left[thin + i * ranks[d]], sums, total, width)
 
-        low, high = bounds[codes[cell], 0], bounds[codes[cell], 1]
-        new = quantile(z[cell] - work[level[depth]], spreads[cell], low, high, uniforms[cell])
-        change, z[cell] = new - z[cell], new
-        for d in range(depth):
-            work[level[d] + place[d]] += change
-            for r in range(ranks[d]):
-                weight = right[of_thin[d] + index[d] * ranks[d] + r]
-                sums[summed[d] + r * cells[d + 1] + place[d + 1]] += weight * change
+        for lane in range(lanes):
+            cell, gap = first + lane, work[level[depth] + lane]
+            low, high = bounds[codes[cell], 0], bounds[codes[cell], 1]
+            new = quantile(z[cell] - gap, spreads[cell], low, high, uniforms[cell])
+            change, z[cell] = new - z[cell], new
+            for d in range(depth):
+                work[level[d] + place[d] + lane] += change
+                for r in range(ranks[d]):
+                    weight = right[of_thin[d] + index[d] * ranks[d] + r]
+                    sums[summed[d] + r * cells[d + 1] + place[d + 1] + lane] += weight * change
 
         for d in range(depth):
-            place[d] = place[d] + 1 if place[d] + 1 < cells[d] else 0
+            place[d] = place[d] + lanes if place[d] + lanes < cells[d] else 0
         for moved in range(depth - 1, -1, -1):
             index[moved] = index[moved] + 1 if index[moved] + 1 < m[moved] else 0
             if index[moved]:

@@ -54,12 +54,13 @@ def test_the_bound_and_its_gap_add_up(name):
     np.testing.assert_allclose(back, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("count", [2, 19], ids=["in turn", "in lanes"])
 @pytest.mark.parametrize("names", TRIPLES, ids="-".join)
-def test_a_scan_is_gibbs_with_the_dense_precision(names):
-    z, mean, sigma = simulate(names, 2)
+def test_a_scan_is_gibbs_with_the_dense_precision(names, count):
+    z, mean, sigma = simulate(names, count)
     precision, shape = np.linalg.inv(sigma), z.codes.shape
-    values, codes = z.values.array.reshape(2, -1).copy(), z.codes.array.reshape(2, -1)
-    uniforms = evaluate_whole(Noise(shape, 3, (1,), "random"), {}).reshape(2, -1)
+    values, codes = z.values.array.reshape(count, -1).copy(), z.codes.array.reshape(count, -1)
+    uniforms = evaluate_whole(Noise(shape, 3, (1,), "random"), {}).reshape(count, -1)
     for cell, row in enumerate(precision):
         centre, spread = values[:, cell] - (values - mean) @ row / row[cell], row[cell] ** -0.5
         ends = (intervals(CUTS)[codes[:, cell]].T - centre) / spread
