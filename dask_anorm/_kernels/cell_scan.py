@@ -88,11 +88,14 @@ class Scan:
         if lanes < _LEAST_LANES:
             order, lanes = [*others, *self.axes], 1
         result = np.array(values.transpose(order), order="C")
-        means, spreads, codes, uniforms = (
-            flat(each.transpose(order), result.shape) for each in (means, spreads, codes, uniforms)
+        spreads, codes, uniforms = (
+            flat(each.transpose(order), result.shape) for each in (spreads, codes, uniforms)
         )
+        cells = np.cumprod([lanes, *self._sizes[::-1, 0]])[::-1].copy()
+        work = np.empty(result.size + cells[1:].sum())
+        np.subtract(result, means.transpose(order), out=work[: result.size].reshape(result.shape))
         rows = self._sizes, self._columns, self._values, self._left, self._right
-        _scan(result.ravel(), means, spreads, codes, bounds, uniforms, lanes, *rows)
+        _scan(result.ravel(), work, spreads, codes, bounds, uniforms, cells, *rows)
         return result.transpose(np.argsort(order))
 
 
@@ -125,12 +128,12 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 @compiled
 def _scan(
     z: np.ndarray,
-    means: np.ndarray,
+    work: np.ndarray,
     spreads: np.ndarray,
     codes: np.ndarray,
     bounds: np.ndarray,
     uniforms: np.ndarray,
-    lanes: int,
+    cells: np.ndarray,
     sizes: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
@@ -139,23 +142,20 @@ def _scan(
 ) -> None:
     """Level d of `work` is the residuals with the first d axes regressed out, at the present index.
 
+    It has `cells[d]` entries. `work` starts with all the residuals, and level 0 moves along them.
     `sums` holds each level's product with `right`. Both follow every change of a cell.
     """
-    depth = len(sizes)
+    depth, lanes = len(sizes), cells[-1]
     m, entries, listed, ranks = sizes[:, 0], sizes[:, 1], sizes[:, 2], sizes[:, 3]
-    cells = np.full(depth + 1, lanes)
-    for d in range(depth - 1, -1, -1):
-        cells[d] = cells[d + 1] * m[d]
-    level, summed = _starts(cells), _starts(ranks * cells[1:])
+    level, summed = _starts(cells) + len(z) - cells[0], _starts(ranks * cells[1:])
     of_values, of_columns, of_thin = _starts(m * entries), _starts(m * listed), _starts(m * ranks)
-    work, sums = np.empty(level[-1]), np.empty(summed[-1])
+    sums = np.empty(summed[-1])
     index, place = np.zeros(depth, np.int64), np.zeros(depth + 1, np.int64)
 
     moved = 0  # the first axis whose index has changed
     for first in range(0, len(z), lanes):
         if place[0] == 0:
-            for other in range(cells[0]):
-                work[other] = z[first + other] - means[first + other]
+            level[0] = first
         for d in range(moved, depth):
             i, width, here, below = index[d], cells[d + 1], level[d], level[d + 1]
             row = of_values[d] + i * entries[d]

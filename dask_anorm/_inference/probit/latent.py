@@ -20,7 +20,7 @@ from dask_anorm._kernels.operators import Operator
 from dask_anorm._kernels.truncated import draw_truncated, probability_within
 from dask_anorm._model.model import Covariances
 
-SCAN_WORKSPACE = 3  # the scan's residuals, and its flat copies of the mean and the spreads
+SCAN_WORKSPACE = 3  # the scan's residuals, and its flat copies of the spreads and the uniforms
 
 
 def intervals(cuts: np.ndarray) -> np.ndarray:
