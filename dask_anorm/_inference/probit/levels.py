@@ -23,6 +23,8 @@ def count_values(engine: Engine, data: Field) -> dict[float, int]:
 
 
 def _tally(block: np.ndarray) -> dict[float, int]:
+    if block.itemsize < 4:  # NumPy sorts wider numbers several times as fast
+        block = block.astype(np.float32)
     values, counts = (each[: MOST_LEVELS + 1] for each in np.unique(block, return_counts=True))
     return {float(v): int(n) for v, n in zip(values, counts, strict=True) if not np.isnan(v)}
 
