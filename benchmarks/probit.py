@@ -2,9 +2,9 @@
 
     python -m benchmarks.probit [--gib 2] [--method auto] [--single] [--memory-limit 400MB]
 
-Each family runs one chain in a fresh process. The normal one reads the same store, a byte a cell,
-which makes its sweep as cheap as it can be. Scratch space needs three times --gib, or six with
---single.
+Each family runs one chain in a fresh process. The normal one has the same data at a byte a cell, in
+memory if that fits, which makes its sweep as cheap as it can be. Scratch space needs three times
+--gib, or six with --single.
 """
 
 import argparse
