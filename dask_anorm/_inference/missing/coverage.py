@@ -5,6 +5,7 @@ small least squares problem for each. Its rank does not depend on the covariance
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Coverage:
         The ordinary least squares coefficients; of many solutions, one that is finite.
     rank
         How many parameters the mean has on the observed cells.
+    rarity
+        For each coefficient, (1 / s - s) / 2, where s is the share of its cells that are observed.
     """
 
     def __init__(self, engine: Engine, data: Field, model: Model) -> None:
@@ -48,10 +51,12 @@ class Coverage:
         )
         solved = Map(self._solve, sums, grams, shape=sums.shape, whole=self._axes, workspace=4)
         self.start: Source
-        self.start, self._undetermined, self.rank = engine.compute(
+        self.rarity: Source
+        self.start, self._undetermined, self.rank, self.rarity = engine.compute(
             Map(lambda parts: parts[0], solved, whole=self._axes),
             Map(lambda parts: parts[1], solved, whole=self._axes, dtype=bool),
             Total(lambda parts: parts[2], solved, whole=self._axes),
+            Map(lambda parts: parts[3], solved, whole=self._axes),
             name="least-squares",
         )
 
@@ -59,7 +64,7 @@ class Coverage:
         """The coefficients with NaN for those that the data leaves open."""
         return Map(lambda b, open_: np.where(open_, np.nan, b), coefficients, self._undetermined)
 
-    def _solve(self, sums: np.ndarray, grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    def _solve(self, sums: np.ndarray, grams: np.ndarray) -> tuple[Any, ...]:
         count, size = len(self._axes), math.prod(self._terms)
         last = range(-count, 0)
         moved = np.moveaxis(sums, self._axes, last)
@@ -74,8 +79,10 @@ class Coverage:
         solution = np.einsum("fij,fj->fi", directions, rotated)
         loose = np.einsum("fij,fj->fi", directions**2, ~kept)
         undetermined = loose > _NULL * np.square(self._inverse).sum(axis=1)
+        seen = values.mean(axis=1, keepdims=True).repeat(size, axis=1)  # the bases are orthonormal
+        rarity = np.divide(1 - seen**2, 2 * seen, out=np.zeros(seen.shape), where=seen > 0)
 
         def restored(flat: np.ndarray) -> np.ndarray:
             return np.moveaxis(flat.reshape(moved.shape), last, self._axes)
 
-        return restored(solution), restored(undetermined), int(kept.sum())
+        return restored(solution), restored(undetermined), int(kept.sum()), restored(rarity)

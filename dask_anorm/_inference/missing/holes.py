@@ -113,7 +113,8 @@ def find_holes(
 
     cells = math.prod(data.shape[axis] for axis in coupled)
     fibres = math.prod(data.shape[axis] for axis in correlated) // cells  # of a replicate
-    sizes = smaller_side(census.sizes // fibres, [covariances[axis] for axis in coupled])
+    modes = [covariances[axis] for axis in coupled]
+    sizes = smaller_side(census.sizes // fibres, modes)
     largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
     needed = direct.working_bytes(largest)
 
@@ -139,8 +140,8 @@ def find_holes(
         return replace(holes, method="cg", by_passes=not engine.fits(coupled, iterative.WORKSPACE))
     if shared and solver != "direct":
         one_pass = 3 * _product_flops(holes, covariances) + 4 * largest**2 * (data.size / cells)
-        scoring = information.scoring_flops(largest) <= one_pass
-        scoring &= information.scoring_bytes(largest, len(coupled)) <= room
+        scoring = information.scoring_flops(largest, modes) <= one_pass
+        scoring &= information.scoring_bytes(largest, modes) <= room
         mask = _first_mask(engine, data, coupled)
         return replace(holes, method="kronecker", mask=mask, scoring=scoring)
     compiled = bool(squares @ again >= _WORTH_COMPILING)

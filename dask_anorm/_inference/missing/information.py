@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dask_anorm._inference.missing.factors import Factors, added_up
-from dask_anorm._model.covariance import Estimated
+from dask_anorm._model.covariance import Covariance, Estimated
 from dask_anorm._model.unstructured import Unstructured
 
 _RIDGE = 1e-3  # of the complete information; some directions may have none of their own
@@ -24,14 +24,16 @@ _TYPICAL_ITERATIONS = 10
 Matrices = dict[int, np.ndarray]  # by the number of a coupled mode
 
 
-def scoring_flops(size: int) -> float:
-    """About the work of one corrected step, for a factor of `size` cells."""
-    return _TYPICAL_ITERATIONS * size**2 * (4.0 * size + 2000)
+def scoring_flops(size: int, modes: Sequence[Covariance]) -> float:
+    """About the work of one corrected step, for a factor of `size` cells of the coupled `modes`."""
+    cubes = sum(each.size**3 for each in modes if isinstance(each, Unstructured))
+    return _TYPICAL_ITERATIONS * (size**2 * (4.0 * size + 2000) + 10 * cubes)
 
 
-def scoring_bytes(size: int, modes: int) -> int:
-    """Its memory, with so many coupled modes."""
-    return 8 * size**2 * (2 * modes + 8)
+def scoring_bytes(size: int, modes: Sequence[Covariance]) -> int:
+    """Its memory."""
+    squares = sum(each.size**2 for each in modes if isinstance(each, Unstructured))
+    return 8 * (size**2 * (2 * len(modes) + 8) + 16 * squares)
 
 
 def scored(

@@ -4,6 +4,10 @@ Completing the residuals and estimating their mean as if they were data is one s
 step is T (B* - B) for the solution B*, where T has eigenvalues in [0, 1] and is symmetric under
 the complete data's information X'QX. Conjugate gradients on T take a pass an iteration, which
 is mostly a pass that the covariances need anyway.
+
+EM moves a cell that is seen once in n replicates an n-th of its way, so a short step would not
+show that it has arrived. The preconditioner K stretches the steps of such cells. The iteration
+runs on TK, which is symmetric under X'QX K, and a vector v moves the coefficients by Kv.
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +20,7 @@ from dask_anorm._engine.sources import Source
 from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
 from dask_anorm._inference.missing import krylov
-from dask_anorm._inference.missing.solver import Solver
-from dask_anorm._inference.scatter import squared_norm
+from dask_anorm._inference.missing.solver import Solver, outer
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import Model
 
@@ -37,8 +40,11 @@ class MeanEquations:
 
     remembered = 0
 
-    def __init__(self, engine: Engine, data: Field, model: Model, solver: Solver) -> None:
+    def __init__(
+        self, engine: Engine, data: Field, model: Model, solver: Solver, rarity: Source
+    ) -> None:
         self.engine, self.data, self.model, self.solver = engine, data, model, solver
+        self._rarity = rarity
         self._whiteners = {axis: each.whitener for axis, each in enumerate(solver.covariances)}
         for axis, design in (model.designs or {}).items():
             whitener = self._whiteners[axis]
@@ -50,13 +56,13 @@ class MeanEquations:
         return means.estimate(self.engine, completed, self.model, self.solver.covariances)
 
     def length(self, step: Field) -> float:
-        """The squared norm of the whitened mean that has these coefficients."""
-        return self.engine.compute(squared_norm(tucker(step, self._whiteners)))[0]
+        """The squared norm: about twice the log-likelihood that is left, times the scale."""
+        return float(self._gram(step)[0, 0])
 
     def solved(self, coefficients: Source, step: Source, share: float) -> Source:
         """Coefficients from which the step's `length` is at most `share` of this one's."""
         move = krylov.solve(self, step, max(share**0.5, _TIGHTEST))
-        return self.engine.keep(self.added(coefficients, 1.0, move), "mean")
+        return self.engine.keep(self._moved(coefficients, move), "mean")
 
     def advanced(
         self, coefficients: Source, step: Source, course: Course | None
@@ -64,8 +70,7 @@ class MeanEquations:
         """One iteration from coefficients whose `step` is known, without a pass over the data."""
         if course is not None:
             vectors = (*course, step)
-            white = (tucker(each, self._whiteners) for each in vectors)
-            gram = self.engine.compute(Total(_inner_products, *white))[0]
+            gram = self._gram(*vectors)
             # Vectors are weights of those three. The image of the direction is the step's fall.
             direction, residual, image = np.array([[1.0, 0, 0], [0, 1, 0], [0, 1, -1]])
             curvature = direction @ gram @ image
@@ -73,22 +78,22 @@ class MeanEquations:
                 length = direction @ gram @ residual / curvature
                 residual = residual - length * image
                 onward = residual - (residual @ gram @ image) / curvature * direction
+                move = _combined((length - 1) * direction + onward, *vectors)
                 moved, *parts = self.engine.compute(
-                    _combined([1, *((length - 1) * direction + onward)], coefficients, *vectors),
+                    self._moved(coefficients, move),
                     _combined(onward, *vectors),
                     _combined(residual, *vectors),
                     name="mean",
                 )
                 return moved, Course(*parts)
-        return self.engine.keep(self.added(coefficients, 1.0, step), "mean"), Course(step, step)
+        return self.engine.keep(self._moved(coefficients, step), "mean"), Course(step, step)
 
     def product(self, direction: Field) -> tuple[Source, Source, float]:
         kept = self.engine.keep(direction)
-        masked = Map(_where_observed, self.data, means.expand(kept, self.model.designs))
+        move = means.expand(self.engine.keep(self._stretched(kept)), self.model.designs)
+        masked = Map(_where_observed, self.data, move)
         image = self.engine.keep(self.step(self.solver.completed(self.engine, masked)), "mean")
-        white = (tucker(each, self._whiteners) for each in (kept, image))
-        inner = Total(lambda a, b: float(np.vdot(a, b)), *white)
-        return kept, image, self.engine.compute(inner)[0]
+        return kept, image, float(self._gram(kept, image)[0, 1])
 
     def measured(self, vector: Field, other: Field | None) -> tuple[Source, Any, float]:
         kept = self.engine.keep(vector)
@@ -99,13 +104,43 @@ class MeanEquations:
             _combined([weight], second) if first is None else _combined([1, weight], first, second)
         )
 
+    def _stretched(self, step: Field) -> Field:
+        """K `step`, where K = I + rarity x diag(Q)^-1 Q.
+
+        A rarity of 1 / s - 1 would be exact for one cell that is seen in a share s of replicates.
+        It is halved for rare cells, since it overshoots where neighbours are missing together.
+        """
+        operators, diagonals = {}, [np.ones(size) for size in step.shape]
+        for axis in set(self.solver.coupled) - set(self.model.designs or ()):
+            mode, positions = self.solver.covariances[axis], np.arange(step.shape[axis])
+            operators[axis] = mode.precision
+            diagonals[axis] = mode.precision_entries(positions, positions)
+        return Map(
+            lambda at, plain, pull, rarity: plain + rarity * pull / outer(diagonals, at),
+            step,
+            tucker(step, operators),
+            self._rarity,
+            located=True,
+        )
+
+    def _moved(self, coefficients: Field, vector: Field) -> Field:
+        return self.added(coefficients, 1.0, self._stretched(vector))
+
+    def _gram(self, *vectors: Field) -> np.ndarray:
+        """The inner products under X'QX K."""
+        both = (*vectors, *map(self._stretched, vectors))
+        white = (tucker(each, self._whiteners) for each in both)
+        return self.engine.compute(Total(_inner_products, *white))[0]
+
 
 def _combined(weights: Any, *vectors: Field) -> Field:
     return Map(lambda *blocks: sum(map(np.multiply, weights, blocks)), *vectors)
 
 
 def _inner_products(*blocks: np.ndarray) -> np.ndarray:
-    return np.array([[np.vdot(a, b) for a in blocks] for b in blocks])
+    """Of the first half of the blocks with the second."""
+    half = len(blocks) // 2
+    return np.array([[np.vdot(a, b) for a in blocks[:half]] for b in blocks[half:]])
 
 
 def _where_observed(data: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -181,7 +181,8 @@ class ObservedLikelihood(Objective):
         self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float
     ) -> float:
         """The log-likelihood that the mean had left. Takes passes if that is above `allowed`."""
-        equations = MeanEquations(self.engine, self.data, self.model, solver)
+        assert self._coverage is not None
+        equations = MeanEquations(self.engine, self.data, self.model, solver, self._coverage.rarity)
         scale = self._norm(solver.covariances, sums) / self._observed
         gain = equations.length(step) / (2 * scale)
         if gain > allowed:
