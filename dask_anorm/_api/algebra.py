@@ -13,7 +13,7 @@ from dask_anorm._api.one_pass import Frame, evaluated, is_bare, is_plain
 from dask_anorm._api.tucker_matrices import by_dim, checked_matrix, lined_up
 from dask_anorm._api.unfolding import fold, unfold
 from dask_anorm._engine.fields import tucker
-from dask_anorm._engine.resources import Running, active_client, cluster_resources, local_resources
+from dask_anorm._engine.resources import Running, available, local_resources
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stored import as_source
 from dask_anorm._engine.threaded_gram import threaded_gram
@@ -201,8 +201,7 @@ def _plain_matrices(y: np.ndarray, matrices: Any) -> dict[int, np.ndarray] | Non
 
 def _adds_up(source: Source, wide: Mapping[int, np.ndarray], running: Running) -> bool:
     """Whether to add up the products of blocks, so that no fibre need be whole."""
-    client = None if isinstance(source, InMemory) else active_client()
-    resources = cluster_resources(client, running) if client else local_resources(running)
+    resources = local_resources(running) if isinstance(source, InMemory) else available(running)
     held = Contraction(source, wide).held_bytes
     if held > resources.task_bytes / 8:
         return False

@@ -8,16 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import InputError
+from dask_anorm._io import arrays
 
 Value = TypeVar("Value")
 Dims = Hashable | Iterable[Hashable] | None
 
 
 def listing(labels: Iterable[Any], most: int = 6) -> str:
-    """Some labels, for a message."""
-    shown = [repr(str(each)) if isinstance(each, str) else str(each) for each in labels]
-    more = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
+    """A few labels, for a message."""
+    return arrays.listing(labels, most)
 
 
 def resolve_dim(dims: Sequence[Hashable], dim: Any, argument: str = "dim") -> Hashable:

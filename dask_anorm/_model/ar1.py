@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._errors import InputError
-from dask_anorm._kernels.banded import Banded, Increments, Recursion, Reordered
+from dask_anorm._kernels.banded import Banded, Increments, Recursion
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model import checks
 from dask_anorm._model.ar1_profile import Decay, Profile, Steps
+from dask_anorm._model.chain import Chain
 from dask_anorm._model.covariance import Ascent, Estimated, SingularScatterError
 from dask_anorm._model.diagonal import listed_diagonal
 
@@ -39,7 +40,7 @@ def _checked_times(size: int, times: ArrayLike | None) -> np.ndarray:
     return times
 
 
-class AR1(Estimated):
+class AR1(Chain, Estimated):
     """Sigma[i, j] = rho^|times[i] - times[j]|, with times 0, 1, 2, ... unless they are given.
 
     With even steps rho is estimated in (-1, 1), and with uneven ones in [0, 1). A given rho may
@@ -81,12 +82,6 @@ class AR1(Estimated):
             other._decay, other.rho = decay, float(decay.across(np.array(1.0)))
         return other
 
-    def _ranked(self, positions: np.ndarray) -> np.ndarray:
-        return np.asarray(positions, np.intp) if self.ranks is None else self.ranks[positions]
-
-    def _ordered(self, operator: Operator) -> Operator:
-        return operator if self.ranks is None else Reordered(operator, self.ranks)
-
     def _chain(self) -> tuple[np.ndarray, np.ndarray]:
         """phi (m - 1,) and v (m,) in z[t] = phi[t - 1] z[t - 1] + sqrt(v[t]) e[t]."""
         lengths, groups = self.steps.lengths, self.steps.groups
@@ -111,20 +106,9 @@ class AR1(Estimated):
         phi, new = self._chain()
         return 1 / new + np.append(phi**2 / new[1:], 0.0), -phi / new[1:]
 
-    @property
-    def precision(self) -> Operator:
-        diagonal, beside = self._precision_bands()
-        return self._ordered(Banded(diagonal, beside, beside))
-
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         lags = self.times[self._ranked(rows)] - self.times[self._ranked(columns)]
         return self._decay.across(np.abs(lags))
-
-    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        rows, columns = self._ranked(rows), self._ranked(columns)
-        diagonal, beside = self._precision_bands()
-        beside = np.append(beside, 0.0)[np.minimum(rows, columns)]
-        return np.select([rows == columns, np.abs(rows - columns) == 1], [diagonal[rows], beside])
 
     def subset(self, positions: np.ndarray) -> Self:
         kept, ranks = np.unique(self._ranked(positions), return_inverse=True)

@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from dask_anorm._kernels.banded import Banded, Recursion, Reordered
+from dask_anorm._kernels.banded import Banded, Recursion
 from dask_anorm._kernels.operators import Operator
-from dask_anorm._model.covariance import Covariance
+from dask_anorm._model.chain import Chain
 
 
-class Markov(Covariance):
+class Markov(Chain):
     """A chain with standard deviations `spread` (m,) and correlations `links` (m - 1,).
 
     Both are in the order of the chain, where entry i of the mode has position `ranks[i]`. The
@@ -29,12 +29,6 @@ class Markov(Covariance):
         # z[t] = carry[t - 1] z[t - 1] + gain[t] e[t]
         self._carry = links * spread[1:] / spread[:-1]
         self._gain = spread * np.sqrt(np.append(1.0, (1 - links) * (1 + links)))
-
-    def _ranked(self, positions: np.ndarray) -> np.ndarray:
-        return np.asarray(positions, np.intp) if self.ranks is None else self.ranks[positions]
-
-    def _ordered(self, operator: Operator) -> Operator:
-        return operator if self.ranks is None else Reordered(operator, self.ranks)
 
     @cached_property
     def _running_sums(self) -> list[np.ndarray]:
@@ -63,20 +57,9 @@ class Markov(Covariance):
     def colourer(self) -> Operator:
         return self._ordered(Recursion(self._gain, self._carry))
 
-    @property
-    def precision(self) -> Operator:
-        diagonal, beside = self._precision_bands()
-        return self._ordered(Banded(diagonal, beside, beside))
-
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         rows, columns = self._ranked(rows), self._ranked(columns)
         return self.spread[rows] * self.spread[columns] * self._correlations(rows, columns)
-
-    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        rows, columns = self._ranked(rows), self._ranked(columns)
-        diagonal, beside = self._precision_bands()
-        beside = np.append(beside, 0.0)[np.minimum(rows, columns)]
-        return np.select([rows == columns, np.abs(rows - columns) == 1], [diagonal[rows], beside])
 
     def subset(self, positions: np.ndarray) -> Self:
         kept, ranks = np.unique(self._ranked(positions), return_inverse=True)
