@@ -19,8 +19,9 @@ from dask_anorm._inference.likelihood import typical_pass
 
 # The shape, whether its first axis is replicates, and the stored type.
 SHAPES = [
-    ((256, 64, 64, 64), True, "float64"),
-    ((256, 64, 64, 64), True, "float32"),
+    ((512, 64, 64, 64), True, "float64"),
+    ((512, 64, 64, 64), True, "float32"),
+    ((256, 64, 64, 64), True, "float64"),  # too small for the compiled kernels
     ((1024, 256, 256), True, "float64"),
     ((512, 512, 512), False, "float64"),
     ((600, 37, 53, 45), True, "float64"),

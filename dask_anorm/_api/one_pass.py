@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Node
 from dask_anorm._engine.lazy import lazy
@@ -18,6 +17,7 @@ from dask_anorm._engine.resources import Running, local_resources
 from dask_anorm._engine.sources import InMemory, Noise, Source
 from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._engine.totals import ArrayTotal
+from dask_anorm._kernels.blas_library import one_blas_thread
 
 _FEW_CELLS = 2**18  # starting threads for so few would take longer than they save
 _LARGE_BYTES = 2**27

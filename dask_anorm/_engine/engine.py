@@ -9,7 +9,6 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.fields import Field, Node, tucker
 from dask_anorm._engine.layout import Layout, Pass, in_memory, out_of_core
 from dask_anorm._engine.lazy import lazy
@@ -29,6 +28,7 @@ from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import ZarrArray, as_source
 from dask_anorm._engine.totals import Contraction, Total
 from dask_anorm._errors import AnormWarning
+from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense
 
 _IMMEDIATE_CELLS = 2**17  # planning a pass over so few would take longer than the pass

@@ -19,8 +19,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.regions import Region, Shape, relative, widened
+from dask_anorm._kernels.aligned import aligned_empty
 from dask_anorm._kernels.operators import Operator
-from dask_anorm._kernels.products import aligned_empty
 
 
 class Node:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.fields import Field, Node
 from dask_anorm._engine.regions import (
     Region,
@@ -21,6 +20,8 @@ from dask_anorm._engine.regions import (
 from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
 from dask_anorm._engine.totals import Total
+from dask_anorm._kernels.blas_library import one_blas_thread
+from dask_anorm._kernels.tiling import pass_over
 
 # Small enough for the cache; large enough that threads seldom hand over the GIL, which is slow.
 _PIECE_CELLS = 2**19
@@ -139,7 +140,8 @@ class Stage:
         # it returns each piece's temporaries to the system, and page faults take a third of a pass.
         np.empty(4 * _PIECE_CELLS)
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
-        with one_blas_thread(), np.errstate(invalid="ignore", over="ignore"):
+        quiet = np.errstate(invalid="ignore", over="ignore")
+        with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
             for number in numbers:
                 unwritten = self._run_block(self.region(number), supplied or {}, totals)
         return list(totals.values()), unwritten

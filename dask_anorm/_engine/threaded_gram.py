@@ -7,9 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from dask_anorm._engine.blas_threads import one_blas_thread
 from dask_anorm._engine.regions import Region, box_shape, everything, split
 from dask_anorm._engine.resources import Running, local_resources
+from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.products import mode_gram
 
 _FEW_CELLS = 2**19

@@ -13,13 +13,13 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from dask_anorm._kernels.banded import Banded, Reordered
+from dask_anorm._kernels.compiling import compiled
 from dask_anorm._kernels.low_rank import MeanScaling, Stretch
 from dask_anorm._kernels.operators import Dense, Operator
-from dask_anorm._kernels.truncated import compiled, flat, quantile
+from dask_anorm._kernels.truncated import flat, quantile
 
 _LEAST_LANES = 16  # with fewer, a sum runs faster along a fibre than across the lanes
 
@@ -100,7 +100,7 @@ class Scan:
 
 
 # Sums may be reordered, so that they run in vector registers.
-_summing = numba.njit(cache=True, nogil=True, forceinline=True, fastmath={"reassoc", "contract"})
+_summing = compiled(forceinline=True, fastmath={"reassoc", "contract"})
 
 
 @_summing
@@ -117,7 +117,7 @@ def _dot(first: np.ndarray, start: int, second: np.ndarray, at: int, n: int) -> 
     return total
 
 
-@compiled
+@compiled()
 def _starts(lengths: np.ndarray) -> np.ndarray:
     starts = np.zeros(len(lengths) + 1, np.int64)
     for number in range(len(lengths)):
@@ -125,7 +125,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
     return starts
 
 
-@compiled
+@compiled()
 def _scan(
     z: np.ndarray,
     work: np.ndarray,

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dask_anorm._kernels.truncated import compiled, flat
+from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.truncated import flat
 
 
 def extremes(count: int, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -12,7 +13,7 @@ def extremes(count: int, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return found[:, :-1]
 
 
-@compiled
+@compiled()
 def _widen(found: np.ndarray, values: np.ndarray, codes: np.ndarray) -> None:
     for cell in range(len(values)):
         found[0, codes[cell]] = min(found[0, codes[cell]], values[cell])
@@ -31,7 +32,7 @@ def interpolated(
     )
 
 
-@compiled
+@compiled()
 def _on_lines(lines: np.ndarray, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     heights = np.empty(len(values))
     for cell in range(len(values)):

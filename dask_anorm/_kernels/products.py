@@ -11,9 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from dask_anorm._kernels import blas
+from dask_anorm._kernels import blas, tiling
+from dask_anorm._kernels.aligned import aligned_empty
+from dask_anorm._kernels.blas_library import gemm_skips_packing
 
-# Up to this many multiplications, OpenBLAS's gemm works on its arguments without repacking them.
+# Up to this many multiplications, some BLAS's gemm works on its arguments without repacking them.
 # It then outruns trmm and syrk, which always repack, although they do half the arithmetic.
 _UNPACKED = 10**6
 _PANEL = 16  # rows of a Gram matrix for one gemm: few, to skip most of the upper triangle
@@ -22,7 +24,6 @@ _SMALL_MODE = 96  # a longer mode has enough arithmetic for each cell to repay r
 _NARROW = 64  # with fewer columns, a BLAS call for each matrix costs more than a transposing copy
 _PART_BYTES = 2**20  # stays in cache between a copy and its use, and from panel to panel
 _PART_FIBRES = 2048  # at least, so that handling an m x m matrix costs little beside using it
-_WORTH_ALIGNING = 2**14  # cells; for fewer, finding an address costs more than alignment saves
 
 
 def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
@@ -58,6 +59,13 @@ def triangular_product(
     size, width = block.shape[axis], math.prod(block.shape[axis + 1 :])
     cells_a_call = block.size if width == 1 else size * width
     in_place = overwrite and block.flags.carray
+    if tiling.suits(block, size, width):
+        from dask_anorm._kernels import tiles
+
+        stack = _as_stack(block, axis)
+        out = stack if in_place else aligned_empty(stack.shape, stack.dtype)
+        tiles.multiply(lower, stack, out)
+        return out.reshape(block.shape)
     if size * cells_a_call <= _UNPACKED and size >= 3 * _PANEL and width >= _NARROW // 2:
         return _triangular_by_panels(_as_stack(block, axis), lower).reshape(block.shape)
     if (
@@ -96,6 +104,10 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
         # So little work that the number of NumPy calls decides.
         fibres = stack.swapaxes(0, 1).reshape(size, count * width)
         return (fibres @ fibres.T).astype(np.float64, copy=False)
+    if tiling.suits(block, size, width):
+        from dask_anorm._kernels import tiles
+
+        return _mirrored(tiles.lower_gram(stack))
     if count > _NARROW and 1 < width < _PANEL and size * width <= _NARROW:
         # Tiny matrices are slow even to transpose: take both axes as one, then a partial trace.
         both = mode_gram(stack.reshape(count, size * width), 1)
@@ -110,7 +122,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
     for part in [stack] if at_once else (stack[index] for index in _parts(stack)):
         fibres = _side_by_side(part) if copy or width == 1 else part
         if size <= _SMALL_MODE:
-            gram += _gram_by_panels(fibres)
+            gram += _gram_by_runs(fibres)
         elif gram.dtype == block.dtype:
             blas.add_grams(fibres, gram)
         else:
@@ -132,15 +144,6 @@ def _compact(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if matrix.size <= _SMALL_MODE**2:  # gemm is faster on C order when it does not repack
         return matrix.astype(dtype, order="C", copy=not matrix.flags.aligned)
     return matrix.astype(dtype, copy=not (matrix.flags.forc and matrix.flags.aligned))
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector load of gemm straddles two."""
-    cells = math.prod(shape)
-    if cells < _WORTH_ALIGNING:
-        return np.empty(shape, dtype)
-    spare = np.empty(cells + 64 // dtype.itemsize, dtype)
-    return spare[-spare.ctypes.data % 64 // dtype.itemsize :][:cells].reshape(shape)
 
 
 def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
@@ -170,39 +173,39 @@ def _times_rows(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 def _side_by_side(stack: np.ndarray) -> np.ndarray:
-    """All fibres in one compact matrix, laid out so that a copy has the longer inner loop."""
+    """All fibres in one compact matrix, laid out so that the copy has a long inner loop."""
     _, size, width = stack.shape
-    if size >= width and len(stack) > 1:
+    if width <= min(size, 2 * _PANEL) and len(stack) > 1:
         return np.ascontiguousarray(stack.mT).reshape(1, -1, size).mT
     return np.ascontiguousarray(stack.swapaxes(0, 1)).reshape(1, size, -1)
 
 
-def _gram_by_panels(stack: np.ndarray) -> np.ndarray:
-    """A matrix with the right lower triangle, from batches of gemm calls that repack nothing.
+def _gram_by_runs(stack: np.ndarray) -> np.ndarray:
+    """A matrix with the right lower triangle, from batches of BLAS calls on runs of fibres.
 
     Each NumPy call hands over the GIL, which is slow when threads compete, so they are few.
     """
     count, size, width = stack.shape
-    run = _run_length(width)
+    run = _run_length(width, _RUN if gemm_skips_packing() else 2 * _RUN)
     runs, rest = divmod(width, run)
     grams = np.zeros((count, runs + (rest > 0), size, size), stack.dtype)
     even = stack[:, :, : runs * run].reshape(count, size, runs, run).swapaxes(1, 2)
     batches = [(even, grams[:, :runs])] + ([(stack[:, :, -rest:], grams[:, -1])] if rest else [])
-    height = math.ceil(size / max(2, round(size / _PANEL)))
+    height = math.ceil(size / max(2, round(size / _PANEL))) if gemm_skips_packing() else size
     for fibres, out in batches:
         for top in range(0, size, height):
             end = top + height
-            # NumPy hands a panel times its own transpose to syrk, so the first gets a spare row.
+            # NumPy hands a panel times its own transpose to syrk, unless it has a spare row.
             rows = slice(top, end + (top == 0))
             np.matmul(fibres[..., rows, :], fibres[..., :end, :].mT, out=out[..., rows, :end])
     return np.add.reduce(grams.reshape(-1, size, size), 0, np.float64)
 
 
 @functools.lru_cache(1024)
-def _run_length(width: int) -> int:
-    """About `_RUN`, and if possible a divisor of `width`, which saves the calls for the rest."""
-    lengths = range(3 * _RUN // 2, _RUN // 2, -1)
-    return next((run for run in lengths if width % run == 0), min(width, _RUN))
+def _run_length(width: int, about: int) -> int:
+    """If possible a divisor of `width`, which saves the calls for the rest."""
+    lengths = range(3 * about // 2, about // 2, -1)
+    return next((run for run in lengths if width % run == 0), min(width, about))
 
 
 @functools.cache

@@ -13,9 +13,9 @@ import numpy as np
 from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
 
-_compiled = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
+from dask_anorm._kernels.compiling import compiled
+
+_compiled = compiled(fastmath={"reassoc", "contract"})
 
 
 def _lapack(name: str) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite.binding import add_symbol
 from numba.extending import get_cython_function_address
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
+from dask_anorm._kernels.compiling import compiled
 
 # SciPy's normal quantile. Calling it by name, not by address, lets Numba cache its callers.
 add_symbol("dask_anorm_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
@@ -22,12 +22,12 @@ _FAR = 30.0  # standard deviations; the normal distribution function underflows 
 _LEAST_UNIFORM = 2.0**-53
 
 
-@compiled
+@compiled()
 def _below(x: float) -> float:
     return 0.0 if x == -math.inf else 0.5 * math.erfc(-x * math.sqrt(0.5))
 
 
-@compiled
+@compiled()
 def _mills(x: float) -> float:
     """P(Z > x) over the density at x, by a continued fraction that is exact beyond `_FAR`."""
     fraction = x
@@ -36,13 +36,13 @@ def _mills(x: float) -> float:
     return 1 / fraction
 
 
-@compiled
+@compiled()
 def _log_beyond(edge: float, excess: float) -> float:
     """log P(Z > edge + excess | Z > edge)."""
     return math.log(_mills(edge + excess) / _mills(edge)) - excess * (edge + excess / 2)
 
 
-@compiled
+@compiled()
 def _lower_quantile(low: float, high: float, share: float) -> float:
     """For an interval that lies mostly below 0, where probabilities keep their digits."""
     if high > -_FAR:
@@ -55,7 +55,7 @@ def _lower_quantile(low: float, high: float, share: float) -> float:
     return high - excess
 
 
-@compiled
+@compiled()
 def quantile(mean: float, spread: float, low: float, high: float, share: float) -> float:
     """The value below which lies `share` of N(mean, spread^2) within [low, high]."""
     share = max(share, _LEAST_UNIFORM)
@@ -67,7 +67,7 @@ def quantile(mean: float, spread: float, low: float, high: float, share: float) 
     return min(max(value, low), high)
 
 
-@compiled
+@compiled()
 def _draw_each(
     means: np.ndarray, spreads: np.ndarray, codes: np.ndarray, bounds: np.ndarray, u: np.ndarray
 ) -> None:
@@ -99,7 +99,7 @@ def draw_truncated(
     return values
 
 
-@compiled
+@compiled()
 def _each_within(means: np.ndarray, spreads: np.ndarray, low: float, high: float) -> np.ndarray:
     shares = np.empty(len(means))
     for cell in range(len(means)):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_anorm._engine.blas_threads import one_blas_thread
-from dask_anorm._kernels import blas
+from dask_anorm._kernels import blas, products
+from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.products import mode_gram, mode_product, triangular_product
 
 DTYPES = [np.float32, np.float64]
@@ -117,7 +117,9 @@ def test_any_shape_and_layout_agrees_with_einsum(data, dtype, layout):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", STACKS, ids=str)
-def test_every_route_agrees_with_einsum(shape, dtype):
+@pytest.mark.parametrize("unpacked", [False, True])
+def test_every_route_agrees_with_einsum(shape, dtype, unpacked, monkeypatch):
+    monkeypatch.setattr(products, "gemm_skips_packing", lambda: unpacked)
     check_all(normal(shape, dtype), 1, shape[1] + 1)
 
 

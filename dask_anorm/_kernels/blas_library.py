@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread while several tasks run."""
+"""The BLAS library in use: what it is good at, and keeping it to one thread while tasks run."""
 
 import contextlib
 import functools
@@ -13,6 +13,13 @@ _controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _users = 0
 _limit: Any = None
+
+
+@functools.cache
+def gemm_skips_packing() -> bool:
+    """Whether small products work on their arguments as they lie: OpenBLAS's way with AVX-512."""
+    kernels = {each.get("architecture") for each in _controller().info()}
+    return bool(kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"})
 
 
 @contextlib.contextmanager

@@ -1,0 +1,105 @@
+"""The compiled kernels against einsum. They run on any processor, however slowly."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import zarr
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import dask_anorm as an
+from dask_anorm._kernels import tiles, tiling
+from dask_anorm._kernels.products import triangular_product
+
+STACKS = st.tuples(st.integers(0, 70), st.integers(1, 70), st.just(1) | st.integers(0, 70))
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Has arrays of any size use the kernels, and lists their calls."""
+    monkeypatch.setattr(tiling, "_LEAST_CELLS", 0)
+    monkeypatch.setattr(tiling, "register_bytes", lambda: 32)
+    names = []
+    for name in ("multiply", "lower_gram"):
+        kernel = getattr(tiles, name)
+        monkeypatch.setattr(tiles, name, lambda *a, f=kernel: names.append(f.__name__) or f(*a))
+    return names
+
+
+def between_nans(shape):
+    """Random values, and the larger array in which a stray read or write would show."""
+    whole = np.full(np.prod(shape) + 2000, np.nan)
+    stack = whole[1000:-1000].reshape(shape)
+    stack[...] = np.random.default_rng(0).normal(size=shape)
+    return stack, whole
+
+
+def assert_close(found, expected):
+    bound = 20 * np.finfo(float).eps * np.abs(expected).max(initial=1)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=bound)
+
+
+@settings(max_examples=60, deadline=None)
+@given(shape=STACKS)
+@example(shape=(2, 128, 1100))
+@example(shape=(1100, 128, 1))
+def test_products_and_grams(shape):
+    stack, whole = between_nans(shape)
+    exact = stack.copy()
+    gram = np.tensordot(exact, exact, ((0, 2), (0, 2)))
+    assert_close(np.tril(tiles.lower_gram(stack)), np.tril(gram))
+
+    lower = np.tril(np.random.default_rng(1).normal(size=gram.shape))
+    tiles.multiply(lower, stack, stack)
+    assert_close(stack, lower @ exact)
+    assert np.isnan(whole).sum() == 2000
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_an_input_is_left_alone_and_a_nan_stays_in_its_fibre(axis, calls):
+    block = np.asfortranarray(np.random.default_rng(0).normal(size=(9, 10, 11)))
+    block[2, 2, 2], block.flags.writeable = np.nan, False
+    lower = np.tri(block.shape[axis])
+    with tiling.pass_over(block.size):
+        product = triangular_product(block, lower, axis, overwrite=True)
+    assert calls == ["multiply"]
+    assert np.isnan(product).any(axis).sum() == 1
+    clean = ~np.isnan(product)
+    np.testing.assert_allclose(product[clean], block.cumsum(axis)[clean], atol=1e-13)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("register_bytes", [32, 64])
+def test_the_tiles_of_another_processor(register_bytes, tmp_path):
+    code = (
+        "import sys, pytest; from dask_anorm._kernels import tiling; "
+        f"tiling.register_bytes = lambda: {register_bytes}; "
+        f"sys.exit(pytest.main([{__file__ + '::test_products_and_grams'!r}]))"
+    )
+    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.run([sys.executable, "-c", code], env=fresh, check=False).returncode == 0
+
+
+def test_unsuitable_arrays_are_refused():
+    stack = np.ones((2, 4, 16))
+    with pytest.raises(ValueError, match="C order"):
+        tiles.lower_gram(stack[..., ::2])
+    with pytest.raises(ValueError, match="float64"):
+        tiles.lower_gram(stack.astype(np.float32))
+    with pytest.raises(ValueError, match="Cannot multiply"):
+        tiles.multiply(np.eye(4), stack, stack[:1])
+
+
+def test_a_fit_is_the_same_with_them(calls, monkeypatch):
+    y = np.random.default_rng(0).normal(size=(240, 12, 10, 9)).cumsum(1).cumsum(3)
+    with monkeypatch.context() as patch:
+        patch.setattr(tiling, "_LEAST_CELLS", np.inf)
+        expected = an.fit(y, replicates=0)
+    assert not calls
+    fit = an.fit(zarr.array(y, chunks=(20, 12, 10, 9)), replicates=0, memory_limit="1MB")
+    assert set(calls) == {"multiply", "lower_gram"}
+    assert fit.loglik == pytest.approx(expected.loglik, rel=1e-13)
+    np.testing.assert_allclose(fit.cov[2], expected.cov[2], atol=1e-12)
