@@ -74,7 +74,8 @@ def run(repeats):
     rows = []
     for prepare, work, shape, peers in cases:
         contenders = {name: partial(_best, prepare, name, work, shape) for name in ("ours", *peers)}
-        found = {name: each.value for name, each in side_by_side(contenders, 1).items()}
+        rounds = [side_by_side(contenders, 1) for _ in range(repeats)]
+        found = {name: np.median([each[name].value for each in rounds], 0) for name in contenders}
         seconds, digest = found.pop("ours")
         for _, theirs in found.values():
             np.testing.assert_allclose(digest, theirs, rtol=0.1 if work == "sample" else 1e-9)

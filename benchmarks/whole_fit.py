@@ -54,7 +54,8 @@ def run(repeats):
         with folder() as place:
             path = write(make(), place / "y.zarr", compress)
             both = {each: partial(each, path, in_memory) for each in (_ours, _theirs)}
-            ours, theirs = side_by_side(both, repeats).values()
+            # Runs in memory are short, so they are noisy, and cheap to repeat.
+            ours, theirs = side_by_side(both, 3 * repeats if in_memory else repeats).values()
         np.testing.assert_allclose(ours.value[0], theirs.value[0], rtol=1e-9)
         ratios[name] = theirs.seconds / ours.seconds
         rows.append(

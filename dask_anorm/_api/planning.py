@@ -19,6 +19,7 @@ from dask_anorm._inference.gibbs import setup
 from dask_anorm._inference.likelihood import typical_pass
 from dask_anorm._inference.means import depends_on_covariances
 from dask_anorm._inference.missing.holes import Choice
+from dask_anorm._inference.shortcuts import sweep_bytes
 
 _SOLVERS = {
     "kronecker": "exact, with one factorisation a pass",
@@ -144,7 +145,7 @@ def plan(
         ),
         staging=layout.staging,
         threads=engine.resources.slots,
-        memory=layout.memory_bytes,
+        memory=layout.memory_bytes + sweep_bytes(engine, spec.model),
         memory_limit=engine.resources.process_bytes,
         tasks=layout.tasks,
         bytes_read=layout.read_bytes + rereads * engine.data.nbytes,

@@ -3,13 +3,14 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 
 from dask_anorm._engine.fields import Field, Node, tucker
+from dask_anorm._engine.held import Held
 from dask_anorm._engine.layout import Layout, Pass, in_memory, out_of_core
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.planner import block_limit
@@ -120,6 +121,19 @@ class Engine:
     def keep(self, field: Field | Contraction, name: str = "keep") -> Source:
         """A field, computed once, for later passes to read."""
         return field if isinstance(field, Source) else self.compute(field, name=name)[0]
+
+    def holding_bytes(self, whole: Collection[int]) -> int | None:
+        """The memory that `hold` would take, or None if there is no room or nothing to cut."""
+        free = max((m for k, m in enumerate(self.data.shape) if k not in whole), default=0)
+        nbytes = 2 * 4 * self.data.size  # the array, and the products that replace its pieces
+        room = self.resources.process_bytes - self.layout.memory_bytes
+        fits = self.layout.path == "memory" and free >= self.resources.slots and nbytes <= room
+        return nbytes if fits else None
+
+    def hold(self, field: Field, whole: Collection[int]) -> Held:
+        """A float32 field, computed once, to be multiplied in place along the `whole` axes."""
+        array = self.compute(field, name="hold")[0].array
+        return Held(array, whole, self.resources.slots, self._runner.pool.map)
 
     def contraction(self, field: Field, matrices: Mapping[int, np.ndarray]) -> Field | Contraction:
         """The target for a Tucker product with wide matrices, such as an average over an axis."""

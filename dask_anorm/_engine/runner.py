@@ -34,12 +34,12 @@ class Runner:
         self.running = running
         self.layout = layout
         self.scratch = Scratch(running.scratch, running.storage_options)
-        self._pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
+        self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
 
     def close(self) -> None:
         """Stop the threads and empty the scratch space."""
         try:
-            self._pool.shutdown(cancel_futures=True)
+            self.pool.shutdown(cancel_futures=True)
         finally:
             self.scratch.close()
 
@@ -110,13 +110,13 @@ class Runner:
         if self.layout.path == "memory" and not computed:
             count, blocks = min(self.resources.slots, stage.n_blocks), stage.n_blocks
             shares = [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
-            parts = self._pool.map(stage.run, shares) if count > 1 else map(stage.run, shares)
+            parts = self.pool.map(stage.run, shares) if count > 1 else map(stage.run, shares)
             return combine(stage, [totals for totals, _ in parts])
         graph = StageGraph(stage, self.resources.slots)
         if self.resources.client is not None:
             return self._on_cluster(graph, planned)
         totals = graph.totals()
-        return dask.threaded.get(graph.graph, totals.key, pool=self._pool)
+        return dask.threaded.get(graph.graph, totals.key, pool=self.pool)
 
     def _on_cluster(self, graph: StageGraph, planned: Schedule) -> list[Any]:
         client = self.resources.client

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from dask_anorm._errors import NoMLEError
-from dask_anorm._inference import shortcuts
+from dask_anorm._inference import shortcuts, sweeps
 from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.maximiser import Method, State, advance
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
+_MOST_SWEEPS = 40
 
 
 def climb(
@@ -28,6 +29,10 @@ def climb(
         state = State(model.covariances)
         if hasty and (warm := _warm_start(objective, model)) is not None:
             state, scale, expected = warm
+        # Modes that hardly interact need only a few passes from a warm start.
+        settled = state.trial is not model.covariances and not state.pairs
+        if hasty and not settled and (swept := _swept(objective, state, tol, max_passes)):
+            yield (state := swept)
 
     while not (state.converged(tol) or state.stalled):
         if state.best is not None:
@@ -67,6 +72,20 @@ def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float
     # If it took few steps, the modes interact only by chance, and in the whole data by another.
     pairs = state.pairs if len(state.pairs) > 2 else ()
     return State(start, pairs=pairs), state.best.scale, noise
+
+
+def _swept(objective: Objective, start: State, tol: float, max_passes: int) -> State | None:
+    """The state after sweeps in float32, which count as passes, and one pass in float64."""
+    model, most = objective.model, min(max_passes - 1, _MOST_SWEEPS)
+    if not most or (held := objective.held()) is None:
+        return None
+    if (found := sweeps.approach(held, model, start.trial, tol, most)) is None:
+        return None
+    del held
+    covariances, rough = found
+    evaluation = replace(objective.evaluate(covariances, first=True), spreads=None)
+    trace = tuple((min(loglik, evaluation.loglik), score) for loglik, score in rough)
+    return advance(State(covariances, trace=trace), evaluation, model, "lbfgs")
 
 
 def _expected_score(state: State, model: Model) -> float:

@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field, Node, difference
+from dask_anorm._engine.held import Held
 from dask_anorm._engine.sources import InMemory, Source, head
 from dask_anorm._errors import InputError, NoMLEError
 from dask_anorm._inference import means, shortcuts
@@ -63,6 +64,10 @@ class Objective(ABC):
 
     def evaluate_roughly(self, covariances: Covariances) -> Evaluation | None:
         """One pass in float32, if this objective has one and the values are within its range."""
+        return None
+
+    def held(self) -> Held | None:
+        """The residuals in float32, if this objective can be climbed by sweeps over them."""
         return None
 
 
@@ -146,6 +151,14 @@ class Likelihood(Objective):
             return None
         loglik = found.loglik + self.data.size * shortcuts.rounding_of_whiteners(covariances)
         return replace(found, objective=loglik, loglik=loglik, rough=True)
+
+    def held(self) -> Held | None:
+        """The residuals in float32, if the model suits sweeps and the memory has room."""
+        if self.data is not self.engine.data or not shortcuts.sweep_bytes(self.engine, self.model):
+            return None
+        mean = means.expand(self.coefficients(self.model.covariances), self.model.designs)
+        residuals = difference(self.data, mean, np.float32)
+        return self.engine.hold(residuals, shortcuts.correlated(self.model))
 
 
 def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.fields import Field
 from dask_anorm._inference import means
 from dask_anorm._model.identity import Identity
@@ -40,20 +41,34 @@ def subsample_model(model: Model, coefficients: Field) -> Model | None:
     return part
 
 
+def correlated(model: Model) -> list[int]:
+    """The axes that are whitened."""
+    return [axis for axis, each in enumerate(model.covariances) if not isinstance(each, Identity)]
+
+
+def sweep_bytes(engine: Engine, model: Model) -> int:
+    """The memory that sweeps over a whitened copy take, or 0 if there are to be none."""
+    if not _suits_float32(model) or means.depends_on_covariances(model):
+        return 0
+    return engine.holding_bytes(correlated(model)) or 0
+
+
+def _suits_float32(model: Model) -> bool:
+    names = {model.covariances[axis].name for axis in (*model.estimated, *correlated(model))}
+    large = math.prod(model.shape) >= _LEAST_ROUGH_CELLS
+    return bool(model.estimated) and names == {"unstructured"} and large
+
+
 def rough_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
     """Whether float32 resolves a score of this size, and what a step from there will gain."""
-    names = {model.covariances[axis].name for axis in model.estimated}
-    if names != {"unstructured"} or math.prod(model.shape) < _LEAST_ROUGH_CELLS:
+    if not _suits_float32(model):
         return False
     growth = 1.0  # of the variance of a rounding error, through the cancellation in whitening
-    for covariance in covariances:
-        if covariance.name not in ("unstructured", "identity"):
+    for covariance in (covariances[axis] for axis in correlated(model)):
+        positions, variances = np.arange(covariance.size), covariance.variances
+        if not 1e-6 < variances.min() <= variances.max() < 1e6:
             return False
-        if covariance.name == "unstructured":
-            positions, variances = np.arange(covariance.size), covariance.variances
-            if not 1e-6 < variances.min() <= variances.max() < 1e6:
-                return False
-            growth *= np.mean(variances * covariance.precision_entries(positions, positions))
+        growth *= np.mean(variances * covariance.precision_entries(positions, positions))
     # A step gains about score^2 / 4 a cell. Rounding adds a bias, and noise that averages out.
     error = _FLOAT32**2 * growth + _FLOAT32 * math.sqrt(growth / math.prod(model.shape))
     return 1e-12 < scale < 1e12 and score**2 / 4 > 10 * error

@@ -16,6 +16,7 @@ def rough_passes(monkeypatch):
     """Lets a small array take the shortcuts, and lists the sizes of its float32 passes."""
     monkeypatch.setattr(shortcuts, "_LEAST_SUBSAMPLE_CELLS", 2**14)
     monkeypatch.setattr(shortcuts, "_LEAST_ROUGH_CELLS", 2**14)
+    monkeypatch.setattr(Likelihood, "held", lambda _: None)  # sweeps have their own tests
     sizes, evaluate = [], Likelihood.evaluate_roughly
 
     def counted(likelihood, covariances):
