@@ -49,7 +49,7 @@ class Plan:
     scratch
         The most bytes in scratch space at any time.
     sweep_passes
-        The passes in a sweep of `sample_posterior` on complete data. Its chains share them.
+        The most passes in a sweep of `sample_posterior` on complete data. Its chains share them.
     n_missing, solver
         The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
         other figures leave out the solver's work.
@@ -91,7 +91,7 @@ class Plan:
             ["read", f"{format_bytes(self.bytes_read)} a pass"],
             ["written", f"{format_bytes(self.bytes_written)} a pass"],
             ["flops", f"{self.flops:.3g} a pass"],
-            ["sampling", f"{self.sweep_passes} passes a sweep"],
+            ["sampling", f"at most {self.sweep_passes} passes a sweep"],
         ]
         if self.n_missing is not None:
             rows.append(["missing", f"{self.n_missing:,} cells"])

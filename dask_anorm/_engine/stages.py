@@ -25,6 +25,7 @@ from dask_anorm._kernels.tiling import pass_over
 
 # Small enough for the cache; large enough that threads seldom hand over the GIL, which is slow.
 _PIECE_CELLS = 2**19
+_HEAP_BYTES = 2**25 - 2**15  # glibc learns nothing from a larger block
 _LEAST_FIBRES = 2048  # with fewer, adding up m x m results costs more than computing them
 
 # For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
@@ -138,7 +139,7 @@ class Stage:
         unwritten: list[Any] = []
         # glibc keeps twice the largest block it has seen freed. Until it has seen one this large,
         # it returns each piece's temporaries to the system, and page faults take a third of a pass.
-        np.empty(4 * _PIECE_CELLS)
+        np.empty(_HEAP_BYTES, np.uint8)
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
         with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
