@@ -121,6 +121,7 @@ class MeanEquations:
             tucker(step, operators),
             self._rarity,
             located=True,
+            workspace=2,
         )
 
     def _moved(self, coefficients: Field, vector: Field) -> Field:
@@ -130,7 +131,7 @@ class MeanEquations:
         """The inner products under X'QX K."""
         both = (*vectors, *map(self._stretched, vectors))
         white = (tucker(each, self._whiteners) for each in both)
-        return self.engine.compute(Total(_inner_products, *white))[0]
+        return self.engine.compute(Total(_inner_products, *white, workspace=len(both)))[0]
 
 
 def _combined(weights: Any, *vectors: Field) -> Field:

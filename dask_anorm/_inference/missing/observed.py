@@ -186,7 +186,8 @@ class ObservedLikelihood(Objective):
         scale = self._norm(solver.covariances, sums) / self._observed
         gain = equations.length(step) / (2 * scale)
         if gain > allowed:
-            self._mean, self._course = equations.solved(self._mean, step, allowed / gain / 4), None
+            self._course = None
+            self._mean = equations.solved(self._mean, step, allowed / gain / 4)
         else:
             self._mean, self._course = equations.advanced(self._mean, step, self._course)
         self._settled = solver.covariances if min(gain, allowed) <= self._floor else None
