@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from dask.utils import format_bytes
 
@@ -245,10 +246,14 @@ def _copy_stage(source: Source, spill: Spill, limit: int, budget: Budget) -> Sta
 
 
 def _reading(stage: Stage, substitutes: Mapping[Source, Spill]) -> Stage:
-    """The same stage with some sources replaced. Its other nodes are the planner's own copies."""
+    """The same stage with some sources replaced. Fields are copied, since stages may share them."""
+    own: dict[Node, Any] = dict(substitutes.items())
     for node in stage.nodes:
-        node.inputs = tuple(
-            substitutes.get(each, each) if isinstance(each, Source) else each
-            for each in node.inputs
-        )
-    return Stage(stage.totals, stage.outputs, stage.name)
+        if not isinstance(node, Source):
+            own[node] = node if isinstance(node, Total) else copy.copy(node)
+            own[node].inputs = tuple(own.get(each, each) for each in node.inputs)
+    outputs = {
+        field if isinstance(field, Source) else own[field]: spill
+        for field, spill in stage.outputs.items()
+    }
+    return Stage(stage.totals, outputs, stage.name)

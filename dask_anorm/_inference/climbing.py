@@ -8,9 +8,11 @@ from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts, sweeps
 from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.maximiser import Method, State, advance
+from dask_anorm._inference.missing.solver import SolverError
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
+_MISLED = 100.0  # times the subsample's scale, at its covariances on the whole data
 _MOST_SWEEPS = 40
 
 
@@ -47,8 +49,16 @@ def climb(
             and shortcuts.rough_is_enough(model, state.trial, scale, expected)
         ):
             evaluation = objective.evaluate_roughly(state.trial)
-        if evaluation is None:  # after a warm start, the subsample has been through the checks
-            evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
+        guessed = not state.passes and state.trial is not model.covariances
+        try:
+            if evaluation is None:  # after a warm start, the subsample has been through the checks
+                evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
+        except SolverError:
+            if not guessed:
+                raise
+        if evaluation is None or (guessed and not 0 < evaluation.scale < _MISLED * scale):
+            state, expected = State(model.covariances), 0.0  # the subsample was unlike the rest
+            continue
         if state.passes + 1 >= max_passes:  # too late to start again in other units
             evaluation = replace(evaluation, spreads=None)
         state = advance(state, evaluation, model, method)
@@ -62,7 +72,7 @@ def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float
     noise = shortcuts.sampling_score(part.model)
     try:
         *_, state = climb(part, part.model, None, noise / 4, _WARM_PASSES)
-    except (UnboundedError, NoMLEError):  # the whole data may be fine, and will say so if not
+    except (UnboundedError, NoMLEError, SolverError):  # the whole data may be fine
         return None
     assert state.best is not None
     start = tuple(

@@ -5,6 +5,7 @@ import functools
 import dask.array as da
 import numpy as np
 import pytest
+import zarr
 from threadpoolctl import threadpool_limits
 
 import dask_anorm as an
@@ -155,6 +156,20 @@ def test_a_fit_resumes_though_its_mean_is_not_saved(kind, tmp_path):
         check(y, fit())
 
 
+@pytest.mark.parametrize("noise", [1e-6, 1e-5])
+@pytest.mark.parametrize(("kind", "solver"), [("coast", "auto"), ("scattered", "cg")])
+def test_first_replicates_that_are_stuck_do_not_mislead(kind, solver, noise, monkeypatch):
+    y = simulated(kind)
+    y[: N // 7] = np.nanmax(y) + noise * y[: N // 7]
+    fit = an.fit(y, replicates=0, solver=solver, probes=1)
+    assert fit.converged
+    loglik, left, _ = dense(y, fit)
+    assert abs(fit.loglik - loglik) < 3 * fit.loglik_error + 1e-6
+    assert left < 1e-8
+    monkeypatch.setattr(shortcuts, "_LEAST_SUBSAMPLE_CELLS", y.size)
+    assert fit.passes <= an.fit(y, replicates=0, solver=solver, probes=1).passes + 2
+
+
 def test_a_warm_start_does_not_hide_an_unbounded_likelihood():
     y = simulated("scattered")
     y[:, 0] = y[:, 1]
@@ -186,3 +201,13 @@ def test_a_mean_that_does_not_fit_in_memory_is_iterated_alike():
     assert cut._facts.path != "memory"
     assert cut.loglik == pytest.approx(whole.loglik, rel=1e-9)
     np.testing.assert_allclose(cut.mean, whole.mean, atol=1e-6)
+
+
+def test_two_stages_may_share_residuals_whose_mean_is_copied_first(tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(4, 20, 20, 250))
+    y[rng.random(y.shape) < 0.002] = np.nan
+    stored = zarr.create_array(tmp_path / "y", data=y, chunks=(4, 20, 20, 50), compressors=None)
+    options = {"replicates": 0, "cov": {3: "identity"}, "tol": 0.5}
+    cut = an.fit(stored, memory_limit="3MB", **options)
+    assert cut.loglik == pytest.approx(an.fit(y, **options).loglik, rel=1e-9)
