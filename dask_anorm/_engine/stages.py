@@ -25,8 +25,11 @@ from dask_anorm._kernels.tiling import pass_over
 
 # Small enough for the cache; large enough that threads seldom hand over the GIL, which is slow.
 _PIECE_CELLS = 2**19
-_HEAP_BYTES = 2**25 - 2**15  # glibc learns nothing from a larger block
 _LEAST_FIBRES = 2048  # with fewer, adding up m x m results costs more than computing them
+
+# glibc keeps twice the largest block, up to 32 MiB, that it has seen freed. Until it has seen one,
+# it returns each piece's temporaries to the system, and page faults take a third of a pass.
+np.empty(2**25 - 2**15, np.uint8)
 
 # For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
 Supplied = Mapping[int, Sequence[tuple[Region, np.ndarray]]]
@@ -137,9 +140,6 @@ class Stage:
         """
         totals: dict[Node, Any] = dict.fromkeys(self.totals)
         unwritten: list[Any] = []
-        # glibc keeps twice the largest block it has seen freed. Until it has seen one this large,
-        # it returns each piece's temporaries to the system, and page faults take a third of a pass.
-        np.empty(_HEAP_BYTES, np.uint8)
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
         with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
