@@ -28,7 +28,8 @@ from dask_anorm._inference.missing.holes import (
     take_census,
 )
 from dask_anorm._inference.missing.iterative import VECTORS
-from dask_anorm._inference.missing.observed import ObservedLikelihood
+from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
+from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
 from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.survey import Survey, survey
 from dask_anorm._model.ar1 import AR1
@@ -81,7 +82,7 @@ def opened(
     spec: Specification, running: Running, solving: Solving, tol: float, fingerprint: bool = False
 ) -> Iterator[Problem]:
     """Start an engine and survey the data; once more, if what that shows needs another engine."""
-    cells, resident = spec.y.size, 0
+    cells, resident = spec.y.size, 0.0
     while True:
         model = spec.model
         engine = spec.engine(functools.partial(typical_pass, model=model), running, resident)
@@ -96,12 +97,21 @@ def opened(
                 holes = find_holes(
                     engine, engine.data, model.covariances, solving.solver, effort, census
                 )
-                if holes.by_passes and engine.layout.path == "memory" and not resident:
-                    resident = VECTORS
+                if not resident and (resident := _crowding(engine, model, holes)):
                     continue
                 _warn_of_open_pairs(spec, engine, holes)
             yield Problem(spec, engine, found, holes, cells - spec.y.size)
             return
+
+
+def _crowding(engine: Engine, model: Model, holes: Holes) -> float:
+    """The solvers' arrays in units of the data, if they may not fit beside it in memory; else 0."""
+    if engine.layout.path != "memory":
+        return 0.0
+    cells = 0 if is_balanced(model, holes) else MEAN_VECTORS * model.n_coefficients
+    if holes.by_passes or 8 * cells > engine.resources.process_bytes - engine.layout.memory_bytes:
+        return VECTORS * holes.by_passes + cells / engine.data.size
+    return 0.0
 
 
 def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> None:

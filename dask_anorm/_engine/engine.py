@@ -122,6 +122,10 @@ class Engine:
         """A field, computed once, for later passes to read."""
         return field if isinstance(field, Source) else self.compute(field, name=name)[0]
 
+    def make_room(self, count: int) -> None:
+        """Say that so many results will be kept at once: out of core they share the spare room."""
+        self._runner.kept_share = min(self._runner.kept_share, 1 / (8 * count))
+
     def holding_bytes(self, whole: Collection[int]) -> int | None:
         """The memory that `hold` would take, or None if there is no room or nothing to cut."""
         free = max((m for k, m in enumerate(self.data.shape) if k not in whole), default=0)
@@ -135,10 +139,15 @@ class Engine:
         array = self.compute(field, name="hold")[0].array
         return Held(array, whole, self.resources.slots, self._runner.pool.map)
 
-    def contraction(self, field: Field, matrices: Mapping[int, np.ndarray]) -> Field | Contraction:
-        """The target for a Tucker product with wide matrices, such as an average over an axis."""
+    def contraction(
+        self, field: Field, matrices: Mapping[int, np.ndarray], one_of: int = 1
+    ) -> Field | Contraction:
+        """The target for a Tucker product with wide matrices, such as an average over an axis.
+
+        It is `one_of` so many in its pass, which share the room for small results.
+        """
         small = Contraction(field, matrices)
-        most = self.layout.budget.task_bytes / 4
+        most = self.layout.budget.task_bytes / 4 / one_of
         if self.resources.client is not None:
             most = min(most, 8 * SHIPPED_BYTES)
         if matrices and (self.immediate or small.held_bytes <= most):

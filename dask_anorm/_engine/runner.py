@@ -33,6 +33,7 @@ class Runner:
         self.resources = resources
         self.running = running
         self.layout = layout
+        self.kept_share = 1 / 16  # of the limit, for one result
         self.scratch = Scratch(running.scratch, running.storage_options)
         self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
 
@@ -85,7 +86,7 @@ class Runner:
 
     def keeps_in_memory(self, nbytes: int) -> bool:
         """Whether a result of this size is held as a NumPy array."""
-        most = self.resources.process_bytes / 16
+        most = self.resources.process_bytes * self.kept_share
         if self.resources.client is not None:
             most = min(most, SHIPPED_BYTES)
         return self.layout.path == "memory" or nbytes <= most

@@ -1,6 +1,7 @@
 """What saves passes over data with holes must leave the maximum where dense algebra has it."""
 
 import functools
+import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -211,3 +212,20 @@ def test_two_stages_may_share_residuals_whose_mean_is_copied_first(tmp_path):
     options = {"replicates": 0, "cov": {3: "identity"}, "tol": 0.5}
     cut = an.fit(stored, memory_limit="3MB", **options)
     assert cut.loglik == pytest.approx(an.fit(y, **options).loglik, rel=1e-9)
+
+
+@pytest.mark.parametrize("limit", [12_000_000, 20_000_000])
+def test_the_copies_of_an_iterated_mean_stay_within_the_limit(limit, tmp_path):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(4, 20, 20, 390))
+    y[rng.random(y.shape) < 0.002] = np.nan
+    stored = zarr.create_array(tmp_path / "y", data=y, chunks=(4, 20, 20, 30), compressors=None)
+    options = {"replicates": 0, "cov": {3: "identity"}, "tol": 1e-6}
+    expected = an.fit(y, **options).loglik
+    tracemalloc.start()
+    try:
+        fit = an.fit(stored, memory_limit=limit, **options)
+        assert tracemalloc.get_traced_memory()[1] < limit
+    finally:
+        tracemalloc.stop()
+    assert fit.loglik == pytest.approx(expected, rel=1e-9)

@@ -92,6 +92,17 @@ def test_what_float32_cannot_hold_is_left_to_float64(change, swept):
     assert_exact(fit, y, replicates=0)
 
 
+@pytest.mark.parametrize("noise", [1e-6, 1e-3])
+def test_after_a_warm_start_that_may_mislead(noise, swept, monkeypatch):
+    monkeypatch.setattr(shortcuts, "_LEAST_SUBSAMPLE_CELLS", 2**12)
+    y = np.tile(Y - 1e6, (4, 1, 1, 1))
+    y[:12, 3] = y[12:, 3].mean(0) + noise * y[:12, 3]
+    fit, expected = an.fit(y, replicates=0), an.fit(y, replicates=0, method="flip-flop", tol=1e-9)
+    assert swept
+    assert fit.converged
+    assert fit.loglik == pytest.approx(expected.loglik, rel=1e-11)
+
+
 @pytest.mark.parametrize("values", [0.1, Y[:, :, 3] + Y[:, :, 5]], ids=["constant", "dependent"])
 def test_no_maximum_is_explained_as_without_them(values, swept, monkeypatch):
     y = Y.copy()

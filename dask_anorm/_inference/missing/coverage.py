@@ -44,12 +44,14 @@ class Coverage:
         seen = Map(lambda block: 1.0 - np.isnan(block), data, fresh=True)
         sums, grams = engine.compute(
             engine.contraction(
-                Map(zero_filled, data), {k: q.T for k, q in zip(designs, bases, strict=True)}
+                Map(zero_filled, data),
+                {k: q.T for k, q in zip(designs, bases, strict=True)},
+                one_of=2,
             ),
-            engine.contraction(seen, dict(zip(designs, pairs, strict=True))),
+            engine.contraction(seen, dict(zip(designs, pairs, strict=True)), one_of=2),
             name="coverage",
         )
-        solved = Map(self._solve, sums, grams, shape=sums.shape, whole=self._axes, workspace=4)
+        solved = Map(self._solve, sums, grams, shape=sums.shape, whole=self._axes, workspace=14)
         self.start: Source
         self.rarity: Source
         self.start, self._undetermined, self.rank, self.rarity = engine.compute(

@@ -24,6 +24,7 @@ from dask_anorm._inference.missing.solver import Solver, outer
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import Model
 
+MEAN_VECTORS = 14  # arrays of the coefficients' size that the iteration keeps at once
 _TIGHTEST = 1e-7  # below it, rounding would be chased along the coefficients that are left open
 _LEAST_CURVATURE = 0.05  # a lower one is more likely the doing of a change in the covariances
 

@@ -32,7 +32,7 @@ from dask_anorm._inference.missing.factors import NearlySingularError
 from dask_anorm._inference.missing.holes import Holes, take_census
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
-from dask_anorm._inference.missing.mean_equations import Course, MeanEquations
+from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, Course, MeanEquations
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
 from dask_anorm._inference.spreads import Spreads
@@ -43,6 +43,11 @@ _STRICTER = 8.0  # how much further than `tol` an iterated mean is taken
 _CHEAP_CELLS = 2**17
 
 
+def is_balanced(model: Model, holes: Holes) -> bool:
+    """Whether the mask is constant along every axis that shares the mean."""
+    return not any(axis in holes.census.varying for axis in model.designs or ())
+
+
 class ObservedLikelihood(Objective):
     """The `Objective` for data with `holes`. `known` is the mean, unless that is estimated.
 
@@ -51,8 +56,7 @@ class ObservedLikelihood(Objective):
     n_coefficients
         The parameters of the mean that the observed cells determine.
     balanced
-        Whether the mask is constant along every axis that shares the mean. The complete data's
-        formulas for the coefficients and their errors then hold.
+        If so, the complete data's formulas for the coefficients and their errors hold.
     """
 
     def __init__(
@@ -65,7 +69,9 @@ class ObservedLikelihood(Objective):
         tol: float = 1e-6,
     ) -> None:
         self.engine, self.data, self.model, self.holes = engine, data, model, holes
-        self.balanced = not any(axis in holes.census.varying for axis in model.designs or ())
+        self.balanced = is_balanced(model, holes)
+        if not self.balanced:
+            engine.make_room(MEAN_VECTORS)
         self._observed = data.size - holes.count
         self._coverage = None if known is not None else Coverage(engine, data, model)
         self.n_coefficients = self._coverage.rank if self._coverage else 0
