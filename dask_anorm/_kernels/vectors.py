@@ -90,8 +90,14 @@ def _store_first(_: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, arguments, _IN_LLVM)
-        mask, name = _first_lanes(builder, arguments[2]), f"llvm.masked.store.{_VECTOR}.p0"
-        _call(builder, name, ir.VoidType(), arguments[3], address, _INT32(1), mask)
+        count, values = arguments[2:]
+        # AMD's masked stores are ten times as slow as plain ones.
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, part):
+            with whole:
+                builder.store(values, address, align=1)
+            with part:
+                mask, name = _first_lanes(builder, count), f"llvm.masked.store.{_VECTOR}.p0"
+                _call(builder, name, ir.VoidType(), values, address, _INT32(1), mask)
 
     return types.void(array, types.intp, types.intp, _VECTOR), emit
 
