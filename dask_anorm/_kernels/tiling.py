@@ -10,6 +10,7 @@ import numpy as np
 _LEAST_CELLS = 10**8  # a few passes over fewer do not repay loading Numba
 _LONGEST_MODE = 128  # beyond it BLAS is as fast
 _LEAST_WIDTH = 8  # unless it is 1; fewer columns leave most of a vector empty
+_MOST_FLOAT32_FIBRES = 2**17  # the sums are float32 too, each of a few thousand terms at most
 
 _wanted = ContextVar("tiles", default=False)
 
@@ -30,7 +31,7 @@ def suits(block: np.ndarray, size: int, width: int) -> bool:
         _wanted.get()
         and 1 < size <= _LONGEST_MODE
         and (width == 1 or width >= _LEAST_WIDTH)
-        and block.dtype == np.float64  # in float32 BLAS is as fast
+        and (block.dtype == np.float64 or block.size <= size * _MOST_FLOAT32_FIBRES)
         and register_bytes() > 0
     )
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import dask_anorm as an
 from dask_anorm._kernels import tiles, tiling
-from dask_anorm._kernels.products import triangular_product
+from dask_anorm._kernels.products import mode_gram, triangular_product
 
 STACKS = st.tuples(st.integers(0, 70), st.integers(1, 70), st.just(1) | st.integers(0, 70))
 
@@ -29,32 +29,33 @@ def calls(monkeypatch):
     return names
 
 
-def between_nans(shape):
+def between_nans(shape, dtype):
     """Random values, and the larger array in which a stray read or write would show."""
-    whole = np.full(np.prod(shape) + 2000, np.nan)
+    whole = np.full(np.prod(shape) + 2000, np.nan, dtype)
     stack = whole[1000:-1000].reshape(shape)
     stack[...] = np.random.default_rng(0).normal(size=shape)
     return stack, whole
 
 
-def assert_close(found, expected):
-    bound = 20 * np.finfo(float).eps * np.abs(expected).max(initial=1)
+def assert_close(found, expected, dtype):
+    bound = 20 * np.finfo(dtype).eps * np.abs(expected).max(initial=1)
     np.testing.assert_allclose(found, expected, rtol=0, atol=bound)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(max_examples=60, deadline=None)
 @given(shape=STACKS)
 @example(shape=(2, 128, 1100))
 @example(shape=(1100, 128, 1))
-def test_products_and_grams(shape):
-    stack, whole = between_nans(shape)
-    exact = stack.copy()
+def test_products_and_grams(shape, dtype):
+    stack, whole = between_nans(shape, dtype)
+    exact = stack.astype(float)
     gram = np.tensordot(exact, exact, ((0, 2), (0, 2)))
-    assert_close(np.tril(tiles.lower_gram(stack)), np.tril(gram))
+    assert_close(np.tril(tiles.lower_gram(stack)), np.tril(gram), dtype)
 
     lower = np.tril(np.random.default_rng(1).normal(size=gram.shape))
     tiles.multiply(lower, stack, stack)
-    assert_close(stack, lower @ exact)
+    assert_close(stack, lower @ exact, dtype)
     assert np.isnan(whole).sum() == 2000
 
 
@@ -69,6 +70,16 @@ def test_an_input_is_left_alone_and_a_nan_stays_in_its_fibre(axis, calls):
     assert np.isnan(product).any(axis).sum() == 1
     clean = ~np.isnan(product)
     np.testing.assert_allclose(product[clean], block.cumsum(axis)[clean], atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(2**17, 8, 1), (1, 8, 2**17)])
+def test_the_largest_float32_gram_keeps_its_digits(shape, calls):
+    block = np.random.default_rng(0).normal(3, 1, shape).astype(np.float32)
+    with tiling.pass_over(block.size):
+        gram = mode_gram(block, 1)
+    assert calls == ["lower_gram"]
+    exact = block.astype(float)
+    np.testing.assert_allclose(gram, np.tensordot(exact, exact, ((0, 2), (0, 2))), rtol=3e-6)
 
 
 @pytest.mark.slow
@@ -87,8 +98,8 @@ def test_unsuitable_arrays_are_refused():
     stack = np.ones((2, 4, 16))
     with pytest.raises(ValueError, match="C order"):
         tiles.lower_gram(stack[..., ::2])
-    with pytest.raises(ValueError, match="float64"):
-        tiles.lower_gram(stack.astype(np.float32))
+    with pytest.raises(ValueError, match="only floats"):
+        tiles.lower_gram(stack.astype(int))
     with pytest.raises(ValueError, match="Cannot multiply"):
         tiles.multiply(np.eye(4), stack, stack[:1])
 
