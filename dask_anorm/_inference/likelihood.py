@@ -158,7 +158,7 @@ class Likelihood(Objective):
             return None
         mean = means.expand(self.coefficients(self.model.covariances), self.model.designs)
         residuals = difference(self.data, mean, np.float32)
-        return self.engine.hold(residuals, shortcuts.correlated(self.model))
+        return self.engine.hold(residuals, shortcuts.whitened_axes(self.model))
 
 
 def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:

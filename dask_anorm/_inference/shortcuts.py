@@ -41,7 +41,7 @@ def subsample_model(model: Model, coefficients: Field) -> Model | None:
     return part
 
 
-def correlated(model: Model) -> list[int]:
+def whitened_axes(model: Model) -> list[int]:
     """The axes that are whitened."""
     return [axis for axis, each in enumerate(model.covariances) if not isinstance(each, Identity)]
 
@@ -50,11 +50,11 @@ def sweep_bytes(engine: Engine, model: Model) -> int:
     """The memory that sweeps over a whitened copy take, or 0 if there are to be none."""
     if not _suits_float32(model) or means.depends_on_covariances(model):
         return 0
-    return engine.holding_bytes(correlated(model)) or 0
+    return engine.holding_bytes(whitened_axes(model)) or 0
 
 
 def _suits_float32(model: Model) -> bool:
-    names = {model.covariances[axis].name for axis in (*model.estimated, *correlated(model))}
+    names = {model.covariances[axis].name for axis in (*model.estimated, *whitened_axes(model))}
     large = math.prod(model.shape) >= _LEAST_ROUGH_CELLS
     return bool(model.estimated) and names == {"unstructured"} and large
 
@@ -64,7 +64,7 @@ def rough_is_enough(model: Model, covariances: Covariances, scale: float, score:
     if not _suits_float32(model):
         return False
     growth = 1.0  # of the variance of a rounding error, through the cancellation in whitening
-    for covariance in (covariances[axis] for axis in correlated(model)):
+    for covariance in (covariances[axis] for axis in whitened_axes(model)):
         positions, variances = np.arange(covariance.size), covariance.variances
         if not 1e-6 < variances.min() <= variances.max() < 1e6:
             return False
