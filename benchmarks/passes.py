@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import folder, measure, simulated, write
 from benchmarks.pages import Section
-from dask_anorm._api.specification import specify
+from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._inference.likelihood import typical_pass
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
-from dask_anorm._io.reading import open_array
+from dask_anorm._io.open_array import open_array
 
 __all__ = ["trade"]
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Fit
-from dask_anorm._api.labels import Dims
-from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.result import Fit
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
 from dask_anorm._plots.chains import mixing, series, trace_panels

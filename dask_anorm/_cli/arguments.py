@@ -8,13 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from dask_anorm._api import structures
+from dask_anorm._api.model import structures
 from dask_anorm._cli import flags, matrix_files
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import listing
-from dask_anorm._io.destinations import check_destination
-from dask_anorm._io.locations import relation
-from dask_anorm._io.reading import open_array
+from dask_anorm._io.arrays.validation import listing
+from dask_anorm._io.open_array import open_array
+from dask_anorm._io.paths.atomic_writes import check_destination
+from dask_anorm._io.paths.locations import relation
 
 _NAMES = [name for name in structures.STRUCTURES if name != "factor"]  # that needs a rank
 _WITH_VALUES: dict[str, tuple[type, type, str]] = {

@@ -28,7 +28,7 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
 
     from dask.utils import format_bytes
 
-    from dask_anorm._api.fitting import fit
+    from dask_anorm._api.mle.fit import fit
     from dask_anorm._cli import cluster, printing, simulating
     from dask_anorm._engine.resources import Running, local_resources
     from dask_anorm._errors import InputError
@@ -122,7 +122,7 @@ def convert(
     Example:
       dask-anorm convert 't2m_*.nc' --split time=day,hour --out t2m.zarr
     """
-    from dask_anorm._api import converting
+    from dask_anorm._api.prepare import convert as converting
     from dask_anorm._cli import arguments, cluster, printing
 
     arguments.check_outputs(out, overwrite, list(data.paths), run)

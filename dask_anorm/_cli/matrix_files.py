@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import default_dims
-from dask_anorm._io.columns import spelling
-from dask_anorm._io.files import File, find_files, format_of
-from dask_anorm._io.grids import read_grid
-from dask_anorm._io.locations import Location, StorageOptions
-from dask_anorm._io.reading import open_array
+from dask_anorm._io.arrays.validation import default_dims
+from dask_anorm._io.open_array import open_array
+from dask_anorm._io.paths.locations import Location, StorageOptions
+from dask_anorm._io.readers.detection import File, find_files, format_of
+from dask_anorm._io.readers.text_matrix import read_grid
+from dask_anorm._io.tables.columns import spelling
 
 
 def split(text: str) -> tuple[str, str | None]:

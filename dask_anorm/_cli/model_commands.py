@@ -18,7 +18,7 @@ _ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior")
 @flags.as_json
 def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **more: Any) -> None:
     """State the memory and the cost of a fit, before it runs."""
-    from dask_anorm._api import planning
+    from dask_anorm._api.mle import plan as planning
     from dask_anorm._cli import arguments, cluster, printing
 
     y = arguments.open_data(data, run)
@@ -182,7 +182,7 @@ def impute(
         raise click.UsageError("--fit has a model already. Drop --replicates, --cov and --mean.")
     import dask_anorm as an
     from dask_anorm._cli import arguments, cluster, printing
-    from dask_anorm._io.stores import save_array
+    from dask_anorm._io.zarr.stores import save_array
 
     inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
     arguments.check_outputs(out, overwrite, inputs, run)

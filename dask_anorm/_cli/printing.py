@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Fit
-from dask_anorm._api.fit_text import table
-from dask_anorm._api.html import overview
-from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.common.display import overview
+from dask_anorm._api.common.fit_text import table
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.result import Fit
 from dask_anorm._cli import output
 from dask_anorm._cli.truth import Truth, beside_truth, truth_table
 from dask_anorm._errors import AnormWarning

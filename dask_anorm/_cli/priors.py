@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from dask_anorm._api.prior import Prior
+from dask_anorm._api.model.prior import Prior
 from dask_anorm._cli import arguments, flags, matrix_files
 from dask_anorm._errors import InputError
 

@@ -15,7 +15,7 @@ from dask_anorm._cli import flags, output
 @flags.storage_options
 def show(result: str, truth: str | None, as_json: bool, storage_options: dict[str, Any]) -> None:
     """Print a saved result."""
-    from dask_anorm._api.storing import load
+    from dask_anorm._api.load import load
     from dask_anorm._cli import printing
     from dask_anorm._cli.truth import read_truth
 
@@ -69,7 +69,7 @@ def report(result: str, data: str | None, out: str, overwrite: bool, run: flags.
     import dask_anorm as an
     from dask_anorm._cli import cluster, matrix_files
     from dask_anorm._extras import require
-    from dask_anorm._io.locations import Location
+    from dask_anorm._io.paths.locations import Location
     from dask_anorm._report import sections, writing
 
     require("matplotlib", "plot", "A report")

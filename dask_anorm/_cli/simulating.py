@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
-from dask_anorm._api import structures
-from dask_anorm._api.converting import convert
-from dask_anorm._api.distribution import ArrayNormal
+from dask_anorm._api.distribution.array_normal import ArrayNormal
+from dask_anorm._api.model import structures
+from dask_anorm._api.prepare.convert import convert
 from dask_anorm._cli import arguments, flags
 from dask_anorm._cli.truth import Truth, write_truth
 from dask_anorm._engine.resources import Running, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._io.destinations import check_destination, staged
-from dask_anorm._io.locations import Location
-from dask_anorm._io.reading import open_array
+from dask_anorm._io.open_array import open_array
+from dask_anorm._io.paths.atomic_writes import check_destination, staged
+from dask_anorm._io.paths.locations import Location
 
 _MATRICES_AT_ONCE = 4
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.modes import Mode
-from dask_anorm._api.posterior import Posterior
-from dask_anorm._api.posterior_modes import at_means
-from dask_anorm._api.structures import STRUCTURES
+from dask_anorm._api.bayes.covariances import at_means
+from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.structures import STRUCTURES
 from dask_anorm._errors import InputError
-from dask_anorm._io.arrays import listing
-from dask_anorm._io.locations import Location, StorageOptions
-from dask_anorm._model.covariance import Covariance
+from dask_anorm._io.arrays.validation import listing
+from dask_anorm._io.paths.locations import Location, StorageOptions
+from dask_anorm._model.structures.covariance import Covariance
 
 _GROUP = "truth"
 _VERSION = 1

@@ -9,11 +9,10 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Node, tucker
-from dask_anorm._engine.held import Held
-from dask_anorm._engine.layout import Layout, Pass, in_memory, out_of_core
+from dask_anorm._engine.expressions import Field, Node, tucker
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.planner import block_limit
+from dask_anorm._engine.plan import Layout, Pass, in_memory, out_of_core
+from dask_anorm._engine.reductions import Contraction, Total
 from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
     Running,
@@ -23,11 +22,12 @@ from dask_anorm._engine.resources import (
     local_resources,
 )
 from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
+from dask_anorm._engine.scheduling import block_limit
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
 from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import ZarrArray, as_source
-from dask_anorm._engine.totals import Contraction, Total
+from dask_anorm._engine.working_copy import Held
 from dask_anorm._errors import AnormWarning
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense

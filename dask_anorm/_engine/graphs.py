@@ -11,8 +11,8 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from dask_anorm._engine.planner import WORST_AMPLIFICATION
 from dask_anorm._engine.regions import Region, amplification, overlapping, regular_edges
+from dask_anorm._engine.scheduling import WORST_AMPLIFICATION
 from dask_anorm._engine.sources import Computed, Source, Spill
 from dask_anorm._engine.stages import Stage
 

@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 import dask
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Node
-from dask_anorm._engine.planner import schedule
+from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.resources import active_client, check_installed
 from dask_anorm._engine.runner import cluster_errors
+from dask_anorm._engine.scheduling import schedule
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._kernels.blas_library import one_blas_thread
 

@@ -6,13 +6,13 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Node
+from dask_anorm._engine.expressions import Field, Node
 from dask_anorm._engine.graphs import StageGraph
-from dask_anorm._engine.planner import Budget, schedule
+from dask_anorm._engine.reductions import ArrayTotal
 from dask_anorm._engine.resources import Running, active_client, available
+from dask_anorm._engine.scheduling import Budget, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed
-from dask_anorm._engine.totals import ArrayTotal
 
 _LEAST_CHUNKS = 64
 

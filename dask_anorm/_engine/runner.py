@@ -11,12 +11,12 @@ import dask
 import dask.threaded
 import numpy as np
 
-from dask_anorm._engine.fields import Node
+from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.graphs import StageGraph, backing_of, combine
-from dask_anorm._engine.layout import Layout
-from dask_anorm._engine.planner import Schedule, schedule
+from dask_anorm._engine.plan import Layout
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import Resources, Running, workers_see
+from dask_anorm._engine.scheduling import Schedule, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Spill
 from dask_anorm._engine.stages import Stage

@@ -16,7 +16,7 @@ import numpy as np
 from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
 from dask_anorm._engine.regions import (
     Edges,
     Region,

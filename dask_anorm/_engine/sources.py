@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
 from dask_anorm._engine.regions import (
     Edges,
     Region,

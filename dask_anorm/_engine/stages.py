@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Node
+from dask_anorm._engine.expressions import Field, Node
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import (
     Region,
     Shape,
@@ -19,7 +20,6 @@ from dask_anorm._engine.regions import (
 )
 from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
-from dask_anorm._engine.totals import Total
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.tiling import pass_over
 

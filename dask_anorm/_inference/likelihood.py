@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Node, difference
-from dask_anorm._engine.held import Held
+from dask_anorm._engine.expressions import Field, Node, difference
 from dask_anorm._engine.sources import InMemory, Source, head
+from dask_anorm._engine.working_copy import Held
 from dask_anorm._errors import InputError, NoMLEError
 from dask_anorm._inference import means, shortcuts
 from dask_anorm._inference.scatter import scatters, squared_norm, whitened
-from dask_anorm._inference.spreads import Spreads, constant_slices
+from dask_anorm._inference.slice_variances import Spreads, constant_slices
 from dask_anorm._model.model import Covariances, Model, log_det
 
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Contraction
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.totals import Contraction
 from dask_anorm._kernels.products import mode_product
 from dask_anorm._model.model import Covariances, Model, projection
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dask_anorm._engine.fields import Field, tucker
-from dask_anorm._engine.totals import Summary, Total
+from dask_anorm._engine.expressions import Field, tucker
+from dask_anorm._engine.reductions import Summary, Total
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._model.model import Covariances
 

@@ -13,10 +13,10 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference, tucker
+from dask_anorm._engine.expressions import Field, Map, difference, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.totals import Total
-from dask_anorm._inference.directions import leading
+from dask_anorm._inference.leading_vectors import leading
 from dask_anorm._kernels.operators import Dense
 
 _BATCH_CELLS = 2**18

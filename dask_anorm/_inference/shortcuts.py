@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
 from dask_anorm._inference import means
-from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Covariances, Model
+from dask_anorm._model.structures.identity import Identity
 
 _SUBSAMPLE = 8  # one replicate in so many
 _LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.destinations import check_writable, names_in, replace_file
-from dask_anorm._io.locations import Location, PathLike, StorageOptions
+from dask_anorm._io.paths.atomic_writes import check_writable, names_in, replace_file
+from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
 
 _VERSION = 1
 _HEADER = "dask-anorm-checkpoint.json"

@@ -8,14 +8,14 @@ import scipy.linalg
 from dask_anorm._kernels.banded import Recursion
 from dask_anorm._kernels.operators import Dense, Operator
 from dask_anorm._kernels.regression import Neighbours, ThinProduct
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.covariance import Covariance
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.exchangeable import Exchangeable
-from dask_anorm._model.factor import FactorCovariance
-from dask_anorm._model.identity import Identity
-from dask_anorm._model.markov import Markov
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.markov import Markov
+from dask_anorm._model.structures.unstructured import Unstructured
 
 
 class Conditional(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_anorm._model.covariance import Covariance, Estimated
+from dask_anorm._model.structures.covariance import Covariance, Estimated
 
 Covariances = tuple[Covariance, ...]  # one for each axis
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from dask_anorm._api import posterior_summary
-from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.bayes import summary as posterior_summary
+from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._errors import InputError
 from dask_anorm._plots import lettering
 from dask_anorm._plots.lettering import PLAIN

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._api.distribution import ArrayNormal
-from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.fit_result import Fit
-from dask_anorm._api.labels import Dims, resolve_dims
-from dask_anorm._api.posterior import Posterior
-from dask_anorm._api.posterior_modes import at_means
+from dask_anorm._api.bayes.covariances import at_means
+from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.common.alignment import Dims, resolve_dims
+from dask_anorm._api.distribution.array_normal import ArrayNormal
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.result import Fit
 from dask_anorm._errors import InputError
-from dask_anorm._model.covariance import Covariance
-from dask_anorm._model.factor import FactorCovariance
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.factor import FactorCovariance
 from dask_anorm._plots import lettering
 
 _MOST_STRUCTURED = 300  # entries of a dim that has no matrix of its own

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._errors import AnormWarning
 from dask_anorm._extras import MissingExtraError
 from dask_anorm._plots import chains

@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from dask_anorm import __version__
-from dask_anorm._api import html
+from dask_anorm._api.common import display as html
 from dask_anorm._extras import require
 
 # The page runs nothing and fetches nothing, and tells the browser so.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.factor_result import FactorFit
-from dask_anorm._api.html import Overview, overview
-from dask_anorm._api.posterior import Posterior
+from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.common.display import Overview, overview
+from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._errors import AnormWarning
 from dask_anorm._plots import lettering
 from dask_anorm._plots.correlations import eigen_panels, heat_maps

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.destinations import check_beside, replace_file
-from dask_anorm._io.locations import Location
+from dask_anorm._io.paths.atomic_writes import check_beside, replace_file
+from dask_anorm._io.paths.locations import Location
 
 _START = b"<!doctype html"
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dask_anorm as an
-from dask_anorm._api import sampling
+from dask_anorm._api.bayes import sample as sampling
 
 SAMPLE = "sample y.nc --replicates day --draws 8 --warmup 2 --chains 2 --seed 5"
 

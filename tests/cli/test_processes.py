@@ -29,7 +29,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monkeypatch):
-    from dask_anorm._api import fitting
+    from dask_anorm._api.mle import fit as fitting
 
     listening, fit = set(), fitting.fit
     this = psutil.Process()
@@ -80,7 +80,7 @@ def test_an_unreachable_scheduler(cli, y):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_no_draft(cli, y, tmp_path, monkeypatch, number):
-    from dask_anorm._io import stores
+    from dask_anorm._io.zarr import stores
 
     write = stores._write
     monkeypatch.setattr(stores, "_write", lambda *a: (write(*a), signal.raise_signal(number)))

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import difference, tucker
+from dask_anorm._engine.expressions import difference, tucker
 from dask_anorm._engine.lazy import lazy
+from dask_anorm._engine.reductions import Summary
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._engine.stored import as_source
-from dask_anorm._engine.totals import Summary
 from dask_anorm._kernels.operators import Dense, Gram
 
 SHAPE = (6, 21, 18, 20)

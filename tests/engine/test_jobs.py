@@ -7,9 +7,9 @@ import zarr
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.jobs import for_jobs, run_jobs
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.stored import ZarrArray
-from dask_anorm._engine.totals import Total
 
 VALUES = np.random.default_rng(0).random((64, 4096))
 

@@ -16,21 +16,21 @@ import pytest
 from scipy import stats
 
 import dask_anorm as an
-from dask_anorm._api.inputs import as_data_array
-from dask_anorm._api.prior import prior_coefficients, resolve_prior
-from dask_anorm._api.sampling_plan import plan_sweep
-from dask_anorm._api.specification import specify
+from dask_anorm._api.bayes.plan import plan_sweep
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.model.prior import prior_coefficients, resolve_prior
+from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference import means
+from dask_anorm._inference.data_summary import survey
 from dask_anorm._inference.gibbs.setup import for_normal_data
-from dask_anorm._inference.survey import survey
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.exchangeable import Exchangeable
-from dask_anorm._model.factor import FactorCovariance
 from dask_anorm._model.priors import inverse_wishart
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.unstructured import Unstructured
 
 LARGEST_Z = 4.2
 TREND = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 3.0], [1.0, 7.0]])

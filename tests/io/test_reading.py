@@ -17,9 +17,9 @@ import zarr
 from dask_anorm import fit
 from dask_anorm._engine.stored import PlainZarrArray, Stored, as_source
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._io.lineage import sources_of
-from dask_anorm._io.reading import open_array
-from dask_anorm._io.stores import save_array
+from dask_anorm._io.open_array import open_array
+from dask_anorm._io.paths.input_files import sources_of
+from dask_anorm._io.zarr.stores import save_array
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 VALUES = np.random.default_rng(0).normal(size=(4, 3, 2))

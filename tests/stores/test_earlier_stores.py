@@ -17,8 +17,8 @@ import xarray as xr
 from scipy.special import ndtri
 
 import dask_anorm as an
-from tests.api.test_sampling import assert_same
-from tests.api.test_sampling_store import interrupted
+from tests.api.bayes.test_sampling import assert_same
+from tests.api.bayes.test_sampling_store import interrupted
 
 HERE = Path(__file__).parent
 VERSIONS = sorted(path.parent.name for path in HERE.glob("*/expected.json"))

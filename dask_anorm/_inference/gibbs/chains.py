@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.gibbs.sweep import Sampler

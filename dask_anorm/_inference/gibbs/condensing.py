@@ -12,18 +12,18 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, difference
+from dask_anorm._engine.expressions import Field, difference
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import local_resources
 from dask_anorm._engine.runner import SHIPPED_BYTES
 from dask_anorm._engine.sources import InMemory
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete
 from dask_anorm._inference.gibbs.setup import Setup
 from dask_anorm._inference.gibbs.sweep import Sampler
-from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Model
+from dask_anorm._model.structures.identity import Identity
 
 _LEAST_CELLS = 2**14  # with fewer, a sweep spends its time elsewhere
 _LEAST_GAIN = 2  # replicates for each row that is left

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, Node, difference, tucker
+from dask_anorm._engine.expressions import Field, Map, Node, difference, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.sources import Source
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
+from dask_anorm._inference.data_summary import Survey
 from dask_anorm._inference.scatter import squared_norm
-from dask_anorm._inference.survey import Survey
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._kernels.products import mode_product
 from dask_anorm._model.model import Model

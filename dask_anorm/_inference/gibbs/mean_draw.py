@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference, tucker
+from dask_anorm._engine.expressions import Field, Map, difference, tucker
+from dask_anorm._engine.reductions import Contraction
 from dask_anorm._engine.sources import Noise, Source
-from dask_anorm._engine.totals import Contraction
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.whitened import Whitened
 from dask_anorm._kernels.operators import Dense, Operator
-from dask_anorm._model.covariance import Covariance
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.joint import JointPrior
+from dask_anorm._model.structures.covariance import Covariance
 
 _SHARE_OF_A_TASK = 1 / 8  # of its memory, that a scatter's pass can spare for the mean
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference
+from dask_anorm._engine.expressions import Field, Map, difference
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.missing.holes import Holes

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.reductions import Summary
 from dask_anorm._engine.sources import Noise
-from dask_anorm._engine.totals import Summary
 from dask_anorm._inference.gibbs.least_squares import LeastSquares, residuals
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.model import Covariances

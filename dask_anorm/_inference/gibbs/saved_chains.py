@@ -8,7 +8,7 @@ import numpy as np
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.chains import Chain
 from dask_anorm._inference.gibbs.state import State
-from dask_anorm._inference.saved_states import pack, unpack
+from dask_anorm._inference.mle.saved_states import pack, unpack
 from dask_anorm._model.model import Model
 
 

@@ -9,9 +9,9 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.gibbs.whitened import Whitened, compute
 from dask_anorm._inference.scatter import squared_norm
-from dask_anorm._model.covariance import Covariance
 from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.priors.scalar_draws import generalised_inverse_gaussian
+from dask_anorm._model.structures.covariance import Covariance
 
 
 def trade_scales(

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, Node, difference
+from dask_anorm._engine.expressions import Field, Map, Node, difference
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
+from dask_anorm._inference.data_summary import Survey
 from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete, Incomplete, Observations
@@ -20,7 +21,6 @@ from dask_anorm._inference.gibbs.sweep import Sampler
 from dask_anorm._inference.gibbs.whitened import Whitened
 from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.scatter import squared_norm
-from dask_anorm._inference.survey import Survey
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.collapsed import conditionals
 from dask_anorm._model.priors.joint import JointPrior, empirical_gamma, mode_priors

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.whitened import Whitened

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, Node, tucker
+from dask_anorm._engine.expressions import Field, Map, Node, tucker
+from dask_anorm._engine.reductions import Summary, Total, add
 from dask_anorm._engine.sources import Noise, Source
-from dask_anorm._engine.totals import Summary, Total, add
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._kernels.operators import Gram, LowerTriangular, Operator
-from dask_anorm._model.covariance import Covariance
-from dask_anorm._model.factor import FactorCovariance
 from dask_anorm._model.priors.collapsed import CollapsedWishart
 from dask_anorm._model.priors.factors import FactorPrior, Scores
 from dask_anorm._model.priors.mode_prior import ModePrior, ScalePrior
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.unstructured import Unstructured
 
 Request = tuple[Node, Callable[[Any], Any]]  # a target, and what makes a scatter of its value
 

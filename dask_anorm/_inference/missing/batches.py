@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_anorm._inference.missing.factors import Factors, NearlySingularError, Side
+from dask_anorm._inference.missing.cholesky import Factors, NearlySingularError, Side
 from dask_anorm._inference.missing.solver import Terms
-from dask_anorm._model.covariance import Estimated
+from dask_anorm._model.structures.covariance import Estimated
 
 _STACK_ENTRIES = 2**13  # or a share of the block, if that is more
 

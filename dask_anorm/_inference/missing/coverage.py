@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.sources import Source
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference.missing.solver import zero_filled
 from dask_anorm._model.model import Model
 

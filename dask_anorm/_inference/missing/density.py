@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.missing import direct
-from dask_anorm._inference.missing.factors import smaller_side
+from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.missing.solver import Solver, multiplied
 from dask_anorm._inference.scatter import whitened

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
-from dask_anorm._engine.totals import Total, add
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Total, add
 from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacked, stacks
-from dask_anorm._inference.missing.factors import Factors, Side, smaller_side, terms
+from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
-from dask_anorm._model.covariance import Estimated
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.covariance import Estimated
 
 WORKSPACE = 3.0
 WORTH_KEEPING = 200  # cells; a smaller mask is factored again rather than looked up

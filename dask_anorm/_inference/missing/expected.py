@@ -3,8 +3,8 @@
 import numpy as np
 
 from dask_anorm._kernels.low_rank import Sketch
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.covariance import Estimated
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.covariance import Estimated
 
 
 def expected_statistic(mode: Estimated) -> np.ndarray:

@@ -8,14 +8,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing import direct, information, iterative
-from dask_anorm._inference.missing.census import Census, MaskTotal
-from dask_anorm._inference.missing.factors import smaller_side
+from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.kronecker import Kronecker
+from dask_anorm._inference.missing.pattern import Census, MaskTotal
 from dask_anorm._inference.missing.solver import Effort, Solver
 from dask_anorm._model.model import Covariances
 

@@ -12,9 +12,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dask_anorm._inference.missing.factors import Factors, added_up
-from dask_anorm._model.covariance import Covariance, Estimated
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._inference.missing.cholesky import Factors, added_up
+from dask_anorm._model.structures.covariance import Covariance, Estimated
+from dask_anorm._model.structures.unstructured import Unstructured
 
 _RIDGE = 1e-3  # of the complete information; some directions may have none of their own
 _TOLERANCE = 1e-3

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Total, add
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._engine.stages import evaluate_whole
-from dask_anorm._engine.totals import Total, add
 from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import (
     Effort,
@@ -26,9 +26,9 @@ from dask_anorm._inference.missing.solver import (
 )
 from dask_anorm._inference.missing.spaces import BlockSpace, FieldSpace, Space, System
 from dask_anorm._inference.scatter import scatters
-from dask_anorm._model.covariance import Estimated
-from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.identity import Identity
 
 WORKSPACE = 12.0
 VECTORS = 8  # arrays of the data's size that `ByPasses` keeps at once

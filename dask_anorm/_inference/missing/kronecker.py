@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
 from dask_anorm._engine.sources import InMemory, Noise
-from dask_anorm._inference.missing.factors import Factors, Side, has_two_sides, terms
+from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, multiplied
-from dask_anorm._model.covariance import Estimated
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.covariance import Estimated
 
 
 class Kronecker(Solver):

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.sources import Source
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
 from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import Solver, outer

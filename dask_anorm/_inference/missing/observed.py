@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference
+from dask_anorm._engine.expressions import Field, Map, difference
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.sources import Source, head
-from dask_anorm._engine.totals import Total
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means, shortcuts
 from dask_anorm._inference.likelihood import (
@@ -26,16 +26,16 @@ from dask_anorm._inference.likelihood import (
     check_spreads,
     likelihood_pass,
 )
+from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.expected import expected_statistic
-from dask_anorm._inference.missing.factors import NearlySingularError
 from dask_anorm._inference.missing.holes import Holes, take_census
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, Course, MeanEquations
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
-from dask_anorm._inference.spreads import Spreads
+from dask_anorm._inference.slice_variances import Spreads
 from dask_anorm._model.model import Covariances, Model, log_det
 
 _FORGIVEN_ERRORS = 3.0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
-from dask_anorm._engine.totals import Summary
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Summary
 from dask_anorm._inference.likelihood import UnboundedError
-from dask_anorm._inference.missing.census import Census
 from dask_anorm._inference.missing.holes import Holes
+from dask_anorm._inference.missing.pattern import Census
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.existence import unstructured_axes
 from dask_anorm._model.model import Model

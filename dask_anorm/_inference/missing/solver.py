@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Noise
-from dask_anorm._engine.totals import Total
 from dask_anorm._errors import AnormError
 from dask_anorm._kernels.operators import Operator
-from dask_anorm._model.covariance import Estimated
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.covariance import Estimated
 
 # Sums over the fibres: "log_det" of A, its "variance" if it is estimated or else its "rounding",
 # and for each estimated coupled axis the statistic that the conditional covariance adds.

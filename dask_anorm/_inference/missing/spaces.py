@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Noise
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import multiplied, outer
 from dask_anorm._inference.scatter import squared_norm

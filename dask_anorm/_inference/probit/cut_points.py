@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Map, difference
-from dask_anorm._engine.totals import Total
+from dask_anorm._engine.expressions import Map, difference
+from dask_anorm._engine.reductions import Total
 from dask_anorm._inference.probit.latent import Latent, intervals
 from dask_anorm._inference.probit.products import inner_products
 from dask_anorm._kernels.levels import extremes, interpolated

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Map
+from dask_anorm._engine.expressions import Field, Map
 from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.probit.products import outer
-from dask_anorm._model.covariance import Covariance
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.factor import FactorCovariance
 from dask_anorm._model.model import Model
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.unstructured import Unstructured
 
 CUTS = "cut_points"  # among a state's extras
 LATENT = "latent"

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Map, difference, tucker
+from dask_anorm._engine.expressions import Field, Map, difference, tucker
 from dask_anorm._engine.sources import Noise
 from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.probit.products import outer

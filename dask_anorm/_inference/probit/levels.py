@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map
-from dask_anorm._engine.totals import Total
+from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.reductions import Total
 
 MOST_LEVELS = 64  # each costs a whitening of the array in every sweep
 

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from dask_anorm._engine.fields import Field, Map, tucker
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.regions import Region, Shape
-from dask_anorm._engine.totals import Total
 from dask_anorm._kernels.operators import Operator
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field
+from dask_anorm._engine.expressions import Field
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.chains import Quantities
 from dask_anorm._inference.gibbs.state import State

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import difference, tucker
+from dask_anorm._engine.expressions import difference, tucker
+from dask_anorm._engine.reductions import Total
 from dask_anorm._engine.sources import InMemory, Source
-from dask_anorm._engine.totals import Total
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.least_squares import LeastSquares
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
@@ -21,10 +21,10 @@ from dask_anorm._inference.probit.identification import CUTS, LATENT, Freedom
 from dask_anorm._inference.probit.latent import SCAN_WORKSPACE, Latent, by_blocks, coupled_axes
 from dask_anorm._inference.probit.levels import codes_of
 from dask_anorm._inference.probit.sweep import LatentSampler, Thresholded
-from dask_anorm._model.identity import Identity
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.collapsed import conditionals
 from dask_anorm._model.priors.joint import JointPrior, empirical_gamma
+from dask_anorm._model.structures.identity import Identity
 
 _SCAN_SOURCES = 4  # that a scan reads beside the latent array
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Field, Map, difference
+from dask_anorm._engine.expressions import Field, Map, difference
 from dask_anorm._inference.gibbs.observations import Completion
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.sweep import Sampler

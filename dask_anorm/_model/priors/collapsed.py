@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._model.exchangeable import Exchangeable
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.correlations import ExchangeablePrior, Terms
 from dask_anorm._model.priors.inverse_wishart import InverseWishart, draw_whitener
 from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.priors.mode_prior import ModePrior
 from dask_anorm._model.priors.scalar_draws import slice_step
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.unstructured import Unstructured
 
 
 def conditionals(model: Model, prior: JointPrior) -> dict[int, ModePrior]:

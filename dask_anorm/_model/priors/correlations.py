@@ -9,9 +9,6 @@ import numpy as np
 
 from dask_anorm._kernels.banded import Increments
 from dask_anorm._kernels.low_rank import MeanSquares
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.ar1_profile import Decay, Profile
-from dask_anorm._model.exchangeable import Exchangeable
 from dask_anorm._model.priors.mode_prior import (
     DEFAULT_DF,
     ModePrior,
@@ -19,6 +16,9 @@ from dask_anorm._model.priors.mode_prior import (
     weight,
 )
 from dask_anorm._model.priors.scalar_draws import slice_step
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.ar1_profile import Decay, Profile
+from dask_anorm._model.structures.exchangeable import Exchangeable
 
 Correlation = TypeVar("Correlation", AR1, Exchangeable)
 Terms = Callable[[float], tuple[float, float]]  # of rho: log det R and tr(R^-1 S)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_anorm._model.factor import FactorCovariance
 from dask_anorm._model.priors.mode_prior import (
     DEFAULT_DF,
     ModePrior,
@@ -15,6 +14,7 @@ from dask_anorm._model.priors.mode_prior import (
     weight,
 )
 from dask_anorm._model.priors.scalar_draws import generalised_inverse_gaussian
+from dask_anorm._model.structures.factor import FactorCovariance
 
 
 class Scores(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.special import multigammaln
 from dask_anorm._errors import InputError
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.priors.mode_prior import ModePrior, weight
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.unstructured import Unstructured
 
 
 class InverseWishart(ModePrior[Unstructured]):

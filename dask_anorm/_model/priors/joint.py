@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.covariance import Covariance
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.exchangeable import Exchangeable
-from dask_anorm._model.factor import FactorCovariance
 from dask_anorm._model.model import Covariances, Model
 from dask_anorm._model.priors.correlations import AR1Prior, ExchangeablePrior
 from dask_anorm._model.priors.factors import FactorPrior
 from dask_anorm._model.priors.inverse_wishart import InverseWishart
 from dask_anorm._model.priors.mode_prior import ModePrior, ScalePrior
 from dask_anorm._model.priors.variances import VariancesPrior
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.factor import FactorCovariance
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from dask_anorm._kernels.operators import Statistic
-from dask_anorm._model.covariance import Covariance
+from dask_anorm._model.structures.covariance import Covariance
 
 Structure = TypeVar("Structure", bound=Covariance)
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from dask_anorm._kernels.banded import Squares
-from dask_anorm._model.diagonal import Diagonal
 from dask_anorm._model.priors.mode_prior import (
     DEFAULT_DF,
     ModePrior,
     log_inverse_chi_squared,
     weight,
 )
+from dask_anorm._model.structures.diagonal import Diagonal
 
 
 class VariancesPrior(ModePrior[Diagonal]):

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.direct import Direct
-from dask_anorm._inference.missing.factors import NearlySingularError
-from dask_anorm._model.identity import Identity
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.unstructured import Unstructured
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

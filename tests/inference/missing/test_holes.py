@@ -9,17 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.fields import Map
+from dask_anorm._engine.expressions import Map
 from dask_anorm._engine.resources import Running
 from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.scatter import squared_norm
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.exchangeable import Exchangeable
-from dask_anorm._model.factor import FactorCovariance
-from dask_anorm._model.identity import Identity
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.unstructured import Unstructured
 
 KINDS = ["identity", "diagonal", "ar1", "exchangeable", "factor", "unstructured"]
 

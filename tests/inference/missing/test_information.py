@@ -10,9 +10,9 @@ from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.missing.information import Information
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.scatter import squared_norm
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.identity import Identity
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.unstructured import Unstructured
 
 
 def symmetric(size, rng):

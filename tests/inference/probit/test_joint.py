@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import dask_anorm as an
-from dask_anorm._api.inputs import as_data_array
-from dask_anorm._api.prior import prior_coefficients, resolve_prior
-from dask_anorm._api.sampling_plan import plan_sweep
-from dask_anorm._api.specification import specify
+from dask_anorm._api.bayes.plan import plan_sweep
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.model.prior import prior_coefficients, resolve_prior
+from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import Running
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference.probit import cut_points

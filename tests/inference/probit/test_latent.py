@@ -10,12 +10,12 @@ from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._inference.probit.latent import UPDATES, Latent, by_cells, intervals
 from dask_anorm._kernels.dominance import dominance
-from dask_anorm._model.ar1 import AR1
-from dask_anorm._model.diagonal import Diagonal
-from dask_anorm._model.exchangeable import Exchangeable
-from dask_anorm._model.factor import FactorCovariance
-from dask_anorm._model.identity import Identity
-from dask_anorm._model.unstructured import Unstructured
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.exchangeable import Exchangeable
+from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.unstructured import Unstructured
 
 CUTS, SCALE = np.array([-0.4, 0.7]), 1.7
 CORRELATED = {

@@ -1,0 +1,1 @@
+"""Tucker products, Gram matrices and unfoldings."""

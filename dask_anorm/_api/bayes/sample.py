@@ -1,0 +1,281 @@
+"""Gibbs sampling, from the user's arguments to a `Posterior`."""
+
+import contextlib
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import xarray as xr
+from tqdm.auto import tqdm
+
+from dask_anorm._api.bayes import families
+from dask_anorm._api.bayes import store as posterior_store
+from dask_anorm._api.bayes.plan import condensed, plan_sweep
+from dask_anorm._api.bayes.posterior import Facts, Posterior
+from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
+from dask_anorm._api.bayes.variables import Variables
+from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.common.checks import check_seed, whole_number
+from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
+from dask_anorm._api.model.specification import specify
+from dask_anorm._engine.jobs import for_jobs, run_jobs
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._inference.data_summary import hash_total, survey
+from dask_anorm._inference.gibbs.chains import Chain, Schedule, advance
+from dask_anorm._inference.gibbs.setup import Setup, for_normal_data
+from dask_anorm._io.paths.atomic_writes import check_destination, names_in
+from dask_anorm._io.paths.input_files import sources_of
+from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
+from dask_anorm._io.zarr.stores import open_tree
+
+_THINNED_DRAWS = 200  # over all chains
+_STRETCH_SECONDS = 0.5  # of sweeps between two looks at the chains
+_WAY_OUT = "Choose another `store`, or replace this one with overwrite=True (--overwrite)."
+
+
+def sample_posterior(
+    y: Any,
+    *,
+    replicates: Dims = None,
+    cov: Mapping[Any, Any] | None = None,
+    mean: Any = None,
+    prior: Prior | None = None,
+    family: str = "normal",
+    method: str = "auto",
+    draws: int = 1000,
+    warmup: int = 200,
+    thin: int = 1,
+    chains: int = 4,
+    seed: int | None = None,
+    keep: str | Iterable[str] = (),
+    store: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    memory_limit: int | float | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """Draw the mean and one covariance for each dim from their posterior, by Gibbs sampling.
+
+    The work runs on the active `distributed.Client` if there is one, and else on threads.
+
+    Parameters
+    ----------
+    y
+        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
+        NaN cells are missing at random, and are drawn in each sweep.
+    replicates, cov, mean
+        The model, as for `fit`.
+    prior
+        By default `Prior()`: flat on the mean, and weakly centred on the data's total variance.
+    family
+        "normal"; "probit" for two values; or "ordinal" for ordered levels, which are those of
+        `y.attrs["levels"]` or else the values that occur. The last two put the model on a latent
+        array, whose cut points give the levels.
+    method
+        How latent cells are drawn: "cells" one by one, which mixes better, or "blocks" all at
+        once, which needs no memory to speak of. By default "cells" if the memory limit allows.
+    draws, warmup, thin
+        Each chain makes `warmup` sweeps, and then keeps every `thin`-th until it has `draws`.
+    chains
+        They run in parallel on small data, and share each read of large data.
+    seed
+        It gives the same draws, to rounding, for any chunks, memory limit and workers, as long
+        as `method` comes out the same.
+    keep
+        Quantities whose draws are wanted although they are large, such as "mean" or "cov_gene",
+        "imputed" for the posterior mean of each missing cell, or "probabilities" for those of
+        each cell's levels. See `Posterior.tree`.
+    store
+        A folder or URL into which the draws stream. `load` opens it at any time, and the same
+        call resumes a run that was interrupted.
+    overwrite
+        Whether to start afresh if `store` exists.
+    memory_limit
+        Array memory for all the concurrent tasks of one process, such as "2GB". By default a
+        third of the machine's memory, or of each worker's.
+    scratch
+        A folder or URL for temporary arrays. By default Dask's temporary directory.
+    storage_options
+        Passed to fsspec for every URL: the data, `scratch` and `store`.
+    progress
+        Whether to show a bar on standard error.
+
+    Raises
+    ------
+    InputError
+        If the data or an argument cannot be used, the posterior is improper, or `store` holds
+        another run.
+    MemoryLimitError
+        If the work cannot be arranged within the limit.
+
+    Examples
+    --------
+    >>> import dask_anorm as an, numpy as np
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=100, warmup=20, chains=2, seed=1)
+    >>> post.tree["posterior/cov_dim_2"].shape
+    (2, 100, 4, 4)
+    """
+    families.check_family(family, method)
+    draws, chains = whole_number(draws, "draws", 1), whole_number(chains, "chains", 1)
+    warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin", 1)
+    schedule = Schedule(draws, warmup, thin, math.ceil(draws * chains / _THINNED_DRAWS))
+    running = Running(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, running)
+    joint, prior_mean = resolve_prior(prior, spec, family)
+    levels = None if family == "normal" else families.find_levels(spec, family, running)
+    variables = Variables(spec, joint.hyperprior is not None, keep, store is not None, levels)
+    inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
+    earlier = None if store is None else _earlier_run(store, overwrite, inputs, storage_options)
+    before = None if earlier is None else posterior_store.read_facts(earlier)
+    seed = check_seed(before.seed if before and seed is None else seed)
+
+    latent = 0 if levels is None else 1 + len(variables.quantities.latent)
+    plan = plan_sweep(spec, running, chains, latent)
+    with plan.engine as engine:
+        found = survey(engine, spec.model, fingerprint=store is not None)
+        if "imputed" in variables.quantities.latent and not found.missing:
+            raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
+        known = spec.mean.known
+        given = (
+            prior_coefficients(engine, spec, prior_mean)
+            if known is None
+            else spec.source(engine, known)
+        )
+        identity = {}
+        if store is not None:
+            of_mean = f"{engine.compute(hash_total(given))[0]:016x}"
+            identity = {
+                "data": f"{spec.model.shape}-{found.fingerprint}",
+                "model": spec.identity() + of_mean * (known is not None),
+                "prior": prior_identity(joint) + of_mean * (known is None),
+                "keep": repr(sorted([*variables.quantities.kept, *variables.quantities.latent])),
+            }
+        jobs, imputed = for_jobs(engine), "imputed" in variables.quantities.latent
+        options: dict[str, Any] = {"seed": seed, "chains": chains, "resident": plan.resident}
+        if levels is None:
+            setup = for_normal_data(
+                jobs, spec.model, joint, given, found, **options, imputed=imputed
+            )
+            families.hint_if_binary(engine)
+        else:
+            from dask_anorm._api.bayes import ordinal as sampling_levels  # which loads Numba
+
+            earlier_method = before.method if before and method == "auto" else method
+            method = sampling_levels.choose_method(jobs, spec, earlier_method)
+            setup = sampling_levels.prepare(jobs, levels, joint, given, variables, method, options)
+        facts = Facts(
+            structures=[spec.structures[dim] for dim in spec.y.dims],
+            replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
+            family=family,
+            draws=draws,
+            warmup=warmup,
+            thin=thin,
+            chains=chains,
+            seed=seed,
+            kappa=joint.kappa,
+            gamma=None if joint.hyperprior else setup.sampler.prior.gamma,
+            n_missing=found.missing,
+            quantities=list(variables.templates),
+            checksum=found.checksum,
+            identity=identity,
+            levels=levels.labels if levels else [],
+            level_values=levels.values if levels else [],
+            method=method,
+        )
+        if store is not None and before is not None:
+            _check_same_run(store, before, facts)
+        _warn_of_prior_mean(setup.pull)
+        run = Run(spec, engine, facts, schedule, variables, setup.undetermined)
+        result = None if earlier is None else posterior_store.read(earlier)
+        if result is None or not result.complete:
+            with condensed(setup, schedule.sweeps) as setup:
+                result = _sample(run, setup, store, earlier, inputs, progress)
+    result._y, result._running, result._inputs = spec.y, running, inputs
+    return result
+
+
+def _sample(
+    run: Run,
+    setup: Setup,
+    store: PathLike | None,
+    earlier: xr.DataTree | None,
+    inputs: Sequence[str],
+    progress: bool,
+) -> Posterior:
+    """Take the chains from their start, or from where a store has them, to their end."""
+    sampler = setup.sampler
+    chains: Sequence[Chain] = [Chain(state) for state in setup.states]
+    sink = MemorySink(run) if store is None else StoreSink(run, store)
+    if isinstance(sink, StoreSink):
+        if earlier is not None and (saved := posterior_store.latest(earlier, "chains")):
+            chains = sink.resume(saved, chains)
+        else:
+            sink.create(inputs)
+    schedule, done, length = run.schedule, chains[0].state.sweep, 1
+    draw_bytes = sum(8 * math.prod(shape) for shape in run.shapes("posterior", 1).values())
+    longest = max(BUFFER_BYTES // draw_bytes, 1) * schedule.thin
+    job = partial(advance, sampler, schedule, run.variables.quantities)
+    shown = {"disable": not progress, "file": sys.stderr}
+    with tqdm(desc="sample", total=schedule.sweeps, initial=done, unit="sweep", **shown) as bar:
+        try:
+            while length := min(length, longest, schedule.sweeps - done):
+                began = time.monotonic()
+                jobs = [partial(job, chain, length) for chain in chains]
+                chains, draws = zip(*run_jobs(sampler.engine, jobs), strict=True)
+                seconds, done = time.monotonic() - began, done + length
+                sink.add(chains, draws)
+                bar.update(length)
+                length = math.ceil(length * _STRETCH_SECONDS / max(seconds, _STRETCH_SECONDS / 8))
+        except BaseException:
+            with contextlib.suppress(Exception):  # the first error is the one to report
+                sink.interrupt()
+            raise
+    return sink.finish(chains)
+
+
+def _earlier_run(
+    store: PathLike, overwrite: bool, inputs: Sequence[str], options: StorageOptions
+) -> xr.DataTree | None:
+    """The content of a store that is to be resumed. Refuses a place that cannot be written."""
+    check_destination(store, overwrite=True, inputs=inputs, storage_options=options)
+    place = Location(store, options)
+    with place.reporting("read"):
+        if overwrite or not names_in(place):
+            return None
+    try:
+        versions = {posterior_store.KIND: posterior_store.VERSION}
+        return open_tree(store, versions=versions, storage_options=options)[2]
+    except InputError as error:
+        raise InputError(f"No run can resume from this store. {error} {_WAY_OUT}") from error
+
+
+def _check_same_run(store: PathLike, before: Facts, now: Facts) -> None:
+    settings = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "seed")
+    differing = [key for key, digest in now.identity.items() if before.identity.get(key) != digest]
+    differing += [key for key in settings if getattr(before, key) != getattr(now, key)]
+    if not before.identity:
+        raise InputError(f"{os.fspath(store)} holds a saved posterior, not a run. {_WAY_OUT}")
+    if differing:
+        raise InputError(
+            f"The store {os.fspath(store)} belongs to another run: it differs in its "
+            f"{' and '.join(differing)}. {_WAY_OUT}"
+        )
+
+
+def _warn_of_prior_mean(pull: float) -> None:
+    if pull > 1:
+        warnings.warn(
+            f"The prior mean overwhelms the data: it lies so far off that it adds {pull:,.1f} "
+            "times the residual sum of squares to the covariances. Give Prior a mean near the "
+            "data's, or kappa=0 for a flat prior.",
+            AnormWarning,
+            stacklevel=3,
+        )

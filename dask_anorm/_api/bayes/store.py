@@ -1,0 +1,61 @@
+"""A posterior as a Zarr store.
+
+The group `posterior` holds the draws, `thinned` some draws of larger quantities, and `means` the
+running means. `modes` and `form` describe the model. A run that has not ended has the groups
+`means_<sweeps>` and `chains_<sweeps>` in place of `means`.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+
+import xarray as xr
+
+from dask_anorm._api.bayes.posterior import Facts, Posterior
+from dask_anorm._api.common.ownership import watched
+from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.results import stored_model as stored_modes
+from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
+
+KIND = "posterior"
+VERSION = 1
+
+
+def as_tree(
+    facts: Facts, modes: Mapping[Hashable, Mode], form: MeanForm, groups: Mapping[str, xr.Dataset]
+) -> xr.DataTree:
+    """The content of a store, with some of the groups of values."""
+    nodes = {"/": xr.Dataset(attrs=dataclasses.asdict(facts))}
+    nodes |= {name: for_tree(dataset) for name, dataset in groups.items()}
+    nodes |= stored_modes.mode_groups(modes) | stored_modes.form_groups(form, tuple(modes))
+    return xr.DataTree.from_dict(nodes)
+
+
+def tree_of(post: Posterior) -> xr.DataTree:
+    """The content of a posterior's store."""
+    groups = {"posterior": post._draws, "thinned": post._thinned, "means": post._means}
+    return as_tree(post._facts, post._modes, post._form, groups)
+
+
+def read_facts(tree: xr.DataTree) -> Facts:
+    """The plain values in a store."""
+    return stored_modes.read_fields(Facts, tree.attrs)
+
+
+def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
+    """The group `stem` or `stem_<sweeps>`, if there is one."""
+    names = [name for name in tree.children if name.partition("_")[0] == stem]
+    return from_tree(tree.children[names[0]]) if names else None
+
+
+def read(tree: xr.DataTree) -> Posterior:
+    """Rebuild a posterior from its store, with the draws that it has so far."""
+    modes = stored_modes.read_modes(tree)
+    draws, thinned = (from_tree(tree.children[name]) for name in ("posterior", "thinned"))
+    groups = (draws, thinned, latest(tree, "means") or xr.Dataset())
+    form = stored_modes.read_form(tree, tuple(modes))
+    return Posterior(read_facts(tree), modes, form, *map(_watched, groups))
+
+
+def _watched(group: xr.Dataset) -> xr.Dataset:
+    return group.assign({name: watched(each) for name, each in group.items() if each.chunks})

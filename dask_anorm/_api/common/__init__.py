@@ -1,0 +1,1 @@
+"""What every public function needs: its data, its arguments, and ways to show a result."""

@@ -1,0 +1,1 @@
+"""`ArrayNormal`: densities, draws, conditioning and imputation."""

@@ -1,0 +1,1 @@
+"""`fit`, `fit_factor` and `plan`, and their results."""

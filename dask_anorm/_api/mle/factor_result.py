@@ -1,0 +1,255 @@
+"""The result of `fit_factor`."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.common.alignment import aligned, listing
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.common.evaluate import evaluated, is_bare
+from dask_anorm._api.distribution import density
+from dask_anorm._api.distribution.parameters import numbered, spread_over
+from dask_anorm._api.mle.result import AnyFit, Facts
+from dask_anorm._api.model.covariances import Matrices, Mode
+from dask_anorm._api.model.mean import MeanForm, labelled_like, term_name
+from dask_anorm._engine.expressions import tucker
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import InputError
+from dask_anorm._kernels.operators import Dense, Operator
+from dask_anorm._kernels.products import mode_product
+from dask_anorm._model import tucker_factors as core
+from dask_anorm._model.model import projection
+
+_NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
+
+
+class FactorFit(AnyFit):
+    """A fitted factor model. Get one from `fit_factor` or `load`.
+
+    Its covariance is ``scale * (kron(B_k B_k') + kron(D_k^2))`` over the dims in `ranks`, times
+    ``cov[dim]`` for each other dim. B_k is ``loadings[dim]``, and the diagonal of D_k^2 is
+    ``noise_variances[dim]``.
+    """
+
+    def __init__(
+        self,
+        facts: Facts,
+        modes: Mapping[Hashable, Mode],
+        form: MeanForm,
+        coefficients: xr.DataArray | None,
+        history: xr.Dataset,
+        loadings: Mapping[Hashable, np.ndarray],
+    ) -> None:
+        super().__init__(facts, modes, form, coefficients, history)
+        self._factors = {
+            dim: core.CoreMode(self._modes[dim].covariance.variances, loadings[dim])
+            for dim in self.dims
+            if dim in loadings
+        }
+
+    @property
+    def ranks(self) -> dict[Hashable, int]:
+        """The number of factors of each dim that has them."""
+        return {dim: mode.rank for dim, mode in self._factors.items()}
+
+    @property
+    def loadings(self) -> dict[Hashable, xr.DataArray]:
+        """Each B, over its dim and `<dim>_factor`.
+
+        B' D^-2 B is diagonal and decreasing, and its trace over the dim's size is the same for
+        every dim. Each factor's largest entry of D^-1 B is positive.
+        """
+        return {
+            dim: xr.DataArray(
+                mode.loadings.copy(), self._modes[dim].coords, (dim, factor_name(dim)), "loadings"
+            )
+            for dim, mode in self._factors.items()
+        }
+
+    @property
+    def noise_variances(self) -> dict[Hashable, xr.DataArray]:
+        """The diagonal of each D^2, with mean 1."""
+        return {
+            dim: xr.DataArray(
+                mode.variances.copy(), self._modes[dim].coords, [dim], "noise_variances"
+            )
+            for dim, mode in self._factors.items()
+        }
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """The covariance of each dim without a rank, with mean diagonal 1."""
+        return Matrices(
+            {d: m for d, m in self._correlated.items() if d not in self.ranks}, self.dims
+        )
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """The correlation matrix of each dim without a rank."""
+        return Matrices({dim: self._modes[dim] for dim in self.cov}, self.dims, correlation=True)
+
+    @property
+    def parameters(self) -> dict[Hashable, xr.Dataset]:
+        """For each structured dim: `rho`, `variances`, or `loadings` and `noise_variances`."""
+        named = super().parameters
+        for dim, loadings in self.loadings.items():
+            named[dim] = xr.merge([loadings, self.noise_variances[dim]], join="exact")
+        return named
+
+    @property
+    def scale(self) -> float:
+        """The average variance of a cell's noise."""
+        return self._facts.scale
+
+    @property
+    def explained(self) -> float:
+        """The share of the variance of all the cells that the factors account for."""
+        ratio = math.prod(np.sum(each.loadings**2) / each.size for each in self._factors.values())
+        return float(ratio / (1 + ratio))
+
+    @property
+    def standard_errors(self) -> xr.DataArray:
+        """Of the coefficients, by generalised least squares at the fitted covariance."""
+        errors, form, dims = super().standard_errors, self._form, list(self._factors)
+        modes = dict(enumerate(self._factors.values()))
+        designs = form.by_axis({dim: mode.size for dim, mode in self._factors.items()})
+        # The variance that the factors add, over that from the noise alone.
+        if designs:
+            regression, shifts = core.Regression(modes, designs), {}
+            for axis, mode in modes.items():
+                spread = mode.noise
+                if axis in designs:
+                    spread = np.linalg.norm(projection(designs[axis], mode) * spread.T, axis=1)
+                shifts[axis] = regression.shifts[axis] / spread.reshape(-1, 1)
+            added: Any = 0.0
+            for column in np.linalg.cholesky(regression.covariance).T:
+                part = column.reshape(list(self.ranks.values()))
+                for axis, shift in shifts.items():
+                    part = mode_product(part, shift, axis)
+                added = added + part**2
+        else:
+            rows = {k: np.sum((m.loadings / m.noise) ** 2, axis=1) for k, m in modes.items()}
+            added = core.outer(rows, len(dims))
+        names = [term_name(dim) if dim in form.designs else dim for dim in dims]
+        growth = xr.Variable(names, np.sqrt(1 + added))
+        return errors * growth.isel({dim: 0 for dim in dims if dim in form.constant})
+
+    def scores(
+        self,
+        y: Any,
+        *,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> xr.DataArray:
+        """The conditional mean of the factors, which have variance 1 along the dims in `ranks`.
+
+        Parameters
+        ----------
+        y
+            The fitted data, or new replicates. Dims and labels may be in any order. Without dim
+            names, its axes are those of the fitted data.
+        memory_limit, scratch
+            As in `fit`.
+
+        Returns
+        -------
+        DataArray
+            Like `y`, with `<dim>_factor` for each dim in `ranks`, and lazy if `y` or the mean is.
+            Multiplied by the loadings and the root of `scale`, it is `y` without mean or noise.
+        """
+        small = self._core(self._lined_up(y), {}, Running(memory_limit, scratch))
+        ratios = self._signal()
+        return (small * (np.sqrt(ratios / self.scale) / (1 + ratios))).rename("scores")
+
+    def logpdf(
+        self,
+        y: Any,
+        *,
+        memory_limit: int | float | str | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+    ) -> Any:
+        """The log density of data such as held-out replicates.
+
+        Parameters
+        ----------
+        y, memory_limit, scratch
+            As in `scores`.
+
+        Returns
+        -------
+        float or DataArray
+            A float if there are no independent replicates. Otherwise a value for each, lazy if
+            `y` or the mean is.
+        """
+        data, noise, ratios = self._lined_up(y), self._separable, self._signal()
+        others = [dim for dim in noise.dims if dim not in self.ranks]
+        whiteners = {dim: self._modes[dim].covariance.whitener for dim in others}
+        small = self._core(data, whiteners, Running(memory_limit, scratch))
+        gains = small**2 * (ratios / (1 + ratios) / self.scale) - np.log1p(ratios)
+        gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
+        total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
+        return total.rename("logpdf") if total.ndim else float(total)
+
+    def _signal(self) -> xr.Variable:
+        ratios = core.signal(dict(enumerate(self._factors.values())), len(self._factors))
+        return xr.Variable([factor_name(dim) for dim in self._factors], ratios)
+
+    def _lined_up(self, y: Any) -> xr.DataArray:
+        """The data with the fit's labels in the fit's order, but for independent replicates."""
+        data, own = with_dims_of(self, y), self._separable.dims
+        if lacking := [dim for dim in own if dim not in data.dims]:
+            raise InputError(
+                f"The data lacks the dim {listing(lacking)} of the fit; it has "
+                f"{listing(data.dims, 32)}. Rename its dims."
+            )
+        for dim in own:
+            like = numbered(dim, self.sizes[dim], self._modes[dim].coords)
+            data = aligned(data, dim, like, dim, "The new data")
+        return data
+
+    def _core(
+        self, data: xr.DataArray, operators: Mapping[Hashable, Operator | None], running: Running
+    ) -> xr.DataArray:
+        """The residuals x {U' D^-1}, and x `operators` along other dims."""
+        applied = dict(operators)
+        for dim, mode in self._factors.items():
+            # Loadings are kept in their principal axes, so this only undoes the SVD's signs.
+            applied[dim] = Dense(mode.rotation.T @ (mode.directions / mode.noise).T)
+        residuals = density.residuals(data.data, spread_over(self.mean, data.dims))
+        field = tucker(residuals, {data.dims.index(dim): each for dim, each in applied.items()})
+        dims = [factor_name(dim) if dim in self.ranks else dim for dim in data.dims]
+        return labelled_like(evaluated(field, running, "core"), dims, data)
+
+    def _boundaries(self) -> list[str]:
+        dims, notes = list(self._factors), super()._boundaries()
+        modes = dict(enumerate(self._factors.values()))
+        strongest = [float(mode.strengths[0]) ** 2 for mode in modes.values()]
+        for axis, shares in core.noise_shares(modes).items():
+            opening = f"The estimate for {dims[axis]!r} is at a boundary:"
+            if len(small := np.flatnonzero(shares < _NEAR_ZERO)):
+                index = self._modes[dims[axis]].coords.indexes.get(dims[axis])
+                labels = listing(small if index is None else index[small])
+                notes.append(f"{opening} the noise variance at {labels} is near 0.")
+            others = math.prod(strongest[:axis] + strongest[axis + 1 :])
+            if idle := np.sum(modes[axis].strengths ** 2 * others < _NEAR_ZERO):
+                notes.append(f"{opening} the loadings of {idle} of its factors are near 0.")
+        return notes
+
+
+def factor_name(dim: Hashable) -> str:
+    """The dim along which a dim's factors run."""
+    return f"{dim}_factor"
+
+
+def with_dims_of(fit: AnyFit, y: Any, storage_options: Any = None) -> xr.DataArray:
+    """New data. If it has no dim names it takes the fit's, with or without the replicates."""
+    data = as_data_array(y, storage_options=storage_options)
+    if is_bare(y):
+        for dims in (fit.dims, [dim for dim in fit.dims if dim not in fit.replicates]):
+            if len(dims) == data.ndim:
+                return xr.DataArray(data.data, dims=dims)
+    return data

@@ -1,0 +1,234 @@
+"""The non-separable factor model, from the user's arguments to a `FactorFit`."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.common.alignment import Dims, listing, resolve_keys
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.common.progress import Convergence
+from dask_anorm._api.mle import fit as fitting
+from dask_anorm._api.mle.existence import check_existence, explained
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.result import Facts
+from dask_anorm._api.model.specification import Specification, specify
+from dask_anorm._api.model.structures import Factor
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import InputError
+from dask_anorm._inference.data_summary import hash_total, survey
+from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError, typical_pass
+from dask_anorm._inference.mle import factor_likelihood as core_likelihood
+from dask_anorm._inference.mle import saved_states
+from dask_anorm._inference.mle.lbfgs import State
+from dask_anorm._inference.mle.optimise import climb
+from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.paths.atomic_writes import check_beside
+from dask_anorm._io.paths.input_files import sources_of
+from dask_anorm._model import tucker_factors as core
+from dask_anorm._model.structures.factor import FactorCovariance
+
+
+def fit_factor(
+    y: Any,
+    ranks: Mapping[Any, int],
+    *,
+    replicates: Dims = None,
+    cov: Mapping[Any, Any] | None = None,
+    mean: Any = None,
+    tol: float = 1e-6,
+    max_passes: int = 500,
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory_limit: int | float | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> FactorFit:
+    """Fit a small core of factors plus independent noise, by maximum likelihood.
+
+    Over the dims in `ranks`, the covariance is the Kronecker product of the B_k B_k' plus that
+    of the diagonal D_k^2: the model behind a higher-order SVD. With two or more such dims it is
+    not separable; with one it is that of `fit` with `Factor(rank)`. Every other dim multiplies it
+    by a covariance of its own, as in `fit`.
+
+    Parameters
+    ----------
+    y
+        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory, and
+        must hold no NaN.
+    ranks
+        The number of factors of some dims. Each is less than the dim's size.
+    replicates, mean
+        As in `fit`.
+    cov
+        The structure of dims that have no rank, as in `fit`.
+    tol
+        The bound on every dim's score. For a dim with a rank, that is the length of its step of
+        Fisher scoring, in the metric of the information of one cell.
+    max_passes, checkpoint, memory_limit, scratch, storage_options, progress
+        As in `fit`. Finding a start and evaluating it takes up to five passes in any case.
+
+    Raises
+    ------
+    InputError
+        If the data or an argument cannot be used, or a rank is too large to identify.
+    NoMLEError
+        If the likelihood is unbounded.
+    MemoryLimitError
+        If the work cannot be arranged within the limit.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> pattern = np.outer(rng.normal(size=6), rng.normal(size=5))
+    >>> y = rng.normal(size=(80, 1, 1)) * pattern + rng.normal(size=(80, 6, 5))
+    >>> result = fit_factor(y, {1: 1, 2: 1}, replicates=0)
+    >>> result.converged, result.loadings["dim_1"].shape, result.scores(y).shape
+    (True, (6, 1), (80, 1, 1))
+    """
+    fitting.check_options(tol, max_passes, "lbfgs")
+    running = Running(memory_limit, scratch, storage_options)
+    spec, axes = _specified(y, ranks, replicates, cov, mean, running)
+    check_existence(spec)
+    inputs = sources_of(y, spec.y, spec.mean.known)
+    if checkpoint is not None:
+        check_beside(checkpoint, inputs, storage_options)
+    model, joint = spec.model, len(axes) > 1
+    typical = partial(core_likelihood.typical_pass, ranks=axes) if joint else typical_pass
+    with (
+        spec.engine(partial(typical, model=model), running) as engine,
+        Convergence(progress, tol) as bar,
+    ):
+        found = survey(engine, model, fingerprint=checkpoint is not None)
+        if found.missing:
+            raise InputError(
+                f"The data holds {found.missing:,} NaN, and `fit_factor` needs every cell. Select "
+                "a complete part, or use `fit` with Factor(rank), which allows missing cells."
+            )
+        known = spec.mean.known
+        centre = found.coefficients if known is None else spec.source(engine, known)
+        assert centre is not None
+        separable = Likelihood(engine, engine.data, model, centre)
+        objective: Objective = core_likelihood.CoreLikelihood(separable) if joint else separable
+
+        state, saved = None, None
+        if checkpoint is not None:
+            digest = spec.identity()
+            if known is not None:
+                digest += f"-{engine.compute(hash_total(centre))[0]:016x}"
+            identity = {"data": f"{model.shape}-{found.fingerprint}", "model": digest}
+            saved = Checkpoint(checkpoint, identity | {"method": "fit_factor"}, storage_options)
+            if (arrays := saved.load()) is not None:
+                kinds = core_likelihood.with_cores(model, axes) if joint else model
+                state = saved_states.from_arrays(arrays, kinds)
+        try:
+            if state is None and joint:
+                state = core_likelihood.start(separable, axes)
+            steps = climb(objective, model, state, tol, max_passes)
+            for state in steps:
+                if state.best is not None:
+                    core_likelihood.check_noise(state.best.covariances)
+                if saved is not None:
+                    saved.save(saved_states.to_arrays(state, model))
+                bar.update(state.passes, *state.trace[-1])
+        except UnboundedError as error:
+            raise explained(error, spec) from None
+        assert state is not None
+        result = _result(spec, axes, engine, objective, state, tol, found.checksum)
+    result._inputs = inputs
+    fitting.warn_of_doubts(result, state, max_passes)
+    return result
+
+
+def _specified(
+    y: Any, ranks: Any, replicates: Dims, cov: Any, mean: Any, running: Running
+) -> tuple[Specification, dict[int, int]]:
+    """The separable model that the fit starts from, and the rank of each of its factor axes."""
+    y = as_data_array(y, storage_options=running.storage_options)
+    factors = {dim: Factor(rank) for dim, rank in resolve_keys(y.dims, ranks, "ranks").items()}
+    if not factors:
+        raise InputError(f"`ranks` is empty. Give some dims a rank, such as {{{y.dims[-1]!r}: 2}}.")
+    others = resolve_keys(y.dims, cov, "cov")
+    if both := [dim for dim in factors if dim in others]:
+        raise InputError(f"{listing(both)} is in both `ranks` and `cov`. Drop it from one.")
+    for dim, factor in factors.items():
+        if factor.rank >= y.sizes[dim]:
+            raise InputError(
+                f"A rank of {factor.rank} is too large to identify along {dim!r}, which has "
+                f"{y.sizes[dim]} entries. Lower it, or leave {dim!r} out of `ranks`."
+            )
+    noise: Mapping[Hashable, Any] = factors
+    if len(factors) > 1:
+        noise = dict.fromkeys(factors, "diagonal")
+    spec = specify(y, replicates, {**others, **noise}, mean, running)
+    names = {**spec.structures, **{dim: f"factor:{each.rank}" for dim, each in factors.items()}}
+    axes = {k: int(factors[dim].rank) for k, dim in enumerate(spec.dims) if dim in factors}
+    _check_core(spec, axes)
+    return replace(spec, structures=names), axes
+
+
+def _check_core(spec: Specification, ranks: Mapping[int, int]) -> None:
+    """Refuse a rank that the cores of all the replicates together cannot have."""
+    model = spec.model
+    copies = math.prod(m for axis, m in enumerate(model.shape) if axis not in ranks)
+    if model.designs is not None and not model.designs.keys() & ranks.keys():
+        copies -= math.prod(p for k, p in enumerate(model.coefficient_shape) if k not in ranks)
+    for axis, rank in ranks.items():
+        if 0 < (most := copies * math.prod(ranks.values()) // rank) < rank:
+            raise InputError(
+                f"A rank of {rank} is too large to identify along {spec.dims[axis]!r}: the other "
+                f"ranks and the replicates give only {most} observations of its factors. Lower it "
+                f"to {most} or less, or add replicates."
+            )
+
+
+def _result(
+    spec: Specification,
+    ranks: Mapping[int, int],
+    engine: Engine,
+    objective: Objective,
+    state: State,
+    tol: float,
+    checksum: str,
+) -> FactorFit:
+    """What was fitted, as a separable model of the noise and the loadings beside it."""
+    best = state.best
+    assert best is not None
+    coefficients = None
+    if spec.mean.known is None:
+        coefficients = spec.coefficients(engine.export(objective.coefficients(best.covariances)))
+    covariances, n_params = list(best.covariances), spec.model.n_params
+    if len(ranks) > 1:
+        n_params += core.n_loadings([spec.model.shape[k] for k in ranks], list(ranks.values()))
+    else:
+        only = covariances[min(ranks)]
+        assert isinstance(only, FactorCovariance)
+        covariances[min(ranks)] = core.CoreMode(only.noise_variances, only.loadings)
+    modes, level = spec.modes(tuple(covariances))
+    facts = Facts(
+        structures=[spec.structures[dim] for dim in modes],
+        replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
+        scale=best.scale * level,
+        loglik=best.loglik,
+        n_params=n_params,
+        n_missing=0,
+        converged=state.converged(tol),
+        tol=float(tol),
+        method="lbfgs",
+        path=engine.layout.path,
+        checksum=checksum,
+    )
+    loglik, score = np.array(state.trace).T
+    history = xr.Dataset(
+        {"loglik": ("pass", loglik), "score": ("pass", score)},
+        {"pass": np.arange(1, state.passes + 1)},
+    )
+    loadings = core.identified_loadings(core.core_modes(covariances))
+    by_dim = {spec.dims[axis]: each for axis, each in loadings.items()}
+    return FactorFit(facts, modes, spec.mean, coefficients, history, by_dim)

@@ -1,0 +1,187 @@
+"""From a specification to the function that is maximised, for complete and incomplete data."""
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._api.common.alignment import listing
+from dask_anorm._api.common.solving import Solving
+from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.model.specification import Specification
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.resources import Running
+from dask_anorm._engine.sources import Source
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._inference.data_summary import Survey, survey
+from dask_anorm._inference.likelihood import Likelihood, typical_pass
+from dask_anorm._inference.missing.holes import (
+    Holes,
+    effort_for_fit,
+    find_holes,
+    take_census,
+)
+from dask_anorm._inference.missing.iterative import VECTORS
+from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
+from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
+from dask_anorm._inference.missing.pattern import Census
+from dask_anorm._inference.missing.scarcity import never_together
+from dask_anorm._inference.mle.lbfgs import Point
+from dask_anorm._model.model import Model
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.covariance import Covariance
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Surveyed data on a running engine. `spec` lacks the labels that have no observed cell."""
+
+    spec: Specification
+    engine: Engine
+    found: Survey
+    holes: Holes | None  # None if the data is complete
+    left_out: int  # the cells of those labels
+
+    def likelihood(self, tol: float) -> Likelihood | ObservedLikelihood:
+        """The log-likelihood of the observed cells."""
+        engine, model, known = self.engine, self.spec.model, self.known_mean()
+        if self.holes is not None:
+            return ObservedLikelihood(engine, engine.data, model, self.holes, known, tol)
+        start = known or self.found.coefficients
+        assert start is not None
+        return Likelihood(engine, engine.data, model, start)
+
+    def known_mean(self) -> Source | None:
+        """The mean, unless it is estimated."""
+        known = self.spec.mean.known
+        return None if known is None else self.spec.source(self.engine, known)
+
+    def facts(self, likelihood: Likelihood | ObservedLikelihood, best: Point) -> dict[str, Any]:
+        """The `Facts` that depend on the missing cells."""
+        model = self.spec.model
+        facts: dict[str, Any] = {
+            "n_params": model.n_params,
+            "n_missing": self.found.missing + self.left_out,
+            "n_left_out": self.left_out,
+        }
+        if isinstance(likelihood, ObservedLikelihood):
+            facts["n_params"] += likelihood.n_coefficients - model.n_coefficients
+            facts["solver"] = likelihood.holes.method
+            facts["loglik_error"] = likelihood.error(best.covariances, best.loglik)
+            facts["balanced"] = likelihood.balanced
+        return facts
+
+
+@contextlib.contextmanager
+def opened(
+    spec: Specification, running: Running, solving: Solving, tol: float, fingerprint: bool = False
+) -> Iterator[Problem]:
+    """Start an engine and survey the data; once more, if what that shows needs another engine."""
+    cells, resident = spec.y.size, 0.0
+    while True:
+        model = spec.model
+        engine = spec.engine(functools.partial(typical_pass, model=model), running, resident)
+        with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
+            found, holes = survey(engine, model, fingerprint), None
+            if found.missing:
+                census = take_census(engine, engine.data, model.covariances)
+                if any(len(census.empty(axis)) for axis in range(len(model.shape))):
+                    spec = _without_empty_labels(spec, census)
+                    continue
+                effort = effort_for_fit(found.missing, tol, solving.probes, solving.seed)
+                holes = find_holes(
+                    engine, engine.data, model.covariances, solving.solver, effort, census
+                )
+                if not resident and (resident := _crowding(engine, model, holes)):
+                    continue
+                _warn_of_open_pairs(spec, engine, holes)
+            yield Problem(spec, engine, found, holes, cells - spec.y.size)
+            return
+
+
+def _crowding(engine: Engine, model: Model, holes: Holes) -> float:
+    """The solvers' arrays in units of the data, if they may not fit beside it in memory; else 0."""
+    if engine.layout.path != "memory":
+        return 0.0
+    cells = 0 if is_balanced(model, holes) else MEAN_VECTORS * model.n_coefficients
+    if holes.by_passes or 8 * cells > engine.resources.process_bytes - engine.layout.memory_bytes:
+        return VECTORS * holes.by_passes + cells / engine.data.size
+    return 0.0
+
+
+def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> None:
+    if len(pairs := never_together(engine, engine.data, spec.model, holes)):
+        axis = holes.coupled[0]
+        labels = listing(spec.labels(axis, pairs[0].tolist()))
+        more = f" Nor are {len(pairs) - 1} more pairs." if len(pairs) > 1 else ""
+        warnings.warn(
+            f"Along {spec.dims[axis]!r}, the labels {labels} "
+            f"are never observed together.{more} The data does not determine their covariance, so "
+            "the estimate is one of many. Give that dim a structure to single one out.",
+            AnormWarning,
+            stacklevel=5,
+        )
+
+
+def _without_empty_labels(spec: Specification, census: Census) -> Specification:
+    """The same model of the labels that have an observed cell."""
+    model = spec.model
+    if census.count == math.prod(model.shape):
+        raise InputError(
+            f"Every cell of the data is NaN, at every label of {listing(spec.y.dims, 32)}, so "
+            "there is nothing to fit. Check the variable and its fill value."
+        )
+    y, covariances, designs = spec.y, list(model.covariances), dict(model.designs or {})
+    kept = {}
+    for axis, dim in enumerate(spec.dims):
+        if not len(empty := census.empty(axis)):
+            continue
+        warnings.warn(
+            f"Along {dim!r}, no cell is observed at {listing(spec.labels(axis, empty.tolist()))}. "
+            f"The fit leaves {'that label' if len(empty) == 1 else f'those {len(empty)} labels'} "
+            "out.",
+            AnormWarning,
+            stacklevel=5,
+        )
+        kept[dim] = positions = np.setdiff1d(np.arange(model.shape[axis]), empty)
+        covariances[axis] = _subset(covariances[axis], positions, axis in model.estimated)
+        if axis in designs:
+            designs[axis] = _checked_design(designs[axis][positions], dim)
+        if dim not in y.indexes:  # so that the result still says which positions it has
+            y = y.assign_coords({dim: np.arange(y.sizes[dim])})
+
+    def subset(array: Any) -> Any:
+        labels = {dim: y[dim].variable for dim in kept if dim in array.dims}
+        unlabelled = {dim: each for dim, each in labels.items() if dim not in array.indexes}
+        return array.assign_coords(unlabelled).isel(kept, missing_dims="ignore")
+
+    form = spec.mean
+    known = None if form.known is None else subset(form.known)
+    form = MeanForm(known, form.constant, {dim: subset(x) for dim, x in form.designs.items()})
+    estimated = tuple(axis for axis in model.estimated if covariances[axis].size > 1)
+    model = Model(tuple(covariances), estimated, None if model.designs is None else designs)
+    return replace(spec, y=y.isel(kept), mean=form, model=model)
+
+
+def _subset(covariance: Covariance, positions: np.ndarray, estimated: bool) -> Covariance:
+    if estimated and isinstance(covariance, AR1):
+        times = covariance.times
+        if (np.diff(times) == 1).all() and (np.diff(positions) == 1).any():
+            # The steps stay whole, and a start just under 0 keeps a negative rho in range.
+            return AR1(len(positions), -1e-300, times[positions])
+    return covariance.subset(positions)
+
+
+def _checked_design(design: np.ndarray, dim: Any) -> np.ndarray:
+    lengths = np.linalg.norm(design, axis=0)
+    if not lengths.all() or np.linalg.matrix_rank(design / lengths, 1e-10) < design.shape[1]:
+        raise InputError(
+            f"The design matrix of {dim!r} is rank-deficient without the labels that have no "
+            "observed cell. Drop the columns that only those labels determine."
+        )
+    return design

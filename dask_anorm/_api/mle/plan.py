@@ -1,0 +1,158 @@
+"""The cost of a fit, before it runs."""
+
+import inspect
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dask.utils import format_bytes
+
+from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.common.fit_text import table
+from dask_anorm._api.common.solving import Solving
+from dask_anorm._api.mle.fit import fit
+from dask_anorm._api.mle.objective import opened
+from dask_anorm._api.model.specification import specify
+from dask_anorm._engine.resources import Running
+from dask_anorm._inference.gibbs import setup
+from dask_anorm._inference.likelihood import typical_pass
+from dask_anorm._inference.means import depends_on_covariances
+from dask_anorm._inference.missing.holes import Choice
+from dask_anorm._inference.shortcuts import sweep_bytes
+
+_SOLVERS = {
+    "kronecker": "exact, with one factorisation a pass",
+    "direct": "exact, with one factorisation for each distinct mask",
+    "cg": "conjugate gradients, with an estimated likelihood",
+}
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Plan:
+    """How a fit would run, and what one pass over the data would cost.
+
+    Attributes
+    ----------
+    path
+        "memory", "slabs" or "panels".
+    blocks
+        The size of a block along each dim, for each stage of a pass.
+    staging
+        Why the data would first be copied to scratch space, or None.
+    threads
+        The tasks that run at once.
+    memory, memory_limit
+        The bytes of arrays that one process holds at most, and may hold.
+    tasks, bytes_read, bytes_written, flops
+        Of one pass.
+    scratch
+        The most bytes in scratch space at any time.
+    sweep_passes
+        The most passes in a sweep of `sample_posterior` on complete data. Its chains share them.
+    n_missing, solver
+        The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
+        other figures leave out the solver's work.
+    """
+
+    path: str
+    blocks: tuple[dict[Hashable, int], ...]
+    staging: str | None
+    threads: int
+    memory: int
+    memory_limit: int
+    tasks: int
+    bytes_read: int
+    bytes_written: int
+    flops: float
+    scratch: int
+    sweep_passes: int
+    n_missing: int | None = None
+    solver: str | None = None
+
+    def _repr_html_(self) -> str:
+        from dask_anorm._api.common.display import to_html
+
+        return to_html(self)
+
+    def __repr__(self) -> str:
+        blocks = (" x ".join(map(str, block.values())) for block in self.blocks)
+        rows = [
+            ["path", self.path],
+            ["blocks", ", then ".join(blocks)],
+            ["staging", f"copied once to scratch: {self.staging}" if self.staging else "none"],
+            ["threads", str(self.threads)],
+            [
+                "memory",
+                f"{format_bytes(self.memory)} of {format_bytes(self.memory_limit)} a process",
+            ],
+            ["scratch", format_bytes(self.scratch)],
+            ["tasks", f"{self.tasks:,} a pass"],
+            ["read", f"{format_bytes(self.bytes_read)} a pass"],
+            ["written", f"{format_bytes(self.bytes_written)} a pass"],
+            ["flops", f"{self.flops:.3g} a pass"],
+            ["sampling", f"at most {self.sweep_passes} passes a sweep"],
+        ]
+        if self.n_missing is not None:
+            rows.append(["missing", f"{self.n_missing:,} cells"])
+        if self.solver is not None:
+            rows.append(["solver", f"{self.solver}: {_SOLVERS[self.solver]}"])
+        return "\n".join(table(rows))
+
+
+def plan(
+    y: Any,
+    *,
+    replicates: Dims = None,
+    cov: Mapping[Any, Any] | None = None,
+    mean: Any = None,
+    survey: bool = False,
+    solver: Choice = "auto",
+    memory_limit: int | float | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Plan:
+    """State how `fit` would run with the same arguments, without reading the data.
+
+    With `survey`, it does read the data, to count the missing cells and name their solver.
+    The other `options` of `fit`, such as `progress` and `tol`, do not change the plan.
+
+    Examples
+    --------
+    >>> import dask.array as da
+    >>> import dask_anorm as an
+    >>> an.plan(da.ones((512, 512, 512), chunks=128), memory_limit="256MB").path
+    'panels'
+    """
+    if unknown := options.keys() - inspect.signature(fit).parameters.keys():
+        raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
+    running = Running(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, running)
+    solving, missing, holes = Solving(solver), None, None
+    if survey:
+        with opened(spec, running, solving, tol=1e-6) as problem:
+            spec, engine, holes = problem.spec, problem.engine, problem.holes
+            missing = problem.found.missing + problem.left_out
+    else:
+        engine = spec.engine(lambda data: typical_pass(data, spec.model), running)
+    layout = engine.layout
+    rereads = layout.path != "memory" and depends_on_covariances(spec.model)
+    return Plan(
+        path=layout.path,
+        blocks=tuple(
+            {d: block[spec.dims.index(d)] for d in spec.y.dims} for block in layout.blocks
+        ),
+        staging=layout.staging,
+        threads=engine.resources.slots,
+        memory=layout.memory_bytes + sweep_bytes(engine, spec.model),
+        memory_limit=engine.resources.process_bytes,
+        tasks=layout.tasks,
+        bytes_read=layout.read_bytes + rereads * engine.data.nbytes,
+        bytes_written=layout.written_bytes,
+        flops=layout.flops,
+        scratch=layout.scratch_bytes,
+        sweep_passes=setup.passes(spec.model),
+        n_missing=missing,
+        solver=None if holes is None else holes.method,
+    )

@@ -1,0 +1,1 @@
+"""The arguments `replicates`, `cov`, `mean` and `prior`, as one model of labelled data."""

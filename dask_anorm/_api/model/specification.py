@@ -1,0 +1,171 @@
+"""From labelled data and the arguments `replicates`, `cov` and `mean` to a model, and back."""
+
+import hashlib
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.utils import format_bytes
+
+from dask_anorm._api.common.alignment import Dims, resolve_dims, resolve_keys
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.common.ownership import with_own_labels
+from dask_anorm._api.model import structures
+from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.mean import MeanForm, labelled_like, mean_form, term_name
+from dask_anorm._api.model.time_coordinate import time_order
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.plan import Pass
+from dask_anorm._engine.resources import Running, available
+from dask_anorm._engine.sources import Source
+from dask_anorm._errors import MemoryLimitError
+from dask_anorm._io.arrays.coordinates import along
+from dask_anorm._model.model import Covariances, Model
+from dask_anorm._model.structures.covariance import Covariance
+
+_MATRICES_A_TASK = 3  # a whitener, a block's Gram matrix and the running sum
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model of one labelled array. The model's axes are `dims`, not those of `y`."""
+
+    y: xr.DataArray  # sorted along its AR(1) dims
+    dims: tuple[Hashable, ...]  # independent ones first, so that a slab is contiguous
+    replicates: tuple[Hashable, ...]
+    structures: Mapping[Hashable, str]  # as summaries name them, in the order of `y`
+    mean: MeanForm
+    model: Model
+
+    def engine(self, typical: Pass, running: Running, resident: float = 0.0) -> Engine:
+        """An engine for the data. Nothing is read until it is entered."""
+        order = [self.y.dims.index(dim) for dim in self.dims]
+        return Engine(self.y.data, typical, running, order, resident)
+
+    def source(self, engine: Engine, array: xr.DataArray) -> Source:
+        """An aligned array over some of the dims, with size 1 along the others."""
+        full = array.variable.set_dims(self.dims)
+        return engine.source(full.data)
+
+    def labelled(self, values: Any, dropped: tuple[Hashable, ...] = ()) -> xr.DataArray:
+        """An array along the model's axes, of size 1 along `dropped`, in the layout of `y`."""
+        values = values[(*(0 if dim in dropped else slice(None) for dim in self.dims), ...)]
+        dims = [dim for dim in self.dims if dim not in dropped]
+        return labelled_like(values, dims, self.y).transpose(*self.y.dims, missing_dims="ignore")
+
+    def coefficients(self, values: Any) -> xr.DataArray:
+        """The coefficients of the mean, labelled. Constant dims are dropped."""
+        constant, designs = self.mean.constant, self.mean.designs
+        values = values[(*(0 if dim in constant else slice(None) for dim in self.dims), ...)]
+        names = {d: term_name(d) if d in designs else d for d in self.y.dims if d not in constant}
+        array = labelled_like(values, [names[dim] for dim in self.dims if dim in names], self.y)
+        terms = {term_name(dim): x[term_name(dim)].values for dim, x in designs.items()}
+        array = with_own_labels(array).assign_coords(terms)
+        return array.transpose(*names.values()).rename("coefficients")
+
+    def modes(self, covariances: Covariances) -> tuple[dict[Hashable, Mode], float]:
+        """Each dim's covariance with mean diagonal 1, and the scale that was taken out of them."""
+        modes, scale = {}, 1.0
+        for dim in self.y.dims:
+            covariance, factor = covariances[self.dims.index(dim)].normalised()
+            labels = with_own_labels(along(self.y, dim).to_dataset())
+            modes[dim] = Mode(dim, covariance, labels.coords)
+            scale *= factor
+        return modes, scale
+
+    def labels(self, axis: int, positions: Any) -> list[Any]:
+        """The labels at some positions along an axis of the model, or else the positions."""
+        index = self.y.indexes.get(self.dims[axis])
+        return list(positions) if index is None else list(index[positions])
+
+    def identity(self) -> str:
+        """A digest of the model, for telling whether a checkpoint belongs to it."""
+        digest = hashlib.sha256(repr([self.dims, self.model.shape, dict(self.structures)]).encode())
+        digest.update(repr([self.mean.kind(dim) for dim in self.dims]).encode())
+        arrays = [design.values for design in self.mean.designs.values()]
+        for axis, covariance in enumerate(self.model.covariances):
+            if axis in self.model.estimated and covariance.name != "ar1":  # which has its times
+                continue
+            if covariance.name == "unstructured":  # as given: its whitener depends on the BLAS
+                arrays.append(covariance.dense())
+            else:
+                arrays += covariance.to_arrays().values()
+        for array in arrays:
+            digest.update(np.ascontiguousarray(array, np.float64).data)
+        return digest.hexdigest()
+
+
+def specify(
+    y: Any, replicates: Dims, cov: Mapping[Any, Any] | None, mean: Any, running: Running
+) -> Specification:
+    """Check the arguments that describe a model. Reads no data."""
+    y = as_data_array(y, storage_options=running.storage_options)
+    shared = resolve_dims(y.dims, replicates, "replicates")
+    chosen: dict[Hashable, Any] = {d: "identity" if d in shared else "unstructured" for d in y.dims}
+    chosen |= resolve_keys(y.dims, cov, "cov")
+    form = mean_form(mean, y, shared)
+
+    # Unlabelled operands follow the order in which the data was given, so they are read first.
+    covariances: dict[Hashable, Covariance] = {}
+    for dim, structure in chosen.items():
+        if isinstance(structure, structures.Ready):
+            covariances[dim] = structure.covariance
+            continue
+        if not structures.is_estimated(structure):
+            covariances[dim] = structures.known_covariance(structure, y, dim)
+            continue
+        if structure == "ar1" and (order := time_order(y, dim)) is not None:
+            y, form = y.isel({dim: order}), _reordered(form, dim, order)
+        if structure == "unstructured":
+            _check_matrix_fits(dim, y.sizes[dim], running)
+        covariances[dim] = structures.starting_covariance(structure, y, dim)
+
+    names = {dim: _name(structure) for dim, structure in chosen.items()}
+    return assembled(y, shared, names, form, covariances)
+
+
+def assembled(
+    y: xr.DataArray,
+    replicates: tuple[Hashable, ...],
+    names: Mapping[Hashable, str],
+    form: MeanForm,
+    covariances: Mapping[Hashable, Covariance],
+) -> Specification:
+    """The specification with these checked parts, which are all in the order of `y`."""
+    dims = tuple(sorted(y.dims, key=lambda dim: covariances[dim].name != "identity"))
+    estimated = [d for d in dims if names[d] not in ("identity", "known") and y.sizes[d] > 1]
+    model = Model(
+        tuple(covariances[dim] for dim in dims),
+        tuple(dims.index(dim) for dim in estimated),
+        form.by_axis({dim: y.sizes[dim] for dim in dims}) if form.known is None else None,
+    )
+    return Specification(y, dims, replicates, names, form, model)
+
+
+def _name(structure: Any) -> str:
+    if isinstance(structure, structures.Factor):
+        return f"factor:{structure.rank}"
+    if isinstance(structure, structures.Ready):
+        return structure.name
+    return structure if isinstance(structure, str) else "known"
+
+
+def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
+    def ordered(array: xr.DataArray) -> xr.DataArray:
+        return array.isel({dim: order}, missing_dims="ignore")
+
+    known = None if form.known is None else ordered(form.known)
+    return MeanForm(known, form.constant, {d: ordered(x) for d, x in form.designs.items()})
+
+
+def _check_matrix_fits(dim: Hashable, size: int, running: Running) -> None:
+    room, need = available(running).task_bytes, _MATRICES_A_TASK * 8 * size**2
+    if need > room:
+        raise MemoryLimitError(
+            f"An unstructured covariance of {dim!r} is a {size:,} x {size:,} matrix. A task needs "
+            f"{format_bytes(need)} for it, but the memory limit leaves {format_bytes(room)}. "
+            f"Raise memory_limit, or give {dim!r} a structure that needs no matrix: 'identity', "
+            "'diagonal', 'ar1', 'exchangeable' or Factor(rank)."
+        )

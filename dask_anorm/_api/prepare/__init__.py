@@ -1,0 +1,1 @@
+"""Reshaping and rechunking data before a fit."""

@@ -1,0 +1,83 @@
+"""Covariances and forms of the mean as groups of a result. Names here are a stored format."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.model.structures import STRUCTURES
+from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
+
+Fields = TypeVar("Fields")
+
+
+def read_fields(kind: type[Fields], attrs: Mapping[Any, Any]) -> Fields:
+    """A dataclass from the attributes that it was stored as. Those of a later release are left."""
+    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: attrs[name] for name in names if name in attrs})
+
+
+def mode_groups(modes: Mapping[Hashable, Mode]) -> dict[str, xr.Dataset]:
+    """A group for each mode, with its labels and the arrays that rebuild it exactly."""
+    groups = {}
+    for axis, (dim, mode) in enumerate(modes.items()):
+        covariance = mode.covariance
+        arrays = {
+            f"_{name}": ([f"_{name}_{k}" for k in range(np.ndim(values))], values)
+            for name, values in covariance.to_arrays().items()
+        }
+        attrs = {"dim": dim, "structure": covariance.name, "size": covariance.size}
+        groups[f"modes/{axis}"] = for_tree(xr.Dataset(arrays, mode.coords, attrs))
+    return groups
+
+
+def read_modes(tree: xr.DataTree) -> dict[Hashable, Mode]:
+    """The inverse of `mode_groups`."""
+    modes = {}
+    for axis in range(len(tree["modes"].children)):
+        group = own_dataset(tree[f"modes/{axis}"])
+        arrays = {str(name)[1:]: each.values for name, each in group.data_vars.items()}
+        dim, structure, size = (group.attrs[key] for key in ("dim", "structure", "size"))
+        modes[dim] = Mode(dim, STRUCTURES[structure].from_arrays(size, arrays), group.coords)
+    return modes
+
+
+def array_group(array: xr.DataArray, **attrs: Any) -> xr.Dataset:
+    """A group that holds one array."""
+    return for_tree(array.to_dataset(name="_values").assign_attrs(attrs))
+
+
+def read_array(node: Any, name: str) -> xr.DataArray:
+    """The inverse of `array_group`."""
+    return own_dataset(node)["_values"].rename(name)
+
+
+def form_groups(form: MeanForm, dims: tuple[Hashable, ...]) -> dict[str, xr.Dataset]:
+    """The groups that describe a mean."""
+    groups = {"form": xr.Dataset(attrs={"kinds": [form.kind(dim) for dim in dims]})}
+    if form.known is not None:
+        groups["form/known"] = array_group(form.known)
+    for dim, design in form.designs.items():
+        groups[f"form/{dims.index(dim)}"] = array_group(design)
+    return groups
+
+
+def read_form(tree: xr.DataTree, dims: tuple[Hashable, ...]) -> MeanForm:
+    """The inverse of `form_groups`."""
+    kinds = dict(zip(dims, tree["form"].attrs["kinds"], strict=True))
+    known = read_array(tree["form/known"], "mean") if "known" in kinds.values() else None
+    regressions = [dim for dim in dims if kinds[dim] == "design"]
+    designs = {dim: read_array(tree[f"form/{dims.index(dim)}"], "design") for dim in regressions}
+    return MeanForm(known, tuple(dim for dim in dims if kinds[dim] == "constant"), designs)
+
+
+def own_dataset(node: Any) -> xr.Dataset:
+    """A group's dataset, with none of its parents' coordinates but those of its own dims."""
+    dataset = from_tree(node)
+    used = {dim for each in dataset.data_vars.values() for dim in each.dims}
+    used.add(dataset.attrs.get("dim"))
+    return dataset.drop_vars([n for n, each in dataset.coords.items() if {*each.dims} - used])

@@ -1,0 +1,135 @@
+"""The parametric bootstrap of a likelihood ratio, from nothing but two fits."""
+
+import math
+import sys
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from dask_anorm._api.common.alignment import aligned_with
+from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
+from dask_anorm._api.distribution.parameters import spread_over
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.fit import fit
+from dask_anorm._api.mle.fit_factor import fit_factor
+from dask_anorm._api.mle.result import AnyFit
+from dask_anorm._api.model import structures
+from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.resources import Running
+from dask_anorm._engine.sources import Noise
+from dask_anorm._engine.stored import as_source
+from dask_anorm._errors import AnormWarning, NoMLEError
+from dask_anorm._inference.mle.factor_likelihood import plus_core
+from dask_anorm._model.structures.ar1 import AR1
+from dask_anorm._model.structures.ar1_profile import Decay
+from dask_anorm._model.structures.covariance import Covariance
+
+_ENOUGH = 20  # draws as large as the observed one, after which the p-value is plainly not small
+_LOGLIK_ERROR = 1e-4  # that a refit may leave
+
+
+class Bootstrap(NamedTuple):
+    """A p-value, the draws behind it, and how many of them could not be refitted."""
+
+    p_value: float
+    draws: int
+    failed: int
+
+
+def bootstrap(
+    small: AnyFit,
+    large: AnyFit,
+    data: xr.DataArray | None,
+    draws: int,
+    seed: int,
+    running: Running,
+    progress: bool,
+) -> Bootstrap:
+    """Refit both models to draws from the small one, with the missing cells of `data`.
+
+    It stops early by Besag and Clifford's rule, which keeps the p-value valid. A draw that cannot
+    be refitted counts as extreme, which can only raise the p-value.
+    """
+    observed, extreme, failed = large.loglik - small.loglik, 0, 0
+    # A score of s leaves about cells x s^2 / 4 of the log-likelihood.
+    tol = math.sqrt(4 * _LOGLIK_ERROR / small.n_observed)
+    refits = [_refitter(each, max(tol, each._facts.tol), running) for each in (small, large)]
+    with tqdm(total=draws, desc="bootstrap", disable=not progress, file=sys.stderr) as bar:
+        for draw in range(1, draws + 1):
+            y = simulate(small, seed, draw, running)
+            if data is not None:
+                y = y.where(aligned_with(data, y, "`data`").variable.notnull())
+            ratio = _ratio(refits, y)
+            failed += ratio is None
+            extreme += ratio is None or ratio >= observed - _LOGLIK_ERROR
+            bar.update()
+            if extreme == _ENOUGH:
+                return Bootstrap(extreme / draw, draw, failed)
+    return Bootstrap((extreme + 1) / (draws + 1), draws, failed)
+
+
+def _ratio(refits: list[Any], y: xr.DataArray) -> float | None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnormWarning)  # boundaries are ordinary under the null
+        try:
+            small, large = (refit(y) for refit in refits)
+        except NoMLEError:
+            return None
+    return large.loglik - small.loglik if small.converged and large.converged else None
+
+
+def simulate(fitted: AnyFit, seed: int, draw: int, running: Running) -> xr.DataArray:
+    """An array like the fitted data, replicates and all. It is lazy if it is large."""
+    dims, shape = fitted.dims, tuple(fitted.sizes.values())
+    field: Field = Noise(shape, seed, (draw, 0))
+    if isinstance(fitted, FactorFit):
+        loadings = {dims.index(d): m.loadings / m.noise for d, m in fitted._factors.items()}
+        latent = Noise(tuple((fitted.sizes | fitted.ranks).values()), seed, (draw, 1))
+        field = Map(partial(plus_core, loadings, 1.0), field, latent, located=True, fresh=True)
+    field = tucker(field, dict(enumerate(m.covariance.colourer for m in fitted._modes.values())))
+    centre = as_source(spread_over(fitted.mean, dims))
+    field = Map(partial(_shifted, math.sqrt(fitted._facts.scale)), field, centre, fresh=True)
+    values = evaluated(field, running, "simulate", defer=is_large(field.size, running))
+    return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
+
+
+def _shifted(spread: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return block * spread + centre
+
+
+def _refitter(fitted: AnyFit, tol: float, running: Running) -> Any:
+    """The function that fits the same model to other data."""
+    form, ranks = fitted._form, fitted.ranks if isinstance(fitted, FactorFit) else {}
+    mean: Any = form.known
+    if mean is None:
+        mean = {dim: form.designs.get(dim, form.kind(dim)) for dim in fitted.dims}
+    cov = {
+        dim: _structure(name, fitted._modes[dim].covariance)
+        for dim, name in fitted.structures.items()
+        if dim not in ranks
+    }
+    return partial(
+        partial(fit_factor, ranks=ranks) if ranks else fit,
+        replicates=fitted.replicates,
+        cov=cov,
+        mean=mean,
+        tol=tol,
+        memory_limit=running.memory_limit,
+        scratch=running.scratch,
+        storage_options=running.storage_options,
+    )
+
+
+def _structure(name: str, covariance: Covariance) -> Any:
+    """The entry of `cov` that gave a dim's covariance."""
+    if name.startswith("factor:"):
+        return structures.Factor(int(name.removeprefix("factor:")))
+    if name == "known":
+        return structures.Ready(name, covariance)
+    if isinstance(covariance, AR1):  # where labels were left out, the rest do not give its steps
+        return structures.Ready(name, covariance.with_decay(Decay.of(0.0)))
+    return name

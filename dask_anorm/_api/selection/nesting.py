@@ -1,0 +1,158 @@
+"""Whether two fits are of the same data, and whether one's model lies within the other's."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.common.alignment import aligned, listing
+from dask_anorm._api.distribution.parameters import numbered
+from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.result import AnyFit
+from dask_anorm._errors import InputError
+from dask_anorm._model.structures.covariance import Covariance
+
+_ROUNDING = 1e-9
+
+
+def difference_in_data(first: AnyFit, second: AnyFit) -> str | None:
+    """A clause that says how the data of two fits differs, if it does."""
+    if first.sizes != second.sizes:
+        return f"their sizes are {first.sizes} and {second.sizes}"
+    for dim in first.dims:
+        try:
+            _order(first, second, dim)
+        except InputError:
+            return f"their labels along {listing([dim])} differ"
+    if (first._facts.checksum, first.n_missing) != (second._facts.checksum, second.n_missing):
+        return "their values differ"
+    return None
+
+
+def joint_dims(fit: AnyFit) -> set[Hashable]:
+    """The dims over which a fit's covariance is not separable."""
+    return set(fit.ranks) if isinstance(fit, FactorFit) and len(fit.ranks) > 1 else set()
+
+
+def is_nested(small: AnyFit, large: AnyFit) -> bool:
+    """Whether every distribution of one model is also one of the other."""
+    inner, outer = joint_dims(small), joint_dims(large)
+    if inner and inner != outer:
+        return False
+    for dim in small.dims:
+        if dim in outer - inner:  # without its factors, the large model is diagonal here
+            within = _is_diagonal(small, dim)
+        else:
+            within = _covariance_within(small, large, dim)
+        if not within:
+            return False
+    return _mean_within(small, large)
+
+
+def _positions(fit: AnyFit, dim: Hashable) -> xr.DataArray:
+    return numbered(dim, fit.sizes[dim], fit._modes[dim].coords)
+
+
+def _order(fit: AnyFit, like: AnyFit, dim: Hashable) -> np.ndarray:
+    """The positions in `fit` of the labels of `like`. An AR(1) dim may have been sorted."""
+    return aligned(_positions(fit, dim), dim, _positions(like, dim), dim, "One fit").values
+
+
+def _family(fit: AnyFit, dim: Hashable) -> tuple[str, int]:
+    """The name of the least structure that is seen to hold a dim's covariance, and its rank."""
+    name, _, rank = fit.structures[dim].partition(":")
+    if name != "known":
+        return name, int(rank or 0)
+    covariance = fit._modes[dim].covariance
+    if not _is_diagonal_matrix(covariance):
+        return covariance.name, getattr(covariance, "rank", 0)
+    return ("identity" if np.ptp(covariance.variances) < _ROUNDING else "diagonal"), 0
+
+
+def _precision_times(covariance: Covariance, vector: np.ndarray) -> np.ndarray:
+    precision = covariance.precision
+    return vector if precision is None else precision.apply(vector[:, None], 0)[:, 0]
+
+
+def _agree(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.linalg.norm(first - second) <= _ROUNDING * np.linalg.norm(first))
+
+
+def _probe(size: int) -> np.ndarray:
+    """Two matrices that agree on a random vector are equal, and neither has to be formed."""
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def _is_diagonal_matrix(covariance: Covariance) -> bool:
+    probe, spread = _probe(covariance.size), np.sqrt(covariance.variances)
+    return _agree(probe, spread * _precision_times(covariance, spread * probe))
+
+
+def _is_diagonal(fit: AnyFit, dim: Hashable) -> bool:
+    return _family(fit, dim)[0] in ("identity", "diagonal")
+
+
+def _covariance_within(small: AnyFit, large: AnyFit, dim: Hashable) -> bool:
+    if small.sizes[dim] == 1:
+        return True
+    if large.structures[dim] == "known":
+        if small.structures[dim] not in ("known", "identity"):
+            return False
+        probe, order = _probe(small.sizes[dim]), _order(small, large, dim)
+        return _agree(
+            _precision_times(small._modes[dim].covariance, probe)[order],
+            _precision_times(large._modes[dim].covariance, probe[order]),
+        )
+    (inner, inner_rank), (outer, outer_rank) = _family(small, dim), _family(large, dim)
+    return (
+        inner == "identity"
+        or outer == "unstructured"
+        or (inner, outer) == ("diagonal", "factor")
+        or (inner == outer and inner_rank <= outer_rank)
+    )
+
+
+def _basis(fit: AnyFit, dim: Hashable) -> np.ndarray | None:
+    """An orthonormal basis of what the mean can be along a dim, or None if it is free."""
+    form, size = fit._form, fit.sizes[dim]
+    if form.kind(dim) == "free":
+        return None
+    design = form.design(dim, size)
+    return None if design.shape[1] == size else np.linalg.qr(design).Q
+
+
+def _spans(basis: np.ndarray, columns: np.ndarray) -> bool:
+    return _agree(columns, basis @ (basis.T @ columns))
+
+
+def _mean_within(small: AnyFit, large: AnyFit) -> bool:
+    if small._form.known is not None:
+        return _known_within(small._form.known, large)
+    if large._form.known is not None:
+        return False
+    for dim in small.dims:
+        inner, outer = _basis(small, dim), _basis(large, dim)
+        if outer is None:
+            continue
+        if inner is None or not _spans(outer, inner[_order(small, large, dim)]):
+            return False
+    return True
+
+
+def _known_within(mean: xr.DataArray, large: AnyFit) -> bool:
+    """Whether the large model can have this mean, which may be lazy."""
+    for dim in mean.dims:
+        mean = aligned(mean, dim, _positions(large, dim), dim, "One known mean")
+    mean = mean.astype(np.float64)
+    if (nearest := large._form.known) is None:
+        nearest = mean
+        for dim in large.dims:
+            if (basis := _basis(large, dim)) is None:
+                continue
+            if dim in mean.dims:
+                columns = xr.DataArray(basis, dims=(dim, "_column"))
+                nearest = xr.dot(xr.dot(nearest, columns, dim=[dim]), columns, dim="_column")
+            elif not _spans(basis, np.ones(len(basis))):
+                nearest = nearest * 0
+    gap = abs(mean.variable - nearest.variable).max()
+    return bool(gap <= _ROUNDING * abs(mean.variable).max())

@@ -1,0 +1,174 @@
+"""Testing whether replicated data has a separable covariance at all."""
+
+import math
+import os
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_anorm._api.common.alignment import Dims, listing, resolve_dims, resolve_keys
+from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.distribution.simulation import whole_seed
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.resources import Running
+from dask_anorm._errors import InputError
+from dask_anorm._inference import separability
+from dask_anorm._inference.data_summary import survey
+from dask_anorm._model.model import Model
+from dask_anorm._model.structures import checks
+from dask_anorm._model.structures.identity import Identity
+
+_COMPONENTS = {2: 6, 3: 4, 4: 3}  # by the number of dims, for a projection of under 100 cells
+_LARGEST_PROJECTION = 1024
+
+
+@dataclass(frozen=True)
+class SeparabilityTest:
+    """The result of `separability_test`.
+
+    Attributes
+    ----------
+    statistic
+        The mean square of the eigenvalues, less 1, of the projections' covariance after its
+        separable part is whitened away.
+    expected
+        The mean of the statistic if the covariance is separable.
+    p_value
+        The chance of so large a statistic if the covariance is separable.
+    components
+        The number of directions along each dim.
+    n_tested
+        The replicates that were tested.
+    """
+
+    statistic: float
+    expected: float
+    p_value: float
+    components: dict[Hashable, int]
+    n_tested: int
+
+
+def separability_test(
+    y: Any,
+    replicates: Dims,
+    *,
+    components: int | Mapping[Any, int] | None = None,
+    draws: int = 999,
+    seed: Any = 0,
+    memory_limit: int | float | str | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> SeparabilityTest:
+    """Test that the covariance of a replicate is a Kronecker product, against any other.
+
+    Every third replicate goes to choose a few directions along each dim. The others are projected
+    on those, and the small covariance of the projections is tested. It reads the data five times
+    at most, and forms neither the full covariance nor that of any dim.
+
+    The test is exact, for any sizes, if the replicates are independent and normal with one mean.
+    A trend, serial correlation or heavy tails among them can each cause a rejection. It cannot
+    see a departure that the projections miss.
+
+    Parameters
+    ----------
+    y
+        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory, and
+        must hold no NaN.
+    replicates
+        The dim or dims of the replicates. At least two other dims must remain.
+    components
+        The number of directions, for all dims or by dim: two thirds those of greatest variance,
+        and the rest random. By default 6 with two dims, 4 with three, 3 with four, and else 2,
+        or fewer if the replicates are few.
+    draws
+        Simulated values of the statistic. The least p-value is 1 / (draws + 1). Their cost does
+        not depend on the size of the data.
+    seed
+        Of the directions and the simulation.
+    memory_limit, scratch, storage_options
+        As in `fit`.
+
+    Returns
+    -------
+    SeparabilityTest
+        With `statistic`, its `expected` value, `p_value`, `components` and `n_tested`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(size=(90, 4, 3))
+    >>> y[:, 0, 0] *= 5
+    >>> separability_test(y, replicates=0).p_value
+    0.001
+    """
+    running = Running(memory_limit, scratch, storage_options)
+    y = as_data_array(y, storage_options=storage_options)
+    shared = resolve_dims(y.dims, replicates, "replicates")
+    draws, seed = checks.count(draws, "draws"), whole_seed(seed)
+    if not shared:
+        raise InputError("A test of separability needs independent replicates. Name their dim.")
+    split = max(shared, key=y.sizes.__getitem__)
+    tested = int((~separability.choosers(y.sizes[split])).sum())
+    tested *= math.prod(y.sizes[dim] for dim in shared if dim != split)
+    counts = _counts(y, shared, components, tested)
+
+    dims = [*shared, *counts]
+    order = [y.dims.index(dim) for dim in dims]
+    axes = {dims.index(dim): count for dim, count in counts.items()}
+    with Engine(y.data, lambda data: [Total(np.sum, data)], running, order) as engine:
+        if missing := survey(
+            engine, Model(tuple(map(Identity, engine.data.shape)), (), None)
+        ).missing:
+            raise InputError(
+                f"The data holds {missing:,} NaN, and a test of separability needs every cell. "
+                "Select a complete part."
+            )
+        scatter = separability.projected_scatter(engine, axes, dims.index(split), seed)
+    shape = tuple(counts.values())
+    try:
+        statistic = separability.distance(scatter, shape)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"The replicates vary in too few directions along {listing(counts)} to be tested "
+            f"({error}). Drop constant or duplicated slices, or lower `components`."
+        ) from None
+    null = separability.null_distances(shape, tested - 1, draws, seed)
+    # A draw without an estimate counts as extreme, which can only raise the p-value.
+    p_value = (1 + int((null >= statistic).sum())) / (draws + 1)
+    return SeparabilityTest(statistic, float(null[null < np.inf].mean()), p_value, counts, tested)
+
+
+def _counts(
+    y: xr.DataArray, shared: tuple[Hashable, ...], components: Any, tested: int
+) -> dict[Hashable, int]:
+    """The number of directions along each dim that is not a replicate."""
+    dims = [dim for dim in y.dims if dim not in shared]
+    default = min(_COMPONENTS.get(sum(y.sizes[dim] > 1 for dim in dims), 2), max(tested - 2, 2))
+    if not isinstance(components, Mapping):
+        components = dict.fromkeys(dims, default if components is None else components)
+    given = resolve_keys(y.dims, components, "components")
+    if wrong := [dim for dim in given if dim in shared]:
+        raise InputError(f"`components` names {listing(wrong)}, which is a replicate dim. Drop it.")
+    counts = {
+        dim: min(checks.count(given.get(dim, default), f"The components of {dim!r}"), y.sizes[dim])
+        for dim in dims
+    }
+    if sum(count > 1 for count in counts.values()) < 2:
+        raise InputError(
+            "Every covariance over one dim is separable. The test needs two dims besides the "
+            "replicates, each with two or more entries and `components`."
+        )
+    if tested < (least := max(counts.values()) + 2):
+        raise InputError(
+            f"{least - 2} components need {least} replicates to test, and two thirds of them are "
+            f"only {tested}. Add replicates{', or lower `components`' if least > 4 else ''}."
+        )
+    if (cells := math.prod(counts.values())) > _LARGEST_PROJECTION:
+        raise InputError(
+            f"The components multiply to {cells:,}, and the most is {_LARGEST_PROJECTION:,}. "
+            "Lower `components`."
+        )
+    return counts

@@ -1,0 +1,126 @@
+"""Small results that are added up over the blocks of a pass."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._engine.expressions import Field, Node, common_shape
+from dask_anorm._engine.regions import Region, Shape, widened
+from dask_anorm._kernels.operators import Statistic
+from dask_anorm._kernels.products import mode_product
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two numbers or arrays, or of two tuples, lists or dicts of them."""
+    if isinstance(first, dict):
+        shared = {key: add(first[key], second[key]) for key in first.keys() & second.keys()}
+        return first | second | shared
+    if isinstance(first, tuple | list):
+        return tuple(add(a, b) for a, b in zip(first, second, strict=True))
+    return first + second
+
+
+class Total(Node):
+    """`function(*blocks)`, or `function(region, *blocks)` if `located`, combined over blocks.
+
+    `combine` must be associative. `held_bytes` states the size of a result that is not tiny.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *inputs: Field,
+        whole: Iterable[int] = (),
+        located: bool = False,
+        combine: Callable[[Any, Any], Any] = add,
+        workspace: float = 0.0,
+        held_bytes: int = 0,
+    ) -> None:
+        self.function = function
+        self.inputs = inputs
+        self.shape = common_shape(inputs)
+        self.whole = frozenset(whole)
+        self.located = located
+        self.combine = combine
+        self.workspace = workspace
+        self.held_bytes = held_bytes
+
+    def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> Any:
+        return self.function(region, *blocks) if self.located else self.function(*blocks)
+
+    def accumulate(self, total: Any, region: Region, value: Any) -> Any:
+        """Take the value of one more block into a task's `total`, which starts as None."""
+        return value if total is None else self.combine(total, value)
+
+
+class ArrayTotal(Total):
+    """A float64 array of `result_shape`, to a part of which each block adds."""
+
+    def __init__(self, field: Field, result_shape: Shape) -> None:
+        self.inputs = (field,)
+        self.shape = field.shape
+        self.result_shape = result_shape
+        self.combine = add
+        self.held_bytes = 16 * math.prod(result_shape)
+
+    def place(self, region: Region) -> Region:
+        """The part of the result to which `region` adds."""
+        raise NotImplementedError
+
+    def accumulate(self, total: Any, region: Region, value: Any) -> Any:
+        if total is None:
+            total = np.zeros(self.result_shape)
+        total[self.place(region)] += value
+        return total
+
+
+class Summary(ArrayTotal):
+    """A statistic of the scatter of a float field along one axis."""
+
+    def __init__(self, field: Field, axis: int, statistic: Statistic) -> None:
+        super().__init__(field, (field.shape[axis], statistic.width))
+        self.axis = axis
+        self.statistic = statistic
+        self.flops = statistic.flops
+        self.whole = frozenset([axis] if statistic.halo is None else [])
+
+    def wants(self, region: Region) -> list[Region]:
+        axis = self.axis
+        span = widened(region[axis], self.statistic.halo or (0, 0), self.shape[axis])
+        return [(*region[:axis], span, *region[axis + 1 :])]
+
+    def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> np.ndarray:
+        span, start = region[self.axis], self.wants(region)[0][self.axis].start
+        rows = self.statistic.of_block(blocks[0], self.axis, start)
+        return rows[span.start - start : span.stop - start]
+
+    def place(self, region: Region) -> Region:
+        return (region[self.axis],)
+
+
+class Contraction(ArrayTotal):
+    """A Tucker product whose result is small, so that no axis need be whole.
+
+    Ask `Engine.contraction` for it, which knows what is small.
+    """
+
+    def __init__(self, field: Field, matrices: Mapping[int, np.ndarray]) -> None:
+        shape = [len(matrices[a]) if a in matrices else m for a, m in enumerate(field.shape)]
+        super().__init__(field, tuple(shape))
+        self.matrices = matrices
+        self.flops = 2.0 * max((len(matrix) for matrix in matrices.values()), default=0)
+
+    def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> np.ndarray:
+        block = blocks[0]
+        for axis, matrix in self.matrices.items():
+            part = matrix[:, region[axis]]
+            if part.shape == (1, 1):
+                block = np.multiply(block, part[0, 0], dtype=np.float64)
+            else:
+                block = mode_product(np.asarray(block, np.float64), part, axis)
+        return block
+
+    def place(self, region: Region) -> Region:
+        return tuple(slice(None) if a in self.matrices else span for a, span in enumerate(region))

@@ -1,0 +1,73 @@
+"""The first read of the data: what is in it, before any model is fitted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.expressions import Field, Node
+from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.regions import Region
+from dask_anorm._engine.sources import Source
+from dask_anorm._errors import InputError
+from dask_anorm._inference import means
+from dask_anorm._model.model import Model
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the first read found."""
+
+    missing: int
+    coefficients: Source | None  # at the starting covariances; NaN where a missing cell enters
+    checksum: str  # the same for the same values in any order
+    fingerprint: str | None  # the same for the same values in the same places
+
+
+def survey(engine: Engine, model: Model, fingerprint: bool = False) -> Survey:
+    """Count the missing cells, refuse infinite ones, and estimate the mean, in one read."""
+    data = engine.data
+    targets: dict[str, Node] = {"counts": Total(_tally, data)}
+    if model.designs is not None:
+        targets["mean"] = means.estimate(engine, data, model, model.covariances)
+    if fingerprint:
+        targets["hash"] = hash_total(data)
+    found = dict(zip(targets, engine.compute(*targets.values(), name="survey"), strict=True))
+    missing, infinite, checksum = found["counts"]
+    if infinite:
+        raise InputError(
+            f"The data holds {infinite:,} infinite values. If they stand for missing cells, make "
+            "them NaN: `y.where(numpy.isfinite(y))`."
+        )
+    hashed = f"{found['hash']:016x}" if fingerprint else None
+    return Survey(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed)
+
+
+def _tally(block: np.ndarray) -> tuple[int, int, int]:
+    """The NaNs, the infinities, and the sum of the other values' bits."""
+    values = np.asarray(block, np.float64)
+    missing = infinite = 0
+    if block.dtype.kind == "f" and not (finite := np.isfinite(block)).all():
+        missing, values = int(np.isnan(block).sum()), values[finite]
+        infinite = block.size - values.size - missing
+    return missing, infinite, int(values.view(np.uint64).sum())
+
+
+def hash_total(field: Field) -> Total:
+    """A 64-bit hash of the values and their positions, which does not depend on the blocks."""
+    return Total(_hash, field, located=True, combine=lambda a, b: (a + b) % 2**64, workspace=1)
+
+
+def _hash(region: Region, block: np.ndarray) -> int:
+    bits = np.where(np.isnan(block), np.inf, block).astype(np.float64).view(np.uint64)
+    for axis, span in enumerate(region):
+        keys = _mixed(np.arange(span.start, span.stop, dtype=np.uint64) + np.uint64(axis + 1 << 48))
+        bits += keys.reshape(-1, *[1] * (block.ndim - axis - 1))
+    return int(_mixed(bits).sum())
+
+
+def _mixed(bits: np.ndarray) -> np.ndarray:
+    for _ in range(2):
+        bits ^= bits >> np.uint64(32)
+        bits *= np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
+    return bits

@@ -1,0 +1,107 @@
+"""The loop of a fit: which pass to run next, and when to stop."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dask_anorm._errors import NoMLEError
+from dask_anorm._inference import shortcuts
+from dask_anorm._inference.likelihood import Objective, UnboundedError
+from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.mle import flip_flop as sweeps
+from dask_anorm._inference.mle.lbfgs import Method, State, advance
+from dask_anorm._model.model import Model
+
+_WARM_PASSES = 24
+_MISLED = 100.0  # times the subsample's scale, at its covariances on the whole data
+_MOST_SWEEPS = 40
+
+
+def climb(
+    objective: Objective,
+    model: Model,
+    state: State | None,
+    tol: float,
+    max_passes: int,
+    method: Method = "lbfgs",
+) -> Iterator[State]:
+    """The state after each pass, from a saved `state` or from the start."""
+    hasty = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
+    scale, expected = math.nan, 0.0  # of the next pass
+    if state is None:
+        state = State(model.covariances)
+        if hasty and (warm := _warm_start(objective, model)) is not None:
+            state, scale, expected = warm
+        # Modes that hardly interact need only a few passes from a warm start.
+        settled = state.trial is not model.covariances and not state.pairs
+        if hasty and not settled and (swept := _swept(objective, state, tol, max_passes)):
+            yield (state := swept)
+
+    while not (state.converged(tol) or state.stalled):
+        if state.best is not None:
+            if state.passes >= max_passes:
+                return
+            scale, expected = state.best.scale, _expected_score(state, model)
+        evaluation = None
+        if (
+            hasty
+            and expected > 30 * tol
+            and state.passes + 1 < max_passes
+            and shortcuts.rough_is_enough(model, state.trial, scale, expected)
+        ):
+            evaluation = objective.evaluate_roughly(state.trial)
+        guessed = not state.passes and state.trial is not model.covariances
+        try:
+            if evaluation is None:  # after a warm start, the subsample has been through the checks
+                evaluation = objective.evaluate(state.trial, first=state.trial is model.covariances)
+        except SolverError:
+            if not guessed:
+                raise
+        if evaluation is None or (guessed and not 0 < evaluation.scale < _MISLED * scale):
+            state, expected = State(model.covariances), 0.0  # the subsample was unlike the rest
+            continue
+        if state.passes + 1 >= max_passes:  # too late to start again in other units
+            evaluation = replace(evaluation, spreads=None)
+        state = advance(state, evaluation, model, method)
+        yield state
+
+
+def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float] | None:
+    """A start from a subsample, its scale, and the score that it should have on the whole data."""
+    if (part := objective.subsample()) is None:
+        return None
+    noise = shortcuts.sampling_score(part.model)
+    try:
+        *_, state = climb(part, part.model, None, noise / 4, _WARM_PASSES)
+    except (UnboundedError, NoMLEError, SolverError):  # the whole data may be fine
+        return None
+    assert state.best is not None
+    start = tuple(
+        state.trial[axis] if axis in part.model.estimated else each
+        for axis, each in enumerate(model.covariances)
+    )
+    # If it took few steps, the modes interact only by chance, and in the whole data by another.
+    pairs = state.pairs if len(state.pairs) > 2 else ()
+    return State(start, pairs=pairs), state.best.scale, noise
+
+
+def _swept(objective: Objective, start: State, tol: float, max_passes: int) -> State | None:
+    """The state after sweeps in float32, which count as passes, and one pass in float64."""
+    model, most = objective.model, min(max_passes - 1, _MOST_SWEEPS)
+    if not most or (held := objective.held()) is None:
+        return None
+    if (found := sweeps.approach(held, model, start.trial, tol, most)) is None:
+        return None
+    del held
+    covariances, rough = found
+    evaluation = replace(objective.evaluate(covariances, first=True), spreads=None)
+    trace = tuple((min(loglik, evaluation.loglik), score) for loglik, score in rough)
+    return advance(State(covariances, trace=trace), evaluation, model, "lbfgs")
+
+
+def _expected_score(state: State, model: Model) -> float:
+    """Of the next pass, if the score falls as it last did, or else as fast as it can."""
+    scores = [score for _, score in state.trace[-2:] if score < math.inf]
+    if len(scores) < 2 or not scores[0]:
+        return scores[-1] * shortcuts.sampling_score(model) if model.estimated else 0.0
+    return scores[1] * min(scores[1] / scores[0], 1.0)

@@ -1,0 +1,1 @@
+"""What every array must be, whatever its source."""

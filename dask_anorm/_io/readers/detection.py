@@ -1,0 +1,197 @@
+"""Finding the files that a path names, and telling their format from their content."""
+
+import bz2
+import contextlib
+import glob
+import gzip
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from dask_anorm._errors import InputError
+from dask_anorm._io.paths.atomic_writes import NODE_METADATA
+from dask_anorm._io.paths.locations import file_system
+
+FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
+
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5),
+    "npy": (b"\x93NUMPY",),
+    "matlab": (b"MATLAB 5.0", b"MATLAB 7.3"),
+    "parquet": (b"PAR1",),
+    "excel": (b"\xd0\xcf\x11\xe0",),
+    "r": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"),
+}
+_SUFFIXES = {
+    "NetCDF or HDF5": (".nc", ".nc3", ".nc4", ".cdf", ".h5", ".hdf5", ".he5"),
+    "NumPy": (".npy", ".npz"),
+    "R": (".rdata", ".rda", ".rds"),
+    "Parquet": (".parquet", ".pq"),
+    "Excel": (".xlsx", ".xlsm"),
+    "Zarr": (".zarr",),
+}
+
+
+@dataclass(frozen=True)
+class File:
+    """An input, by its absolute path or its URL.
+
+    Unlike a `Location` it keeps the name of a link, and holds no connection, so tasks carry it.
+    """
+
+    path: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return self.path
+
+    @property
+    def local(self) -> bool:
+        return "://" not in self.path
+
+    @property
+    def stem(self) -> str:
+        return os.path.basename(self.path.rstrip("/")).partition(".")[0] or "values"
+
+    def locate(self) -> tuple[Any, str]:
+        """The file system, and the path within it."""
+        return file_system(self.path, self.options)
+
+    def open(self) -> IO[bytes]:
+        """The bytes as they are stored."""
+        if self.local:
+            return open(self.path, "rb")
+        files, path = self.locate()
+        return files.open(path, "rb")
+
+    def size(self) -> int:
+        files, path = self.locate()
+        return files.size(path)
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    @contextlib.contextmanager
+    def unpacked(self) -> Iterator[IO[bytes]]:
+        """The bytes, out of their gzip, bzip2 or xz compression or their zip of one file."""
+        start = self.head(8)
+        with self.open() as stream:
+            if start.startswith(b"PK\x03\x04"):
+                with zipfile.ZipFile(stream) as archive:
+                    yield archive.open(_members(archive)[0])
+                return
+            for signature, module in _COMPRESSIONS.items():
+                if re.sub(rb"^BZh\d", b"BZh9", start).startswith(signature):
+                    with module.open(stream) as inner:
+                        yield inner
+                    return
+            yield stream
+
+
+def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) -> list[File]:
+    """The file at `path`, or those that match it as a pattern."""
+    text = os.fsdecode(path).removeprefix("file://")
+    if not text:
+        raise InputError("The path is empty. Name a file.")
+    local, text = "://" not in text, os.path.expanduser(text)
+    file = File(os.path.abspath(text) if local else text, dict(options or {}))
+    files, inner = file.locate()
+    files.invalidate_cache()  # other processes write there too
+    if files.exists(inner):
+        return [file]
+    if text.startswith(("http://", "https://")) and is_zarr(file):  # a server lists no folders
+        return [file]
+    if not glob.has_magic(text if local else inner):
+        hint = "the path" if local else "the URL, and the credentials in storage_options"
+        raise InputError(f"There is no file {file}. Check {hint}.")
+    if local:  # as a shell does, this passes over hidden files, such as the ._a.nc of macOS
+        found = [os.path.abspath(name) for name in glob.glob(text, recursive=True)]
+    else:
+        found = [files.unstrip_protocol(name) for name in files.glob(inner)]
+    if not found:
+        raise InputError(f"No file matches {file}. Check the pattern.")
+    return [File(name, file.options) for name in sorted(found)]
+
+
+def is_zarr(file: File) -> bool:
+    """Whether this is the folder of a Zarr array or group."""
+    files, path = file.locate()
+    return any(files.isfile(f"{path.rstrip('/')}/{name}") for name in NODE_METADATA)
+
+
+def _members(archive: zipfile.ZipFile) -> list[str]:
+    return [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/", name)]
+
+
+def zarr_root(names: list[str]) -> str | None:
+    """The folder of the outermost Zarr node among the names in a zip file."""
+    roots = [name.rpartition("/")[0] for name in names if name.split("/")[-1] in NODE_METADATA]
+    return min(roots, key=len, default=None)
+
+
+def _zip_format(file: File) -> str | None:
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        names = _members(archive)
+    if zarr_root(names) is not None:
+        return "zarr"
+    if any(name.startswith("xl/") for name in names):
+        return "excel"
+    if names and all(name.endswith(".npy") for name in names):
+        return "npz"
+    if len(names) != 1:
+        raise InputError(f"{file} is a zip file of {len(names)} files. Unpack it and name one.")
+    return None
+
+
+def _folder_format(file: File) -> str:
+    files, path = file.locate()
+    if any(name.endswith(_SUFFIXES["Parquet"]) for name in files.find(path, maxdepth=6)):
+        return "parquet"
+    raise InputError(
+        f"{file} is a folder, but no Zarr store: it has no zarr.json, .zgroup or .zarray. "
+        "Name a store or a file, or several files by a pattern such as 'folder/*.nc'."
+    )
+
+
+def format_of(file: File) -> str:
+    """Which reader a file needs."""
+    files, path = file.locate()
+    if is_zarr(file):
+        return "zarr"
+    if not file.path.startswith(("http://", "https://")) and files.isdir(path):
+        return _folder_format(file)
+    stored = file.head(4096)
+    if not stored:
+        raise InputError(f"{file} is empty (0 bytes). Copy or write it again.")
+    if stored.startswith(b"PK\x03\x04") and (zipped := _zip_format(file)):
+        return zipped
+    with file.unpacked() as stream:
+        start = stream.read(4096)
+    for kind, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            if start != stored and kind != "r":
+                raise InputError(f"{file} is a compressed {kind} file. Unpack it first.")
+            return kind
+    if any(stored.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):
+        return "netcdf"
+    if file.path.lower().endswith(".mat"):  # version 4 has no signature
+        return "matlab"
+    for name, suffixes in _SUFFIXES.items():
+        if file.path.lower().endswith(suffixes):
+            raise InputError(
+                f"{file} is no {name} file, despite its name: it starts with {start[:24]!r}. "
+                "Copy it again, or give it the ending of its real format."
+            )
+    if re.match(rb"\x80[\x02-\x05]", start):
+        raise InputError(
+            f"{file} is a Python pickle, which could run code and is never opened. "
+            f"Save the data in one of {FORMATS}."
+        )
+    return "text"

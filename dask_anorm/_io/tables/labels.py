@@ -1,0 +1,176 @@
+"""The labels in a column: numbers, dates or text, in an order that the rows' order leaves alone."""
+
+import datetime
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._io.tables.columns import Column, Request, spelling
+from dask_anorm._io.tables.label_order import MONTHS, alphabetical, in_order
+from dask_anorm._io.tables.numbers import is_number, parse_numbers
+
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# Leading zeros, a plus sign, 12E3 and very many digits are how codes are written.
+_CODE = re.compile(r"^-?0\d|^\+|\d[eE]\d|^-?\d{16,}$")
+_DATE_LIKE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d|\d{4}[-/]\d\d?$|\d\d?[-/]\d{4}$|"
+    rf"(\d\d?[-. ]+)?({'|'.join(month[:3] for month in MONTHS.split())})[a-z]*[-., ]+\d",
+    re.IGNORECASE,
+)
+_TIMES = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p", " %H:%M:%S.%f")
+_PLAIN_DATES = ["%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%Y/%m", "%m/%Y", "%m-%Y", "%d-%b-%y"] + [
+    form.replace("%b", month)
+    for form in ("%d %b %Y", "%d-%b-%Y", "%d. %b %Y", "%b %d, %Y", "%b %d %Y", "%b %Y", "%b-%Y")
+    for month in ("%b", "%B")
+]
+_ORDERS = (
+    ["%d/%m/%Y", "%d-%m-%Y", "%d/%m/%y", "%d-%m-%y", "%d.%m.%y", "%b-%y"],
+    ["%m/%d/%Y", "%m-%d-%Y", "%m/%d/%y", "%m-%d-%y", "%b-%y"],
+    ["%y/%m/%d", "%y-%m-%d", "%y.%m.%d"],
+)
+# Two digits are read as a year from 1969 to 2068, but the last of these are more likely the past.
+_DOUBTFUL_CENTURY = np.datetime64("2040")
+
+
+def whole_numbers(texts: Sequence[str]) -> np.ndarray | None:
+    """The integers that these texts spell, if every one would be written back the same."""
+    if all(_INTEGER.fullmatch(text) for text in texts):
+        return np.array([int(text) for text in texts], np.int64)
+    return None
+
+
+def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """The labels in their order, and each row's position among them."""
+    texts = {int(cell): spelling(column.cells[cell]) for cell in np.unique(column.codes)}
+    for cell, text in texts.items():
+        if not text:
+            raise InputError(
+                f"{column.where(cell)} has no label, so its value belongs to no cell. "
+                "Fill in the label, or remove the row (such as a row of totals)."
+            )
+    typed = None if column.name in request.text_dims else _typed(texts, column, request)
+    if typed is not None:
+        labels, positions = np.unique(typed, return_inverse=True)
+    else:
+        distinct = list(dict.fromkeys(texts.values()))
+        _warn_of_lookalikes(distinct, column)
+        labels = np.array(_ordered(distinct, column, request))
+        positions = pd.Index(labels).get_indexer(list(texts.values()))
+    lookup = np.zeros(len(column.cells), np.intp)
+    lookup[list(texts)] = positions
+    return labels, lookup[column.codes]
+
+
+def _ordered(texts: list[str], column: Column, request: Request) -> list[str]:
+    if not column.categorical:
+        texts = alphabetical(texts)
+    # R and pandas sort the categories where nobody has chosen their order.
+    elif column.ordered or texts not in (sorted(texts), sorted(texts, key=str.casefold)):
+        return texts
+    return in_order(texts, column.name, warn=column.name not in request.text_dims)
+
+
+def _typed(texts: dict[int, str], column: Column, request: Request) -> np.ndarray | None:
+    if isinstance(column.cells, np.ndarray):
+        return column.cells[list(texts)]
+    if all(isinstance(column.cells[cell], datetime.timedelta) for cell in texts):
+        return pd.to_timedelta([column.cells[cell] for cell in texts]).to_numpy()
+    if request.date_format is not None:
+        dates = _parsed(list(texts.values()), [request.date_format])
+        if not np.isnat(dates).any():
+            return dates
+    if (integers := whole_numbers(list(texts.values()))) is not None:
+        return integers
+    if all(isinstance(column.cells[cell], int | float) for cell in texts):
+        return np.array([column.cells[cell] for cell in texts], float)
+    if all(is_number(text) and not _CODE.search(text) for text in texts.values()):
+        numbers = parse_numbers(texts, column, request.decimal)
+        # Sections 1.1 and 1.10 are two labels.
+        return np.array(numbers) if len(set(numbers)) == len(set(texts.values())) else None
+    return _dates(texts, column, request.date_format)
+
+
+def _parsed(texts: list[str], formats: list[str]) -> np.ndarray:
+    """Each text by the first of the formats that fits it, in UTC; NaT if none does."""
+    dates = np.full(len(texts), np.datetime64("NaT", "us"))
+    remaining = np.array(texts, object)
+    for form in formats:
+        if not (todo := np.isnat(dates)).any():
+            break
+        found = pd.to_datetime(remaining[todo], format=form, errors="coerce", utc=True)
+        dates[todo] = found.tz_localize(None).to_numpy("datetime64[us]")
+    return dates
+
+
+def _dates(texts: dict[int, str], column: Column, date_format: str | None) -> np.ndarray | None:
+    cells, spelled = list(texts), list(texts.values())
+    like = np.array([bool(_DATE_LIKE.match(text)) for text in spelled])
+    if like.mean() <= 0.5 or all(map(_is_season, spelled)):
+        return None
+    times = _TIMES if any(":" in text for text in spelled) else _TIMES[:1]
+    iso = [text if re.match(r"\d{4}-\d", text) else "" for text in spelled]
+    known = _parsed(iso, ["ISO8601"])
+    readings = [known]
+    if np.isnat(known).any():
+        orders = [[date_format]] if date_format else [_PLAIN_DATES + each for each in _ORDERS]
+        forms = [[date + time for time in times for date in order] for order in orders]
+        readings = [np.where(np.isnat(known), _parsed(spelled, each), known) for each in forms]
+    way_out = f"or keep the labels as text with text_dims=[{column.name!r}]."
+    complete = [dates for dates in readings if not np.isnat(dates).any()]
+    if not complete:
+        failed = np.isnat(min(readings, key=lambda dates: np.isnat(dates).sum()))
+        if failed.all() and date_format is None:
+            return None
+        index = int(failed.argmax())
+        raise InputError(
+            f"{column.where(cells[index])}: {spelled[index]!r} is not a date like the others. "
+            f"Correct it, name the form as in date_format='%d/%m/%Y', {way_out}"
+        )
+    for other in complete[1:]:
+        if (differs := other != complete[0]).any():
+            index = int(differs.argmax())
+            one, two = (dates[index].astype("datetime64[D]") for dates in (complete[0], other))
+            raise InputError(
+                f"{column.where(cells[index])}: {spelled[index]!r} may be {one} or {two}, and no "
+                "other date there tells which. Name the form, as in date_format='%d/%m/%Y' or "
+                f"'%m/%d/%Y', {way_out}"
+            )
+    short = [date_format is None and not re.search(r"\d{4}", text) for text in spelled]
+    if (doubtful := np.array(short) & (complete[0] >= _DOUBTFUL_CENTURY)).any():
+        index = int(doubtful.argmax())
+        year = complete[0][index].item().year
+        raise InputError(
+            f"{column.where(cells[index])}: {spelled[index]!r} may be in {year - 100} or {year}. "
+            "Write the years with four digits, name the form as in date_format='%d/%m/%y' if they "
+            f"are from 1969 to 2068, {way_out}"
+        )
+    return complete[0]
+
+
+def _is_season(text: str) -> bool:
+    """Whether this spans two years, as 2003-04 does."""
+    found = re.fullmatch(r"(\d{4})[-/](\d\d)", text)
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
+
+
+def _loosely(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    return " ".join(plain.translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
+
+
+def _warn_of_lookalikes(texts: list[str], column: Column) -> None:
+    first: dict[str, str] = {}
+    for text in texts:
+        if (other := first.setdefault(_loosely(text), text)) != text:
+            warnings.warn(
+                f"The column {column.name!r} has the labels {other!r} and {text!r}, which are kept "
+                "apart. If they are one, spell them alike.",
+                AnormWarning,
+                stacklevel=2,
+            )
+            return

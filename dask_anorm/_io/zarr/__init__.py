@@ -1,0 +1,1 @@
+"""Our own Zarr stores: results, and converted data."""

@@ -1,0 +1,1 @@
+"""One file for each covariance structure. Start at covariance.py."""

@@ -1,0 +1,139 @@
+"""Equal variances, and one correlation between any two entries."""
+
+import math
+from collections.abc import Mapping
+from typing import Self
+
+import numpy as np
+
+from dask_anorm._errors import InputError
+from dask_anorm._kernels.low_rank import MeanScaling, MeanSquares
+from dask_anorm._kernels.operators import Operator, Statistic
+from dask_anorm._model.structures import checks
+from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.diagonal import listed_diagonal
+
+_SINGULAR = 1e-12  # an eigenvalue of the correlation matrix that rho can barely express
+_NEAR_EDGE = 1e-4
+
+
+class Exchangeable(Estimated):
+    """Sigma = (1 - rho) I + rho 11', for -1 / (m - 1) < rho < 1.
+
+    Its eigenvalues are 1 + (m - 1) rho along the mean, and 1 - rho along every contrast.
+    The one coordinate is the log of their ratio.
+    """
+
+    name = "exchangeable"
+
+    def __init__(self, size: int, rho: float) -> None:
+        self.size = checks.count(size, "The size of an exchangeable covariance")
+        self.rho = float(checks.finite(rho, 0, "The rho of an exchangeable covariance"))
+        self._contrast = 1 - self.rho
+        self._mean = 1 + (self.size - 1) * self.rho
+        if abs(self.rho) >= 1 or self._mean <= 0:
+            raise InputError(
+                f"An exchangeable covariance of size {size} needs a rho strictly between "
+                f"{-1 / max(size - 1, 1):.6g} and 1, not {self.rho:g}."
+            )
+
+    @classmethod
+    def start(cls, size: int) -> Self:
+        """The identity."""
+        return cls(size, 0.0)
+
+    def _power(self, exponent: float) -> Operator:
+        return MeanScaling(self.size, self._contrast**exponent, self._mean**exponent)
+
+    @property
+    def log_det(self) -> float:
+        return (self.size - 1) * math.log1p(-self.rho) + math.log(self._mean)
+
+    @property
+    def whitener(self) -> Operator:
+        return self._power(-0.5)
+
+    @property
+    def colourer(self) -> Operator:
+        return self._power(0.5)
+
+    @property
+    def precision(self) -> Operator:
+        return self._power(-1.0)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.where(rows == columns, 1.0, self.rho)
+
+    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return (np.equal(rows, columns) - self.rho / self._mean) / self._contrast
+
+    def subset(self, positions: np.ndarray) -> Self:
+        return type(self)(len(positions), self.rho)
+
+    @property
+    def n_params(self) -> int:
+        return int(self.size > 1)
+
+    def normalised(self) -> tuple[Self, float]:
+        return self, 1.0
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"rho": np.array(self.rho)}
+
+    @classmethod
+    def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
+        return cls(size, float(arrays["rho"]))
+
+    def parameters(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        return {"rho": ((), np.array(self.rho))}
+
+    def boundary(self) -> str | None:
+        if self._contrast < _NEAR_EDGE:
+            return "rho is near 1"
+        if self._mean < _NEAR_EDGE:
+            return f"rho is near its least value, {-1 / (self.size - 1):.4g}"
+        return None
+
+    @property
+    def statistic(self) -> Statistic:
+        return MeanSquares()
+
+    def summarise(self, matrix: np.ndarray) -> np.ndarray:
+        return self._summary(np.diagonal(matrix), matrix.mean(axis=1))
+
+    def summarise_entries(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        diagonal = listed_diagonal(self.size, rows, columns, values)
+        return self._summary(diagonal, np.bincount(rows, values, self.size) / self.size)
+
+    def _summary(self, diagonal: np.ndarray, row_means: np.ndarray) -> np.ndarray:
+        grand_mean = row_means.mean()
+        deviations = (diagonal - 2 * row_means + grand_mean) / self._contrast
+        return np.column_stack([deviations, np.full(self.size, grand_mean / self._mean)])
+
+    def quadratic(self, scatter: np.ndarray) -> float:
+        return float(scatter.sum())
+
+    def ascent(self, scatter: np.ndarray) -> Ascent:
+        size = self.size
+        if not scatter.sum() > 0:
+            raise SingularScatterError(list(range(size)), "are constant")
+        if size == 1:
+            return Ascent(np.zeros(1), np.zeros(1), 0.0)
+        # The whitened variance along a contrast, and along the mean.
+        contrast, mean = scatter[:, 0].sum() / (size - 1), scatter[:, 1].sum()
+        if mean * self._mean <= _SINGULAR * contrast * self._contrast:
+            raise SingularScatterError(list(range(size)), "add up to a constant")
+        if size * contrast * self._contrast <= _SINGULAR * mean * self._mean:
+            raise SingularScatterError(list(range(size)), "are copies of one another")
+        score = math.sqrt(((size - 1) * (contrast - 1) ** 2 + (mean - 1) ** 2) / size)
+        return Ascent(np.array([(mean - 1) / size]), np.log([mean / contrast]), score)
+
+    def moved(self, step: np.ndarray) -> Self:
+        if self.size == 1:
+            return self
+        coordinate = math.log(self._mean / self._contrast) + step[0]
+        limit = -math.log(_SINGULAR)
+        excess = math.expm1(np.clip(coordinate, -limit, limit + math.log(self.size)))
+        return type(self)(self.size, excess / (excess + self.size))

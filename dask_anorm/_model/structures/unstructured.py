@@ -1,0 +1,161 @@
+"""A covariance with no constraint but positive definiteness."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.lapack import dtrtri
+
+from dask_anorm._kernels.operators import Dense, Gram, LowerTriangular, Operator, Statistic
+from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+
+# A slice is a combination of the others if they leave less than this share of its variance.
+_LEAST_OWN_VARIANCE = 1e-13
+
+
+class Unstructured(Estimated):
+    """Sigma = (L'L)^-1 for a lower triangular whitener L with a positive diagonal.
+
+    A step X moves the frame W = QL to exp(-X/2) W. The data is whitened by L, which is half the
+    work. The rotation Q only keeps steps comparable from one point to the next.
+    """
+
+    name = "unstructured"
+
+    def __init__(self, lower: np.ndarray, rotation: np.ndarray | None = None) -> None:
+        self.size = len(lower)
+        self.lower = np.ascontiguousarray(lower)
+        self.rotation = rotation
+
+    @classmethod
+    def start(cls, size: int) -> Self:
+        """The identity."""
+        return cls(np.eye(size))
+
+    @classmethod
+    def from_matrix(cls, matrix: np.ndarray) -> Self:
+        """The covariance `matrix`. Raises `LinAlgError` unless it is positive definite."""
+        return cls(_inverse(np.linalg.cholesky(matrix)))
+
+    @cached_property
+    def cholesky(self) -> np.ndarray:
+        """The inverse of L, which is the Cholesky factor of Sigma."""
+        return _inverse(self.lower)
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        return self.cholesky @ self.cholesky.T
+
+    @cached_property
+    def _inverse_matrix(self) -> np.ndarray:
+        return self.lower.T @ self.lower
+
+    @property
+    def log_det(self) -> float:
+        return -2 * float(np.log(self.lower.diagonal()).sum())
+
+    @property
+    def whitener(self) -> Operator:
+        return LowerTriangular(self.lower)
+
+    @property
+    def colourer(self) -> Operator:
+        return LowerTriangular(self.cholesky)
+
+    @property
+    def precision(self) -> Operator:
+        return Dense(self._inverse_matrix)
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.cholesky, self.cholesky)
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._matrix[rows, columns]
+
+    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self._inverse_matrix[rows, columns]
+
+    def dense(self) -> np.ndarray:
+        return self._matrix.copy()
+
+    def subset(self, positions: np.ndarray) -> "Unstructured":
+        upper = np.asarray(np.linalg.qr(self.cholesky[positions].T, mode="r"))
+        return Unstructured(_inverse(upper.T * np.sign(upper.diagonal())))
+
+    @property
+    def n_params(self) -> int:
+        return self.size * (self.size + 1) // 2 - 1
+
+    def normalised(self) -> tuple[Self, float]:
+        scale = float(self.variances.mean())
+        return type(self)(self.lower * np.sqrt(scale)), scale
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        rotation = {} if self.rotation is None else {"rotation": self.rotation}
+        return {"whitener": self.lower} | rotation
+
+    @classmethod
+    def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
+        return cls(arrays["whitener"], arrays.get("rotation"))
+
+    @property
+    def statistic(self) -> Statistic:
+        return Gram(self.size)
+
+    def quadratic(self, scatter: np.ndarray) -> float:
+        return float(scatter.trace())
+
+    def ascent(self, scatter: np.ndarray) -> Ascent:
+        self._check_own_variances()
+        values, vectors = np.linalg.eigh(scatter)
+        if values[0] < 1e-10 * values[-1]:  # too small to trust, but it may be only the units
+            values = np.maximum(values, self._least_eigenvalue_bound(scatter))
+        if self.rotation is not None:
+            vectors = self.rotation @ vectors
+        logs = np.log(values)
+        step = ((vectors * (logs - logs.mean())) @ vectors.T).ravel()
+        # The logarithm stands in for the gradient, scatter - I: they agree near the optimum, and
+        # far from it the logarithm is much closer to linear in the steps.
+        return Ascent(step / self.size, step, float(np.sqrt(np.mean((values - 1) ** 2))))
+
+    def moved(self, step: np.ndarray) -> Self:
+        values, vectors = np.linalg.eigh(step.reshape(self.size, self.size))
+        frame = self.lower if self.rotation is None else self.rotation @ self.lower
+        frame = (vectors * np.exp(-values / 2)) @ (vectors.T @ frame)
+        # A QR decomposition of the reversed columns is the QL decomposition, reversed.
+        q, r = scipy.linalg.qr(frame[:, ::-1], check_finite=False)
+        signs = np.where(r.diagonal() < 0, -1.0, 1.0)
+        return type(self)((r * signs[:, None])[::-1, ::-1], (q * signs)[:, ::-1].copy())
+
+    def _check_own_variances(self) -> None:
+        """Notice a likelihood that has kept rising towards a singular covariance."""
+        own = 1 / (self.variances * np.einsum("ij,ij->j", self.lower, self.lower))
+        if own.min() < _LEAST_OWN_VARIANCE:
+            raise _dependence(np.flatnonzero(own < 1e4 * _LEAST_OWN_VARIANCE))
+
+    def _least_eigenvalue_bound(self, scatter: np.ndarray) -> float:
+        """A positive lower bound, from the correlation scale; raises if there is none."""
+        squares = scatter.diagonal()
+        if not (squares > 0).all():
+            raise SingularScatterError(np.flatnonzero(squares <= 0).tolist(), "are constant")
+        spread = np.sqrt(squares)
+        values, vectors = np.linalg.eigh(scatter / spread / spread[:, None])
+        if values[0] > _LEAST_OWN_VARIANCE:
+            return float(values[0] * squares.min())
+        weights = np.abs((vectors[:, 0] / spread) @ self.lower) * np.sqrt(
+            np.einsum("ij,jk,ik->i", self.cholesky, scatter, self.cholesky, optimize=True).clip(0)
+        )
+        raise _dependence(np.flatnonzero(weights >= 1e-4 * weights.max()))
+
+
+def _dependence(positions: np.ndarray) -> SingularScatterError:
+    pair = len(positions) == 2
+    reason = "are duplicates, up to a factor" if pair else "are linearly dependent"
+    return SingularScatterError(positions.tolist(), reason)
+
+
+def _inverse(lower: np.ndarray) -> np.ndarray:
+    return dtrtri(lower.T, lower=False)[0].T
