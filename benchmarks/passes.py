@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import folder, measure, simulated, write
 from benchmarks.pages import Section
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.likelihood import typical_pass
 
 # The shape, whether its first axis is replicates, and the stored type.
@@ -48,11 +48,11 @@ def dgemm_rate(size=2048):
 
 def _passes(path, replicated, repeats):
     def work():
-        running = Running("256MB")
-        spec = specify(zarr.open_array(path), 0 if replicated else None, None, None, running)
+        options = RunOptions("256MB")
+        spec = specify(zarr.open_array(path), 0 if replicated else None, None, None, options)
         one_pass = partial(typical_pass, model=spec.model)
         seconds, rates = [], []
-        with spec.engine(one_pass, running) as engine:
+        with spec.engine(one_pass, options) as engine:
             for _ in range(repeats + 2):
                 rates.append(dgemm_rate())
                 start = time.perf_counter()

@@ -38,7 +38,7 @@ def _prepare(path, options, **model):
         run = {"draws": options.sweeps, "warmup": 0, "chains": 1, "seed": 0}
         with mock.patch.object(Sampler, "step", timed):
             post = an.sample_posterior(y, memory_limit=options.memory_limit, **run, **model)
-        return statistics.median(seconds), post._facts.method
+        return statistics.median(seconds), post._metadata.method
 
     return work
 

@@ -55,8 +55,8 @@ def plain_sweeps(y, start, sweeps, rng):
         errors[diagonal, diagonal] = 0
         pull = times(errors, {0: first, 1: second})[diagonal, diagonal]
         cov = np.linalg.inv(first * second)
-        colourers = {0: np.linalg.cholesky(cov), 1: roots[2], 2: roots[3]}
-        noise = times(rng.standard_normal(pull.shape), colourers)
+        square_roots = {0: np.linalg.cholesky(cov), 1: roots[2], 2: roots[3]}
+        noise = times(rng.standard_normal(pull.shape), square_roots)
         y[diagonal, diagonal] = mean[diagonal, diagonal, :, None] - times(pull, {0: cov}) + noise
 
         c = whiteners[3].sum(axis=1)

@@ -16,7 +16,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._extras import require
 from dask_anorm._plots.chains import mixing, series, trace_panels
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
-from dask_anorm._plots.passes import climb
+from dask_anorm._plots.passes import maximise
 from dask_anorm._plots.patterns import patterns
 from dask_anorm._plots.predictive import predictive_panels
 
@@ -133,7 +133,7 @@ def convergence(result: Any) -> "Figure":
     matplotlib.figure.Figure
     """
     if isinstance(result, Fit | FactorFit):
-        return _drawn(climb, result)
+        return _drawn(maximise, result)
     if isinstance(result, Posterior):
         return _drawn(mixing, result.summary())
     raise InputError(f"A {type(result).__name__} has no convergence. Give a fit or a posterior.")

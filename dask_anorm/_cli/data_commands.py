@@ -30,12 +30,12 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
 
     from dask_anorm._api.mle.fit import fit
     from dask_anorm._cli import cluster, printing, simulating
-    from dask_anorm._engine.resources import Running, local_resources
+    from dask_anorm._engine.resources import RunOptions, local_resources
     from dask_anorm._errors import InputError
 
     if scratch is not None and not os.path.isdir(scratch):
         raise InputError(f"The demo needs a local folder for --scratch, and {scratch} is none.")
-    limit = local_resources(Running(memory_limit)).process_bytes
+    limit = local_resources(RunOptions(memory_limit)).process_bytes
     day_bytes = 8 * math.prod(_DEMO_SIZES.values())
     sizes = {"day": max(math.ceil(_DEMO_TIMES_THE_LIMIT * limit / day_bytes), 2), **_DEMO_SIZES}
     with tempfile.TemporaryDirectory(prefix="dask-anorm-demo-", dir=scratch) as folder:

@@ -168,7 +168,7 @@ def impute(
     out: str,
     overwrite: bool,
     as_json: bool,
-    **solving: Any,
+    **solver_options: Any,
 ) -> None:
     """Fill the missing cells, and say how uncertain each is.
 
@@ -192,7 +192,7 @@ def impute(
             f"{fitted} holds a {type(result).__name__}, which does not impute. Give the result of "
             "a fit without --rank, or sample with --keep imputed."
         )
-    y, options = arguments.open_data(data, run), flags.chosen(solving)
+    y, options = arguments.open_data(data, run), flags.chosen(solver_options)
     given = arguments.model_arguments(model, y, run) | run.arguments
     given |= {name: value for name, value in options.items() if name != "draws"}
     with cluster.running_on(run):

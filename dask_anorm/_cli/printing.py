@@ -117,8 +117,8 @@ def print_plan(plan: Any, as_json: bool) -> None:
 def print_array(y: xr.DataArray, path: str, as_json: bool, **more: Any) -> None:
     """What was written to a store."""
     if as_json:
-        facts = {"sizes": y.sizes, "dtype": str(y.dtype), "bytes": y.nbytes}
-        output.print_json({"kind": "array", "out": path, **facts, **more})
+        metadata = {"sizes": y.sizes, "dtype": str(y.dtype), "bytes": y.nbytes}
+        output.print_json({"kind": "array", "out": path, **metadata, **more})
         return
     sizes = " x ".join(f"{dim} {size:,}" for dim, size in y.sizes.items())
     remarks = "".join(f", {name} {value}" for name, value in more.items())

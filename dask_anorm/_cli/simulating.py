@@ -15,7 +15,7 @@ from dask_anorm._api.model import structures
 from dask_anorm._api.prepare.convert import convert
 from dask_anorm._cli import arguments, flags
 from dask_anorm._cli.truth import Truth, write_truth
-from dask_anorm._engine.resources import Running, available
+from dask_anorm._engine.resources import RunOptions, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.open_array import open_array
@@ -49,7 +49,7 @@ def simulate(
     chosen = dict.fromkeys(like.dims, "unstructured")
     chosen |= dict.fromkeys(given["replicates"] or (), "identity") | given["cov"]
     # Drawing and writing overlap, so each has half.
-    limit = available(Running(run.memory_limit)).process_bytes
+    limit = available(RunOptions(run.memory_limit)).process_bytes
     run = dataclasses.replace(run, memory_limit=str(limit // 2))
     random = np.random.default_rng(seed)
     cov = {

@@ -9,13 +9,13 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Node, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Node, tucker
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.plan import Layout, Pass, in_memory, out_of_core
-from dask_anorm._engine.reductions import Contraction, Total
+from dask_anorm._engine.plan import ExecutionPlan, Pass, in_memory, out_of_core
+from dask_anorm._engine.reductions import Contraction, Reduction
 from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
-    Running,
+    RunOptions,
     active_client,
     check_installed,
     cluster_resources,
@@ -27,7 +27,7 @@ from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
 from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import ZarrArray, as_source
-from dask_anorm._engine.working_copy import Held
+from dask_anorm._engine.working_copy import WorkingCopy
 from dask_anorm._errors import AnormWarning
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense
@@ -52,30 +52,30 @@ class Engine:
         self,
         array: Any,
         typical: Pass,
-        running: Running | None = None,
+        options: RunOptions | None = None,
         order: Sequence[int] | None = None,
         resident: float = 0.0,
     ) -> None:
-        self.running = running = running or Running()
+        self.options = options = options or RunOptions()
         self.data: Source = as_source(array, order)
         self._array, self._order = array, order
         self._client = None if isinstance(self.data, InMemory) else active_client()
-        self.resources = local_resources(running)
+        self.resources = local_resources(options)
         layout = None
         if self._client is None or self.data.nbytes <= SHIPPED_BYTES:
             layout = in_memory(self.data, typical, self.resources, resident)
         if layout is None:
             if self._client is not None:
-                self.resources = cluster_resources(self._client, running)
-            free = Scratch(running.scratch, running.storage_options).free_bytes()
+                self.resources = cluster_resources(self._client, options)
+            free = Scratch(options.scratch, options.storage_options).free_bytes()
             layout = out_of_core(self.data, typical, self.resources, resident, free)
-        self.layout: Layout = layout
+        self.layout: ExecutionPlan = layout
         self.immediate = layout.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.enter_context(one_blas_thread())
-            self._runner = Runner(self.resources, self.running, self.layout)
+            self._runner = Runner(self.resources, self.options, self.layout)
             stack.callback(self._runner.close)
             if self.resources.client is not None:
                 check_installed(self.resources.client)
@@ -103,7 +103,7 @@ class Engine:
         return self._kept(source, "load")
 
     def compute(self, *targets: Node, name: str = "pass") -> list[Any]:
-        """Run one pass. A `Total` gives its value; a `Field` or a `Contraction` gives a `Source`.
+        """Run one pass. A `Reduction` gives its value; an array or a `Contraction` a `Source`.
 
         A source lives in memory, in scratch space or on the workers, until nothing refers to it.
         """
@@ -118,45 +118,45 @@ class Engine:
             for target, value in zip(targets, values, strict=True)
         ]
 
-    def keep(self, field: Field | Contraction, name: str = "keep") -> Source:
+    def keep(self, expr: ArrayExpr | Contraction, name: str = "keep") -> Source:
         """A field, computed once, for later passes to read."""
-        return field if isinstance(field, Source) else self.compute(field, name=name)[0]
+        return expr if isinstance(expr, Source) else self.compute(expr, name=name)[0]
 
     def make_room(self, count: int) -> None:
         """Say that so many results will be kept at once: out of core they share the spare room."""
         self._runner.kept_share = min(self._runner.kept_share, 1 / (8 * count))
 
-    def holding_bytes(self, whole: Collection[int]) -> int | None:
-        """The memory that `hold` would take, or None if there is no room or nothing to cut."""
+    def working_copy_bytes(self, whole: Collection[int]) -> int | None:
+        """The memory of a `working_copy`, or None if there is no room or nothing to cut."""
         free = max((m for k, m in enumerate(self.data.shape) if k not in whole), default=0)
         nbytes = 2 * 4 * self.data.size  # the array, and the products that replace its pieces
         room = self.resources.process_bytes - self.layout.memory_bytes
         fits = self.layout.path == "memory" and free >= self.resources.slots and nbytes <= room
         return nbytes if fits else None
 
-    def hold(self, field: Field, whole: Collection[int]) -> Held:
+    def working_copy(self, expr: ArrayExpr, whole: Collection[int]) -> WorkingCopy:
         """A float32 field, computed once, to be multiplied in place along the `whole` axes."""
-        array = self.compute(field, name="hold")[0].array
-        return Held(array, whole, self.resources.slots, self._runner.pool.map)
+        array = self.compute(expr, name="working-copy")[0].array
+        return WorkingCopy(array, whole, self.resources.slots, self._runner.pool.map)
 
     def contraction(
-        self, field: Field, matrices: Mapping[int, np.ndarray], one_of: int = 1
-    ) -> Field | Contraction:
+        self, expr: ArrayExpr, matrices: Mapping[int, np.ndarray], one_of: int = 1
+    ) -> ArrayExpr | Contraction:
         """The target for a Tucker product with wide matrices, such as an average over an axis.
 
         It is `one_of` so many in its pass, which share the room for small results.
         """
-        small = Contraction(field, matrices)
+        small = Contraction(expr, matrices)
         most = self.layout.budget.task_bytes / 4 / one_of
         if self.resources.client is not None:
             most = min(most, 8 * SHIPPED_BYTES)
         if matrices and (self.immediate or small.held_bytes <= most):
             return small
-        return tucker(field, {axis: Dense(matrix) for axis, matrix in matrices.items()})
+        return tucker(expr, {axis: Dense(matrix) for axis, matrix in matrices.items()})
 
     def fits(self, axes: Iterable[int], workspace: float = 0.0) -> bool:
         """Whether a step with this `workspace` can have blocks that are whole along `axes`."""
-        step = Total(np.sum, self.data, workspace=workspace + 2)
+        step = Reduction(np.sum, self.data, workspace=workspace + 2)
         limit = block_limit(in_order([step]), 1, self.layout.budget.task_bytes)
         return math.prod(self.data.shape[axis] for axis in axes) <= limit
 
@@ -166,14 +166,14 @@ class Engine:
             return source.array
         if isinstance(source, Tiled):
             self._runner.scratch.detach(source)
-        return lazy(source, running=self.running, name="read")[0]
+        return lazy(source, options=self.options, name="read")[0]
 
     def _kept(self, source: Source, name: str) -> Source:
         return self._runner.run([source], name)[0]
 
 
 def _whole(target: Node, value: Any) -> Any:
-    if isinstance(target, Total):
+    if isinstance(target, Reduction):
         return target.accumulate(None, everything(target.shape), value)
     return InMemory(value)
 

@@ -27,7 +27,7 @@ class Node:
     """One step of a pass, over a domain of `shape`."""
 
     shape: Shape
-    inputs: tuple["Field", ...] = ()
+    inputs: tuple["ArrayExpr", ...] = ()
     whole: frozenset[int] = frozenset()  # axes along which a block must not be cut
     flops: float = 0.0  # for each cell
     workspace: float = 0.0  # float64 arrays of a block's size that it needs beyond the usual two
@@ -58,7 +58,7 @@ class Node:
         raise NotImplementedError
 
 
-class Field(Node):
+class ArrayExpr(Node):
     """An array."""
 
     dtype: np.dtype
@@ -70,22 +70,22 @@ class Field(Node):
         return self.size * self.dtype.itemsize
 
 
-def common_shape(fields: Iterable[Field]) -> Shape:
+def common_shape(exprs: Iterable[ArrayExpr]) -> Shape:
     """The shape to which the fields broadcast."""
-    return tuple(map(max, zip(*(field.shape for field in fields), strict=True)))
+    return tuple(map(max, zip(*(expr.shape for expr in exprs), strict=True)))
 
 
-class Map(Field):
+class Map(ArrayExpr):
     """`function(*blocks)`, or `function(region, *blocks)` if `located`, block by block.
 
-    The function may return a tuple, if only `Map` and `Total` nodes with the same `whole` use
+    The function may return a tuple, if only `Map` and `Reduction` nodes with the same `whole` use
     this field, to take it apart. That gives several results for one piece of work.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
-        *inputs: Field,
+        *inputs: ArrayExpr,
         whole: Iterable[int] = (),
         shape: Shape | None = None,
         dtype: DTypeLike = np.float64,
@@ -106,7 +106,7 @@ class Map(Field):
         return self.function(region, *blocks) if self.located else self.function(*blocks)
 
 
-def difference(values: Field, centre: Field, dtype: DTypeLike = np.float64) -> Field:
+def difference(values: ArrayExpr, centre: ArrayExpr, dtype: DTypeLike = np.float64) -> ArrayExpr:
     """`values - centre`, taken in float64 and only then rounded to `dtype`."""
 
     def subtract(block: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -116,18 +116,20 @@ def difference(values: Field, centre: Field, dtype: DTypeLike = np.float64) -> F
     return Map(subtract, values, centre, dtype=dtype, fresh=True)
 
 
-class Tucker(Field):
+class Tucker(ArrayExpr):
     """A field multiplied along some axes. The engine may spread the products over stages."""
 
     fresh = True
 
-    def __init__(self, field: Field, operators: Mapping[int, Operator], dtype: DTypeLike) -> None:
-        self.inputs = (field,)
+    def __init__(
+        self, expr: ArrayExpr, operators: Mapping[int, Operator], dtype: DTypeLike
+    ) -> None:
+        self.inputs = (expr,)
         self.operators = operators
         self.dtype = np.dtype(dtype)
         self.shape = tuple(
             operators[axis].shape[0] if axis in operators else size
-            for axis, size in enumerate(field.shape)
+            for axis, size in enumerate(expr.shape)
         )
         self.whole = frozenset(axis for axis, each in operators.items() if each.halo is None)
         self.flops = sum(each.flops for each in operators.values())
@@ -152,12 +154,12 @@ class Tucker(Field):
 
 
 def tucker(
-    field: Field, operators: Mapping[int, Operator | None], dtype: DTypeLike = np.float64
-) -> Field:
+    expr: ArrayExpr, operators: Mapping[int, Operator | None], dtype: DTypeLike = np.float64
+) -> ArrayExpr:
     """The Tucker product, computed in `dtype`. An operator of None is the identity."""
     applied = {axis: each for axis, each in operators.items() if each is not None}
     if applied:
-        return Tucker(field, applied, dtype)
-    if field.dtype == dtype:
-        return field
-    return Map(lambda block: block.astype(dtype), field, dtype=dtype, fresh=True)
+        return Tucker(expr, applied, dtype)
+    if expr.dtype == dtype:
+        return expr
+    return Map(lambda block: block.astype(dtype), expr, dtype=dtype, fresh=True)

@@ -175,11 +175,11 @@ class StageGraph:
 
     def output(self, position: int) -> da.Array:
         """One of the outputs that are not written to scratch, with a chunk for each block."""
-        field = list(self.stage.outputs)[position]
+        expr = list(self.stage.outputs)[position]
         name = self._name(f"output{position}")
         for index, task in zip(np.ndindex(self.stage.grid), self._tasks, strict=True):
             self._add(Task((name, *index), _pick, task, 1, position))
-        edges = regular_edges(field.shape, self.stage.block)
+        edges = regular_edges(expr.shape, self.stage.block)
         chunks = tuple(tuple(np.diff(cuts).tolist()) for cuts in edges)
-        meta = np.empty((0,) * len(chunks), field.dtype)
+        meta = np.empty((0,) * len(chunks), expr.dtype)
         return da.Array(dict(self.graph), name, chunks, meta=meta)

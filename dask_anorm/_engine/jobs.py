@@ -33,7 +33,7 @@ class Portable(Engine):
     """An engine for a small array in memory. It evaluates passes whole, and can be pickled."""
 
     def __init__(self, engine: Engine) -> None:
-        self.data, self.layout, self.running = engine.data, engine.layout, engine.running
+        self.data, self.layout, self.options = engine.data, engine.layout, engine.options
         self.resources = replace(engine.resources, client=None)
         self.immediate = True
 

@@ -6,10 +6,10 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Node
+from dask_anorm._engine.expressions import ArrayExpr, Node
 from dask_anorm._engine.graphs import StageGraph
-from dask_anorm._engine.reductions import ArrayTotal
-from dask_anorm._engine.resources import Running, active_client, available
+from dask_anorm._engine.reductions import ArrayReduction
+from dask_anorm._engine.resources import RunOptions, active_client, available
 from dask_anorm._engine.scheduling import Budget, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed
@@ -24,26 +24,26 @@ def _prepare(scratch: Scratch, arrays: list[Tiled]) -> None:
 
 
 def lazy(
-    *targets: Field | ArrayTotal, running: Running | None = None, name: str = "pass"
+    *targets: ArrayExpr | ArrayReduction, options: RunOptions | None = None, name: str = "pass"
 ) -> list[da.Array]:
     """A chunked Dask array for each target.
 
     Panels are exchanged among the workers if there is a cluster. Otherwise they go through scratch
     space, which is written on computing and removed once the Dask arrays are gone.
     """
-    running = running or Running()
+    options = options or RunOptions()
     client = active_client()
-    resources = available(running)
+    resources = available(options)
     # Half, since what consumes the chunks needs memory too.
     planned = schedule(targets, Budget(resources.task_bytes / 2, _LEAST_CHUNKS, 1), name)
-    scratch = Scratch(running.scratch, running.storage_options)
+    scratch = Scratch(options.scratch, options.storage_options)
     arrays: dict[Node, da.Array] = {}
     for stage in planned.stages:
         tiled = []
-        for field, spill in stage.outputs.items():
+        for expr, spill in stage.outputs.items():
             if client is None and spill not in planned.results:
                 readers = [reader.block for reader in planned.readers(spill)]
-                tiled.append(scratch.allocate(field, stage.block, readers))
+                tiled.append(scratch.allocate(expr, stage.block, readers))
                 spill.backing = tiled[-1]
         prepared = [dask.delayed(_prepare, traverse=False)(scratch, tiled)] if tiled else []
         graph = StageGraph(stage, resources.slots, prepared)
@@ -60,6 +60,6 @@ def lazy(
             if spill not in planned.results or planned.readers(spill):
                 spill.backing = Computed(output, shuffle=client is not None)
         for position, total in enumerate(stage.totals):
-            assert isinstance(total, ArrayTotal)
+            assert isinstance(total, ArrayReduction)
             arrays[total] = da.from_delayed(totals[position], total.result_shape, np.float64)
     return [arrays[result] for result in planned.results]

@@ -10,7 +10,7 @@ import psutil
 from dask.task_spec import DataNode, TaskRef
 from dask.utils import format_bytes
 
-from dask_anorm._engine.expressions import Field, Node
+from dask_anorm._engine.expressions import ArrayExpr, Node
 from dask_anorm._engine.graphs import task_count
 from dask_anorm._engine.regions import Shape, amplification
 from dask_anorm._engine.resources import Resources
@@ -19,7 +19,7 @@ from dask_anorm._engine.sources import Computed, InMemory, Source, Spill, Transp
 from dask_anorm._engine.stored import ZarrArray
 from dask_anorm._errors import MemoryLimitError
 
-Pass = Callable[[Field], Sequence[Node]]  # a pass, given the data
+Pass = Callable[[ArrayExpr], Sequence[Node]]  # a pass, given the data
 
 _CACHED_CELLS = 2**18  # in memory, a larger block gains nothing unless it saves a stage
 _TINY_CHUNK_BYTES = 2**15  # opening one takes longer than the arithmetic on it
@@ -27,7 +27,7 @@ _HARMLESS_CHUNK_BYTES = 2**25  # small beside the interpreter itself
 
 
 @dataclass(frozen=True)
-class Layout:
+class ExecutionPlan:
     """How the passes over one array run, and the cost of a typical one."""
 
     path: Literal["memory", "slabs", "panels"]
@@ -42,7 +42,9 @@ class Layout:
     flops: float
 
 
-def in_memory(data: Source, typical: Pass, resources: Resources, resident: float) -> Layout | None:
+def in_memory(
+    data: Source, typical: Pass, resources: Resources, resident: float
+) -> ExecutionPlan | None:
     """The layout that holds the data and `resident` float64 arrays of its size, if they fit."""
     held = (0 if isinstance(data, InMemory) else data.nbytes) + int(8 * resident * data.size)
     slots = resources.slots
@@ -63,7 +65,7 @@ def in_memory(data: Source, typical: Pass, resources: Resources, resident: float
 
 def out_of_core(
     data: Source, typical: Pass, resources: Resources, resident: float, free_bytes: float
-) -> Layout:
+) -> ExecutionPlan:
     """The layout in slabs or in panels, given `free_bytes` of scratch space."""
     _check_chunks(data, resources)
     # A part of the limit is left for results that are small enough to keep in memory.
@@ -83,12 +85,12 @@ def out_of_core(
     return replace(layout, staging=staging, scratch_bytes=scratch)
 
 
-def _layout(planned: Schedule, budget: Budget, resources: Resources) -> Layout:
+def _layout(planned: Schedule, budget: Budget, resources: Resources) -> ExecutionPlan:
     stages = planned.stages
     spills = [spill for stage in stages for spill in stage.outputs.values()]
     passed_on = [spill for spill in spills if planned.readers(spill)]
     threads = round(resources.process_bytes / resources.task_bytes)
-    return Layout(
+    return ExecutionPlan(
         path="panels" if passed_on else "slabs",
         budget=budget,
         blocks=tuple(stage.block for stage in stages),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Node, common_shape
+from dask_anorm._engine.expressions import ArrayExpr, Node, common_shape
 from dask_anorm._engine.regions import Region, Shape, widened
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._kernels.products import mode_product
@@ -22,7 +22,7 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
-class Total(Node):
+class Reduction(Node):
     """`function(*blocks)`, or `function(region, *blocks)` if `located`, combined over blocks.
 
     `combine` must be associative. `held_bytes` states the size of a result that is not tiny.
@@ -31,7 +31,7 @@ class Total(Node):
     def __init__(
         self,
         function: Callable[..., Any],
-        *inputs: Field,
+        *inputs: ArrayExpr,
         whole: Iterable[int] = (),
         located: bool = False,
         combine: Callable[[Any, Any], Any] = add,
@@ -55,12 +55,12 @@ class Total(Node):
         return value if total is None else self.combine(total, value)
 
 
-class ArrayTotal(Total):
+class ArrayReduction(Reduction):
     """A float64 array of `result_shape`, to a part of which each block adds."""
 
-    def __init__(self, field: Field, result_shape: Shape) -> None:
-        self.inputs = (field,)
-        self.shape = field.shape
+    def __init__(self, expr: ArrayExpr, result_shape: Shape) -> None:
+        self.inputs = (expr,)
+        self.shape = expr.shape
         self.result_shape = result_shape
         self.combine = add
         self.held_bytes = 16 * math.prod(result_shape)
@@ -76,11 +76,11 @@ class ArrayTotal(Total):
         return total
 
 
-class Summary(ArrayTotal):
+class Summary(ArrayReduction):
     """A statistic of the scatter of a float field along one axis."""
 
-    def __init__(self, field: Field, axis: int, statistic: Statistic) -> None:
-        super().__init__(field, (field.shape[axis], statistic.width))
+    def __init__(self, expr: ArrayExpr, axis: int, statistic: Statistic) -> None:
+        super().__init__(expr, (expr.shape[axis], statistic.width))
         self.axis = axis
         self.statistic = statistic
         self.flops = statistic.flops
@@ -100,15 +100,15 @@ class Summary(ArrayTotal):
         return (region[self.axis],)
 
 
-class Contraction(ArrayTotal):
+class Contraction(ArrayReduction):
     """A Tucker product whose result is small, so that no axis need be whole.
 
     Ask `Engine.contraction` for it, which knows what is small.
     """
 
-    def __init__(self, field: Field, matrices: Mapping[int, np.ndarray]) -> None:
-        shape = [len(matrices[a]) if a in matrices else m for a, m in enumerate(field.shape)]
-        super().__init__(field, tuple(shape))
+    def __init__(self, expr: ArrayExpr, matrices: Mapping[int, np.ndarray]) -> None:
+        shape = [len(matrices[a]) if a in matrices else m for a, m in enumerate(expr.shape)]
+        super().__init__(expr, tuple(shape))
         self.matrices = matrices
         self.flops = 2.0 * max((len(matrix) for matrix in matrices.values()), default=0)
 

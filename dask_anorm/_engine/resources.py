@@ -23,7 +23,7 @@ _WAIT_FOR_WORKERS_SECONDS = 60
 
 
 @dataclass(frozen=True)
-class Running:
+class RunOptions:
     """The user's choices of how to run."""
 
     memory_limit: int | float | str | None = None
@@ -71,9 +71,9 @@ def _machine_bytes() -> int:
     return int(MEMORY_LIMIT * _MACHINE_SHARE)
 
 
-def local_resources(running: Running) -> Resources:
+def local_resources(options: RunOptions) -> Resources:
     """The threads of this process."""
-    given = running.memory_limit
+    given = options.memory_limit
     limit = _machine_bytes() if given is None else _parse_limit(given)
     threads = dask.config.get("num_workers", None) or CPU_COUNT
     if dask.base.get_scheduler() is dask.local.get_sync:
@@ -82,9 +82,9 @@ def local_resources(running: Running) -> Resources:
     return Resources(slots, limit, limit // slots)
 
 
-def cluster_resources(client: Any, running: Running) -> Resources:
+def cluster_resources(client: Any, options: RunOptions) -> Resources:
     """The workers of a cluster. Any task may run on any of them, so the tightest sizes the plan."""
-    given = None if running.memory_limit is None else _parse_limit(running.memory_limit)
+    given = None if options.memory_limit is None else _parse_limit(options.memory_limit)
     limits, threads = [], []
     for worker in _workers(client):
         own = worker["memory_limit"]
@@ -131,7 +131,7 @@ def workers_see(client: Any, files: Any, path: str) -> bool:
     return all(seen is True for seen in client.run(files.exists, path, on_error="return").values())
 
 
-def available(running: Running) -> Resources:
+def available(options: RunOptions) -> Resources:
     """The cluster's resources if there is one, else this process's."""
     client = active_client()
-    return cluster_resources(client, running) if client else local_resources(running)
+    return cluster_resources(client, options) if client else local_resources(options)

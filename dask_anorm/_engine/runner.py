@@ -13,9 +13,9 @@ import numpy as np
 
 from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.graphs import StageGraph, backing_of, combine
-from dask_anorm._engine.plan import Layout
+from dask_anorm._engine.plan import ExecutionPlan
 from dask_anorm._engine.regions import Shape
-from dask_anorm._engine.resources import Resources, Running, workers_see
+from dask_anorm._engine.resources import Resources, RunOptions, workers_see
 from dask_anorm._engine.scheduling import Schedule, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Spill
@@ -29,12 +29,12 @@ _RETRIES = 3
 class Runner:
     """Runs passes on threads or on a cluster."""
 
-    def __init__(self, resources: Resources, running: Running, layout: Layout) -> None:
+    def __init__(self, resources: Resources, options: RunOptions, layout: ExecutionPlan) -> None:
         self.resources = resources
-        self.running = running
+        self.options = options
         self.layout = layout
         self.kept_share = 1 / 16  # of the limit, for one result
-        self.scratch = Scratch(running.scratch, running.storage_options)
+        self.scratch = Scratch(options.scratch, options.storage_options)
         self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
 
     def close(self) -> None:
@@ -50,7 +50,7 @@ class Runner:
         client = self.resources.client
         with self.scratch.marker() as path:
             shared = client is None or workers_see(client, self.scratch.files, path)
-        if not shared and self.running.scratch is not None:
+        if not shared and self.options.scratch is not None:
             warnings.warn(
                 f"Not every worker sees the scratch space {self.scratch.name}, so the workers "
                 "keep temporary arrays themselves and exchange them over the network.",

@@ -14,8 +14,8 @@ from typing import Any
 
 from dask.utils import format_bytes
 
-from dask_anorm._engine.expressions import Field, Node, Tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Node, Tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Shape, amplification, box_shape
 from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import InMemory, Source, Spill
@@ -53,7 +53,7 @@ class Schedule:
     @property
     def spilled_bytes(self) -> int:
         """All that the stages write."""
-        return sum(field.nbytes for stage in self.stages for field in stage.outputs)
+        return sum(expr.nbytes for stage in self.stages for expr in stage.outputs)
 
 
 def block_limit(nodes: Sequence[Node], outputs: int, task_bytes: float) -> int:
@@ -68,9 +68,9 @@ def task_bytes(stage: Stage) -> int:
     """The most memory that one task of a stage holds."""
     needs = stage.needs(stage.region(stage.n_blocks // 2))
     blocks = sum(
-        math.prod(span.stop - span.start for span in needs[field]) * field.dtype.itemsize
-        for field in (*stage.sources, *stage.outputs)
-        if not isinstance(field, InMemory)
+        math.prod(span.stop - span.start for span in needs[expr]) * expr.dtype.itemsize
+        for expr in (*stage.sources, *stage.outputs)
+        if not isinstance(expr, InMemory)
     )
     copies = _TEMPORARIES + max(node.workspace for node in stage.nodes)
     held = sum(node.held_bytes for node in stage.nodes)
@@ -80,7 +80,7 @@ def task_bytes(stage: Stage) -> int:
 def schedule(targets: Sequence[Node], budget: Budget, name: str = "pass") -> Schedule:
     """The cheapest arrangement of a pass that fits the budget. Reads nothing."""
     nodes = in_order(targets)
-    outputs = sum(isinstance(target, Field) for target in targets)
+    outputs = sum(isinstance(target, ArrayExpr) for target in targets)
     limit = block_limit(nodes, outputs, budget.task_bytes)
     groups = _groups(nodes, limit, budget)
     candidates = []
@@ -127,7 +127,7 @@ class _Levels:
     def __init__(self, groups: Sequence[frozenset[int]]) -> None:
         self.groups = groups
         self.level: dict[Node, int] = {}
-        self.spills: dict[Field, Spill] = {}
+        self.spills: dict[ArrayExpr, Spill] = {}
 
     def stages(self, targets: Sequence[Node], name: str) -> tuple[list[Stage], list[Node]]:
         placed: dict[Node, Node] = {}
@@ -140,18 +140,18 @@ class _Levels:
             else:
                 placed[node] = self._place(copy.copy(node), inputs)
         results = [placed[target] for target in targets]
-        results = [self._spill(each) if isinstance(each, Field) else each for each in results]
+        results = [self._spill(each) if isinstance(each, ArrayExpr) else each for each in results]
 
         # Targets of one level share a stage if the same blocks cut them all.
-        ends: list[Node] = [*(r for r in dict.fromkeys(results) if isinstance(r, Total))]
+        ends: list[Node] = [*(r for r in dict.fromkeys(results) if isinstance(r, Reduction))]
         ends += self.spills
         shapes = defaultdict(list)
         for node in ends:
             shapes[self.level[node], node.shape].append(node)
         stages = [
             Stage(
-                [node for node in members if isinstance(node, Total)],
-                {node: self.spills[node] for node in members if isinstance(node, Field)},
+                [node for node in members if isinstance(node, Reduction)],
+                {node: self.spills[node] for node in members if isinstance(node, ArrayExpr)},
                 name if len(shapes) == 1 else f"{name}-stage{number + 1}",
             )
             for number, (_, members) in enumerate(sorted(shapes.items(), key=lambda x: x[0][0]))
@@ -163,28 +163,28 @@ class _Levels:
             level += 1
         return level
 
-    def _spill(self, field: Field) -> Spill:
-        return self.spills.setdefault(field, Spill(field))
+    def _spill(self, expr: ArrayExpr) -> Spill:
+        return self.spills.setdefault(expr, Spill(expr))
 
     def _place(self, node: Node, inputs: Sequence[Node]) -> Node:
         level = self._first_level(node.whole, max((self.level[each] for each in inputs), default=0))
         node.inputs = tuple(
             each if isinstance(each, Source) or self.level[each] == level else self._spill(each)
             for each in inputs
-            if isinstance(each, Field)
+            if isinstance(each, ArrayExpr)
         )
         self.level[node] = level
         return node
 
-    def _place_products(self, product: Tucker, field: Node) -> Node:
+    def _place_products(self, product: Tucker, expr: Node) -> Node:
         by_level: dict[int, list[int]] = defaultdict(list)
         for axis in product.operators:
-            by_level[self._first_level(product.whole & {axis}, self.level[field])].append(axis)
+            by_level[self._first_level(product.whole & {axis}, self.level[expr])].append(axis)
         for level in sorted(by_level):
-            assert isinstance(field, Field)
+            assert isinstance(expr, ArrayExpr)
             operators = {axis: product.operators[axis] for axis in by_level[level]}
-            field = self._place(Tucker(field, operators, product.dtype), [field])
-        return field
+            expr = self._place(Tucker(expr, operators, product.dtype), [expr])
+        return expr
 
 
 def _with_blocks(stages: list[Stage], results: list[Node], limit: int, budget: Budget) -> Schedule:
@@ -250,10 +250,10 @@ def _reading(stage: Stage, substitutes: Mapping[Source, Spill]) -> Stage:
     own: dict[Node, Any] = dict(substitutes.items())
     for node in stage.nodes:
         if not isinstance(node, Source):
-            own[node] = node if isinstance(node, Total) else copy.copy(node)
+            own[node] = node if isinstance(node, Reduction) else copy.copy(node)
             own[node].inputs = tuple(own.get(each, each) for each in node.inputs)
     outputs = {
-        field if isinstance(field, Source) else own[field]: spill
-        for field, spill in stage.outputs.items()
+        expr if isinstance(expr, Source) else own[expr]: spill
+        for expr, spill in stage.outputs.items()
     }
     return Stage(stage.totals, outputs, stage.name)

@@ -16,7 +16,7 @@ import numpy as np
 from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.regions import (
     Edges,
     Region,
@@ -90,7 +90,7 @@ class Scratch:
         finally:
             self.files.rm_file(path)
 
-    def allocate(self, like: Field, block: Shape, readers: Iterable[Shape]) -> "Tiled":
+    def allocate(self, like: ArrayExpr, block: Shape, readers: Iterable[Shape]) -> "Tiled":
         """An array that is written in boxes of `block` and is cheap to read in any of `readers`."""
         array = Tiled(self, like, block, readers)
         self._removals = {name: each for name, each in self._removals.items() if each.alive}
@@ -133,7 +133,7 @@ class Tiled(Source):
     """
 
     def __init__(
-        self, scratch: Scratch, like: Field, block: Shape, readers: Iterable[Shape]
+        self, scratch: Scratch, like: ArrayExpr, block: Shape, readers: Iterable[Shape]
     ) -> None:
         self.scratch = scratch
         self.folder = f"{scratch.root}/dask-anorm-{uuid.uuid4().hex}"

@@ -8,7 +8,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.regions import (
     Edges,
     Region,
@@ -26,7 +26,7 @@ from dask_anorm._engine.regions import (
 _NOISE_TILE_CELLS = 2**15
 
 
-class Source(Field):
+class Source(ArrayExpr):
     """A stored array."""
 
     edges: Edges | None = None  # the chunks that are read as a unit; None if any box is cheap
@@ -136,7 +136,7 @@ class Spill(Source):
 
     backing: Source
 
-    def __init__(self, like: Field) -> None:
+    def __init__(self, like: ArrayExpr) -> None:
         self.shape = like.shape
         self.dtype = like.dtype
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Node
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import (
     Region,
     Shape,
@@ -71,7 +71,7 @@ class Stage:
     block: Shape
 
     def __init__(
-        self, totals: Sequence[Total], outputs: Mapping[Field, Spill], name: str = "pass"
+        self, totals: Sequence[Reduction], outputs: Mapping[ArrayExpr, Spill], name: str = "pass"
     ) -> None:
         self.name = name
         self.totals = list(totals)
@@ -157,21 +157,21 @@ class Stage:
                 loaded[node] = needs[node], node.read(needs[node])
 
         written: dict[Node, tuple[Region, np.ndarray]] = {}
-        for field, spill in self.outputs.items():
-            region, backing = self.share(field, block), getattr(spill, "backing", None)
+        for expr, spill in self.outputs.items():
+            region, backing = self.share(expr, block), getattr(spill, "backing", None)
             in_place = isinstance(backing, InMemory)
-            out = spill.read(region) if in_place else np.empty(extent(region), field.dtype)
-            written[field] = region, out
+            out = spill.read(region) if in_place else np.empty(extent(region), expr.dtype)
+            written[expr] = region, out
 
         for piece in split(block, self.piece):
             self._run_piece(piece, dict(loaded), written, totals)
 
         unwritten = []
-        for field, spill in self.outputs.items():
+        for expr, spill in self.outputs.items():
             backing = getattr(spill, "backing", None)
             if isinstance(backing, Tiled):
-                backing.write(*written[field])
-            unwritten.append(None if isinstance(backing, Tiled | InMemory) else written[field][1])
+                backing.write(*written[expr])
+            unwritten.append(None if isinstance(backing, Tiled | InMemory) else written[expr][1])
         return unwritten
 
     def _run_piece(
@@ -186,7 +186,7 @@ class Stage:
             region = needs[node]
             if node not in values:
                 values[node] = region, self._evaluate(node, region, values)
-            if isinstance(node, Total):
+            if isinstance(node, Reduction):
                 totals[node] = node.accumulate(totals[node], region, values.pop(node)[1])
             elif node in written:
                 share, (block, out) = self.share(node, piece), written[node]

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from dask_anorm._engine.regions import Region, box_shape, everything, split
-from dask_anorm._engine.resources import Running, local_resources
+from dask_anorm._engine.resources import RunOptions, local_resources
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.products import mode_gram
 
@@ -27,7 +27,7 @@ def threaded_gram(array: np.ndarray, axis: int) -> np.ndarray:
         return (_by_syrk if size * array.size >= _THREADED_FLOPS else _gram)(array, axis)
     if array.flags.fnc:
         array, axis = array.T, array.ndim - 1 - axis
-    threads = local_resources(Running()).slots
+    threads = local_resources(RunOptions()).slots
     cells = min(max(_PART_CELLS, _PART_FIBRES * size), math.ceil(array.size / threads))
     parts = list(split(everything(array.shape), box_shape(array.shape, [axis], None, cells, cells)))
 

@@ -13,7 +13,7 @@ _PIECE_CELLS = 2**18  # stays in cache from a product to the Gram matrix after i
 Threads = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # a parallel `map`
 
 
-class Held:
+class WorkingCopy:
     """Owns `array`, and shares it among `slots` threads in pieces that are `whole` on some axes."""
 
     def __init__(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Node
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import InputError
@@ -15,7 +15,7 @@ from dask_anorm._model.model import Model
 
 
 @dataclass(frozen=True)
-class Survey:
+class DataSummary:
     """What the first read found."""
 
     missing: int
@@ -24,15 +24,15 @@ class Survey:
     fingerprint: str | None  # the same for the same values in the same places
 
 
-def survey(engine: Engine, model: Model, fingerprint: bool = False) -> Survey:
+def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> DataSummary:
     """Count the missing cells, refuse infinite ones, and estimate the mean, in one read."""
     data = engine.data
-    targets: dict[str, Node] = {"counts": Total(_tally, data)}
+    targets: dict[str, Node] = {"counts": Reduction(_tally, data)}
     if model.designs is not None:
         targets["mean"] = means.estimate(engine, data, model, model.covariances)
     if fingerprint:
-        targets["hash"] = hash_total(data)
-    found = dict(zip(targets, engine.compute(*targets.values(), name="survey"), strict=True))
+        targets["hash"] = hash_reduction(data)
+    found = dict(zip(targets, engine.compute(*targets.values(), name="summarise"), strict=True))
     missing, infinite, checksum = found["counts"]
     if infinite:
         raise InputError(
@@ -40,7 +40,7 @@ def survey(engine: Engine, model: Model, fingerprint: bool = False) -> Survey:
             "them NaN: `y.where(numpy.isfinite(y))`."
         )
     hashed = f"{found['hash']:016x}" if fingerprint else None
-    return Survey(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed)
+    return DataSummary(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed)
 
 
 def _tally(block: np.ndarray) -> tuple[int, int, int]:
@@ -53,9 +53,9 @@ def _tally(block: np.ndarray) -> tuple[int, int, int]:
     return missing, infinite, int(values.view(np.uint64).sum())
 
 
-def hash_total(field: Field) -> Total:
+def hash_reduction(expr: ArrayExpr) -> Reduction:
     """A 64-bit hash of the values and their positions, which does not depend on the blocks."""
-    return Total(_hash, field, located=True, combine=lambda a, b: (a + b) % 2**64, workspace=1)
+    return Reduction(_hash, expr, located=True, combine=lambda a, b: (a + b) % 2**64, workspace=1)
 
 
 def _hash(region: Region, block: np.ndarray) -> int:

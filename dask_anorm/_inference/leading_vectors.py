@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Summary
 from dask_anorm._kernels.low_rank import Sketch
 from dask_anorm._model.structures.factor_scatter import root_of_sketch
@@ -23,11 +23,11 @@ class Leading(NamedTuple):
 
 
 def leading(
-    engine: Engine, field: Field, counts: Mapping[int, int], seed: int = 0
+    engine: Engine, expr: ArrayExpr, counts: Mapping[int, int], seed: int = 0
 ) -> tuple[dict[int, Leading], int]:
     """Subspace iteration along each axis, and the passes that it took: one if all are short."""
     rng = np.random.default_rng(seed)
-    sizes = {axis: field.shape[axis] for axis in counts}
+    sizes = {axis: expr.shape[axis] for axis in counts}
     products = {
         axis: rng.standard_normal((size, min(size, counts[axis] + _SPARE)))
         for axis, size in sizes.items()
@@ -35,7 +35,7 @@ def leading(
     passes = 1 if all(each.shape[0] == each.shape[1] for each in products.values()) else 2
     for _ in range(passes):
         probes = {axis: np.linalg.qr(each).Q for axis, each in products.items()}
-        targets = [Summary(field, axis, Sketch(each)) for axis, each in probes.items()]
+        targets = [Summary(expr, axis, Sketch(each)) for axis, each in probes.items()]
         sketches = dict(zip(probes, engine.compute(*targets, name="directions"), strict=True))
         products = {axis: sketch[:, 1:] for axis, sketch in sketches.items()}
     found = {}

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Node, difference
+from dask_anorm._engine.expressions import ArrayExpr, Node, difference
 from dask_anorm._engine.sources import InMemory, Source, head
-from dask_anorm._engine.working_copy import Held
+from dask_anorm._engine.working_copy import WorkingCopy
 from dask_anorm._errors import InputError, NoMLEError
 from dask_anorm._inference import means, shortcuts
 from dask_anorm._inference.scatter import scatters, squared_norm, whitened
-from dask_anorm._inference.slice_variances import Spreads, constant_slices
+from dask_anorm._inference.slice_variances import SliceVariances, constant_slices
 from dask_anorm._model.model import Covariances, Model, log_det
 
 
@@ -35,8 +35,8 @@ class Evaluation:
     loglik: float
     scale: float
     scatters: Mapping[int, np.ndarray]  # of each estimated axis, scaled to a `quadratic` of m
-    spreads: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
-    rough: bool = False  # computed in float32, so good for a step but not for a result
+    slice_variances: Sequence[np.ndarray] | None = None  # of the residuals; from a first pass only
+    in_float32: bool = False  # computed in float32, so good for a step but not for a result
     slack: float = 0.0  # a fall of the objective up to this may be the error of its estimate
     mean_score: float = 0.0  # like a mode's, if the mean is iterated and has not arrived yet
     # What missing cells add to each unscaled scatter, in units of the scale.
@@ -62,26 +62,26 @@ class Objective(ABC):
         """A much cheaper objective whose maximum is near, if there is one."""
         return None
 
-    def evaluate_roughly(self, covariances: Covariances) -> Evaluation | None:
+    def evaluate_float32(self, covariances: Covariances) -> Evaluation | None:
         """One pass in float32, if this objective has one and the values are within its range."""
         return None
 
-    def held(self) -> Held | None:
+    def working_copy(self) -> WorkingCopy | None:
         """The residuals in float32, if this objective can be climbed by sweeps over them."""
         return None
 
 
 def likelihood_pass(
-    residuals: Field, model: Model, covariances: Covariances, dtype: DTypeLike = np.float64
+    residuals: ArrayExpr, model: Model, covariances: Covariances, dtype: DTypeLike = np.float64
 ) -> list[Node]:
     """The targets of one evaluation: each estimated axis' scatter, or else the squared norm."""
-    statistics = {axis: each.statistic for axis, each in model.learnt(covariances).items()}
+    statistics = {axis: each.statistic for axis, each in model.estimates(covariances).items()}
     if not statistics:
         return [squared_norm(whitened(residuals, covariances))]
     return [*scatters(residuals, covariances, statistics, dtype).values()]
 
 
-def typical_pass(data: Field, model: Model) -> list[Node]:
+def typical_pass(data: ArrayExpr, model: Model) -> list[Node]:
     """A pass like those of a fit, for the engine to plan by."""
     shape = (1,) * len(model.shape) if model.designs is None else model.coefficient_shape
     mean = means.expand(InMemory(np.broadcast_to(0.0, shape)), model.designs)
@@ -90,14 +90,14 @@ def typical_pass(data: Field, model: Model) -> list[Node]:
 
 def profile(model: Model, covariances: Covariances, sums: Sequence[np.ndarray]) -> Evaluation:
     """The evaluation at the best scale, from the results of a `likelihood_pass`."""
-    learnt = model.learnt(covariances)
-    norm = next(iter(learnt.values())).quadratic(sums[0]) if learnt else float(sums[0])
+    estimates = model.estimates(covariances)
+    norm = next(iter(estimates.values())).quadratic(sums[0]) if estimates else float(sums[0])
     cells = math.prod(model.shape)
     if not 0 < norm < math.inf:
         return Evaluation(-math.inf, -math.inf, norm, {})
     scale = norm / cells
     loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + log_det(covariances)) / 2
-    scaled = {k: s * (learnt[k].size / norm) for k, s in zip(learnt, sums, strict=False)}
+    scaled = {k: s * (estimates[k].size / norm) for k, s in zip(estimates, sums, strict=False)}
     return Evaluation(loglik, loglik, scale, scaled)
 
 
@@ -107,7 +107,7 @@ class Likelihood(Objective):
     `start` is the known mean, or the mean's coefficients at the model's starting covariances.
     """
 
-    def __init__(self, engine: Engine, data: Field, model: Model, start: Source) -> None:
+    def __init__(self, engine: Engine, data: ArrayExpr, model: Model, start: Source) -> None:
         self.engine = engine
         self.data = data
         self.model = model
@@ -127,11 +127,11 @@ class Likelihood(Objective):
         targets = likelihood_pass(residuals, self.model, covariances)
         if not first:
             return profile(self.model, covariances, self.engine.compute(*targets, name="scatter"))
-        *sums, spreads, of_mean = self.engine.compute(
-            *targets, Spreads(residuals), Spreads(mean), name="scatter"
+        *sums, slice_variances, of_mean = self.engine.compute(
+            *targets, SliceVariances(residuals), SliceVariances(mean), name="scatter"
         )
-        check_spreads(self.model, spreads, of_mean)
-        return replace(profile(self.model, covariances, sums), spreads=spreads)
+        check_slice_variances(self.model, slice_variances, of_mean)
+        return replace(profile(self.model, covariances, sums), slice_variances=slice_variances)
 
     def subsample(self) -> "Likelihood | None":
         """The likelihood of the first replicates about the mean of all."""
@@ -141,7 +141,7 @@ class Likelihood(Objective):
             return None
         return Likelihood(self.engine, head(self.data, part.shape), part, start)
 
-    def evaluate_roughly(self, covariances: Covariances) -> Evaluation | None:
+    def evaluate_float32(self, covariances: Covariances) -> Evaluation | None:
         """One pass in float32. Centring and the sums over blocks stay in float64."""
         mean = means.expand(self.coefficients(covariances), self.model.designs)
         residuals = difference(self.data, mean, np.float32)
@@ -150,31 +150,33 @@ class Likelihood(Objective):
         if found.loglik == -math.inf:
             return None
         loglik = found.loglik + self.data.size * shortcuts.rounding_of_whiteners(covariances)
-        return replace(found, objective=loglik, loglik=loglik, rough=True)
+        return replace(found, objective=loglik, loglik=loglik, in_float32=True)
 
-    def held(self) -> Held | None:
+    def working_copy(self) -> WorkingCopy | None:
         """The residuals in float32, if the model suits sweeps and the memory has room."""
         if self.data is not self.engine.data or not shortcuts.sweep_bytes(self.engine, self.model):
             return None
         mean = means.expand(self.coefficients(self.model.covariances), self.model.designs)
         residuals = difference(self.data, mean, np.float32)
-        return self.engine.hold(residuals, shortcuts.whitened_axes(self.model))
+        return self.engine.working_copy(residuals, shortcuts.whitened_axes(self.model))
 
 
-def check_spreads(model: Model, spreads: Sequence[np.ndarray], mean: Sequence[np.ndarray]) -> None:
+def check_slice_variances(
+    model: Model, slice_variances: Sequence[np.ndarray], mean: Sequence[np.ndarray]
+) -> None:
     """Refuse residuals that are out of range, or whose variance can be taken to zero."""
     if np.isnan(mean[0]).any() and model.designs is None:
         raise InputError(
             "The known mean is not finite: it is NaN at observed cells. Give it values there, or "
             "hide those cells: `y.where(mean.notnull())`."
         )
-    largest = max(spreads[0].max(), mean[0].max())
+    largest = max(slice_variances[0].max(), mean[0].max())
     if not largest < 1e250 or 0 < largest < 1e-250:
         raise InputError(
             "The values of the data or of the known mean are not finite, or are too large or too "
             "small to square in float64. Change their unit."
         )
-    constant = constant_slices(spreads, mean, model)
+    constant = constant_slices(slice_variances, mean, model)
     if len(constant[0]) == model.shape[0]:
         raise NoMLEError(
             "The mean fits the data exactly, so the variance is zero and the likelihood is "

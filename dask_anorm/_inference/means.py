@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.reductions import Contraction
 from dask_anorm._engine.regions import Region
 from dask_anorm._kernels.products import mode_product
@@ -23,8 +23,8 @@ def depends_on_covariances(model: Model) -> bool:
 
 
 def estimate(
-    engine: Engine, values: Field, model: Model, covariances: Covariances
-) -> Field | Contraction:
+    engine: Engine, values: ArrayExpr, model: Model, covariances: Covariances
+) -> ArrayExpr | Contraction:
     """The target for B = Y x {(X_k' P_k X_k)^-1 X_k' P_k}."""
     designs = model.designs or {}
     return engine.contraction(
@@ -32,7 +32,7 @@ def estimate(
     )
 
 
-def expand(coefficients: Field, designs: Mapping[int, np.ndarray] | None) -> Field:
+def expand(coefficients: ArrayExpr, designs: Mapping[int, np.ndarray] | None) -> ArrayExpr:
     """B x {X_k}, with size 1 along constant axes. No axis need be whole, however long it is."""
     varying = {axis: x for axis, x in (designs or {}).items() if not is_constant(x)}
     if not varying:

@@ -5,19 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dask_anorm._engine.expressions import Field, tucker
-from dask_anorm._engine.reductions import Summary, Total
+from dask_anorm._engine.expressions import ArrayExpr, tucker
+from dask_anorm._engine.reductions import Reduction, Summary
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._model.model import Covariances
 
 
-def whitened(residuals: Field, covariances: Covariances, dtype: DTypeLike = np.float64) -> Field:
+def whitened(
+    residuals: ArrayExpr, covariances: Covariances, dtype: DTypeLike = np.float64
+) -> ArrayExpr:
     """The residuals, whitened along every axis."""
     return tucker(residuals, {k: each.whitener for k, each in enumerate(covariances)}, dtype)
 
 
 def scatters(
-    residuals: Field,
+    residuals: ArrayExpr,
     covariances: Covariances,
     statistics: Mapping[int, Statistic],
     dtype: DTypeLike = np.float64,
@@ -30,11 +32,11 @@ def scatters(
     targets = {}
     for axis, statistic in statistics.items():
         others = {k: whiteners[k] for k in raw if k != axis}
-        field = complete if statistic.whitened else tucker(shared, others, dtype)
-        targets[axis] = Summary(field, axis, statistic)
+        expr = complete if statistic.whitened else tucker(shared, others, dtype)
+        targets[axis] = Summary(expr, axis, statistic)
     return targets
 
 
-def squared_norm(field: Field) -> Total:
+def squared_norm(expr: ArrayExpr) -> Reduction:
     """The target for the sum of the squares of a float64 field."""
-    return Total(lambda block: float(np.vdot(block, block)), field)
+    return Reduction(lambda block: float(np.vdot(block, block)), expr)

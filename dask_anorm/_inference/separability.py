@@ -13,8 +13,8 @@ from functools import lru_cache, partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, difference, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._inference.leading_vectors import leading
 from dask_anorm._kernels.operators import Dense
@@ -52,24 +52,24 @@ def projected_scatter(
             strong = found[axis].vectors[:, : count - count // 3]
             ordinary = rng.standard_normal((len(strong), count // 3))
             matrices[axis] = Dense(np.linalg.qr(np.hstack([strong, ordinary])).Q.T)
-    cores: Field = tucker(residuals, matrices)
+    cores: ArrayExpr = tucker(residuals, matrices)
     if not engine.fits(counts, workspace=2):
         cores = engine.keep(cores, "project")
     cores = _only(cores, split, ~chosen)
     size = math.prod(counts.values())
-    total = Total(partial(_sums, size), cores, whole=counts, held_bytes=24 * size**2)
+    total = Reduction(partial(_sums, size), cores, whole=counts, held_bytes=24 * size**2)
     ((sums, products),) = engine.compute(total, name="project")
     tested = math.prod(data.shape[axis] for axis in replicates) * (1 - chosen.mean())
     return products - np.outer(sums, sums) / tested
 
 
-def _only(field: Field, axis: int, kept: np.ndarray) -> Field:
+def _only(expr: ArrayExpr, axis: int, kept: np.ndarray) -> ArrayExpr:
     """The field with zeros at the other positions along an axis."""
 
     def masked(region: Region, block: np.ndarray) -> np.ndarray:
         return block * kept[region[axis]].reshape(-1, *[1] * (block.ndim - axis - 1))
 
-    return Map(masked, field, located=True, fresh=True)
+    return Map(masked, expr, located=True, fresh=True)
 
 
 def _sums(size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,13 +79,13 @@ def _sums(size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def distance(scatter: np.ndarray, shape: Sequence[int]) -> float:
     """The statistic of one scatter. Raises `LinAlgError` if it has no separable estimate."""
-    spread = np.sqrt(scatter.diagonal())
-    if not (spread > 0).any():
+    std = np.sqrt(scatter.diagonal())
+    if not (std > 0).any():
         raise np.linalg.LinAlgError("the scatter is zero")
-    spread[spread == 0] = spread.max()
-    values, vectors = np.linalg.eigh(scatter / spread / spread[:, None])
+    std[std == 0] = std.max()
+    values, vectors = np.linalg.eigh(scatter / std / std[:, None])
     kept = values > 1e-13 * values[-1]
-    root = spread[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    root = std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     if (found := float(_distances(root[None], shape)[0])) == math.inf:
         raise np.linalg.LinAlgError("the separable estimate does not converge")
     return found

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._inference import means
 from dask_anorm._model.model import Covariances, Model
 from dask_anorm._model.structures.identity import Identity
 
 _SUBSAMPLE = 8  # one replicate in so many
 _LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it
-_LEAST_ROUGH_CELLS = 2**20
+_LEAST_FLOAT32_CELLS = 2**20
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
 
@@ -23,7 +23,7 @@ def sampling_score(model: Model) -> float:
     return math.sqrt(longest / math.prod(model.shape))
 
 
-def subsample_model(model: Model, coefficients: Field) -> Model | None:
+def subsample_model(model: Model, coefficients: ArrayExpr) -> Model | None:
     """The model of the first replicates about the mean of all, if that is worth fitting."""
     shared = [
         axis
@@ -50,16 +50,16 @@ def sweep_bytes(engine: Engine, model: Model) -> int:
     """The memory that sweeps over a whitened copy take, or 0 if there are to be none."""
     if not _suits_float32(model) or means.depends_on_covariances(model):
         return 0
-    return engine.holding_bytes(whitened_axes(model)) or 0
+    return engine.working_copy_bytes(whitened_axes(model)) or 0
 
 
 def _suits_float32(model: Model) -> bool:
     names = {model.covariances[axis].name for axis in (*model.estimated, *whitened_axes(model))}
-    large = math.prod(model.shape) >= _LEAST_ROUGH_CELLS
+    large = math.prod(model.shape) >= _LEAST_FLOAT32_CELLS
     return bool(model.estimated) and names == {"unstructured"} and large
 
 
-def rough_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
+def float32_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
     """Whether float32 resolves a score of this size, and what a step from there will gain."""
     if not _suits_float32(model):
         return False

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._model.model import Covariances, Model
 
 _WILD_RATIO = 1e6  # of variances; a few slices then drown the rest in the other modes' scatters
 
 
-class Spreads(Total):
+class SliceVariances(Reduction):
     """For each axis, the mean square of each slice along it."""
 
-    def __init__(self, field: Field) -> None:
-        super().__init__(_sums_of_squares, field, held_bytes=16 * sum(field.shape))
+    def __init__(self, expr: ArrayExpr) -> None:
+        super().__init__(_sums_of_squares, expr, held_bytes=16 * sum(expr.shape))
 
     def accumulate(self, total: Any, region: Region, value: Any) -> Any:
         total = total or tuple(np.zeros(size) for size in self.shape)
@@ -47,14 +47,14 @@ def constant_slices(
 
 
 def rescaled(
-    model: Model, covariances: Covariances, spreads: Sequence[np.ndarray]
+    model: Model, covariances: Covariances, slice_variances: Sequence[np.ndarray]
 ) -> Covariances | None:
     """A start that allows for the slices' units, if those differ wildly."""
     better = {}
-    for axis, covariance in model.learnt(covariances).items():
-        variances, positions = spreads[axis], np.arange(covariance.size)
+    for axis, covariance in model.estimates(covariances).items():
+        variances, positions = slice_variances[axis], np.arange(covariance.size)
         if 0 < _WILD_RATIO * variances.min() < variances.max():
             scatter = covariance.summarise_entries(positions, positions, variances)
             scatter = scatter * (covariance.size / covariance.quadratic(scatter))
-            better[axis] = covariance.moved(covariance.ascent(scatter).step)
+            better[axis] = covariance.moved(covariance.update(scatter).step)
     return tuple(better.get(k, each) for k, each in enumerate(covariances)) if better else None

@@ -77,25 +77,25 @@ class Scan:
         self,
         values: np.ndarray,
         means: np.ndarray,
-        spreads: np.ndarray,
+        stds: np.ndarray,
         codes: np.ndarray,
         bounds: np.ndarray,
         uniforms: np.ndarray,
     ) -> np.ndarray:
-        """New `values`. `spreads` are the cells' standard deviations given all the others."""
+        """New `values`. `stds` are the cells' standard deviations given all the others."""
         others = [axis for axis in range(values.ndim) if axis not in self.axes]
         order, lanes = [*self.axes, *others], math.prod(values.shape[axis] for axis in others)
         if lanes < _LEAST_LANES:
             order, lanes = [*others, *self.axes], 1
         result = np.array(values.transpose(order), order="C")
-        spreads, codes, uniforms = (
-            flat(each.transpose(order), result.shape) for each in (spreads, codes, uniforms)
+        stds, codes, uniforms = (
+            flat(each.transpose(order), result.shape) for each in (stds, codes, uniforms)
         )
         cells = np.cumprod([lanes, *self._sizes[::-1, 0]])[::-1].copy()
         work = np.empty(result.size + cells[1:].sum())
         np.subtract(result, means.transpose(order), out=work[: result.size].reshape(result.shape))
         rows = self._sizes, self._columns, self._values, self._left, self._right
-        _scan(result.ravel(), work, spreads, codes, bounds, uniforms, cells, *rows)
+        _scan(result.ravel(), work, stds, codes, bounds, uniforms, cells, *rows)
         return result.transpose(np.argsort(order))
 
 
@@ -129,7 +129,7 @@ def _starts(lengths: np.ndarray) -> np.ndarray:
 def _scan(
     z: np.ndarray,
     work: np.ndarray,
-    spreads: np.ndarray,
+    stds: np.ndarray,
     codes: np.ndarray,
     bounds: np.ndarray,
     uniforms: np.ndarray,
@@ -179,7 +179,7 @@ def _scan(
         for lane in range(lanes):
             cell, gap = first + lane, work[level[depth] + lane]
             low, high = bounds[codes[cell], 0], bounds[codes[cell], 1]
-            new = quantile(z[cell] - gap, spreads[cell], low, high, uniforms[cell])
+            new = quantile(z[cell] - gap, stds[cell], low, high, uniforms[cell])
             change, z[cell] = new - z[cell], new
             for d in range(depth):
                 work[level[d] + place[d] + lane] += change

@@ -56,24 +56,24 @@ def _lower_quantile(low: float, high: float, share: float) -> float:
 
 
 @compiled()
-def quantile(mean: float, spread: float, low: float, high: float, share: float) -> float:
+def quantile(mean: float, std: float, low: float, high: float, share: float) -> float:
     """The value below which lies `share` of N(mean, spread^2) within [low, high]."""
     share = max(share, _LEAST_UNIFORM)
-    start, end = (low - mean) / spread, (high - mean) / spread
+    start, end = (low - mean) / std, (high - mean) / std
     if start + end > 0:
-        value = mean - spread * _lower_quantile(-end, -start, 1 - share)
+        value = mean - std * _lower_quantile(-end, -start, 1 - share)
     else:
-        value = mean + spread * _lower_quantile(start, end, share)
+        value = mean + std * _lower_quantile(start, end, share)
     return min(max(value, low), high)
 
 
 @compiled()
 def _draw_each(
-    means: np.ndarray, spreads: np.ndarray, codes: np.ndarray, bounds: np.ndarray, u: np.ndarray
+    means: np.ndarray, stds: np.ndarray, codes: np.ndarray, bounds: np.ndarray, u: np.ndarray
 ) -> None:
     for cell in range(len(means)):
         low, high = bounds[codes[cell], 0], bounds[codes[cell], 1]
-        means[cell] = quantile(means[cell], spreads[cell], low, high, u[cell])
+        means[cell] = quantile(means[cell], stds[cell], low, high, u[cell])
 
 
 def flat(block: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
@@ -85,7 +85,7 @@ def flat(block: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
 
 def draw_truncated(
     means: np.ndarray,
-    spreads: np.ndarray | float,
+    stds: np.ndarray | float,
     codes: np.ndarray,
     bounds: np.ndarray,
     uniforms: np.ndarray,
@@ -93,26 +93,22 @@ def draw_truncated(
     """Independent normal draws, each within the row of `bounds` (n, 2) that its code names."""
     shape = codes.shape
     values = np.array(np.broadcast_to(means, shape), np.float64, order="C")
-    _draw_each(
-        values.ravel(), flat(spreads, shape), flat(codes, shape), bounds, flat(uniforms, shape)
-    )
+    _draw_each(values.ravel(), flat(stds, shape), flat(codes, shape), bounds, flat(uniforms, shape))
     return values
 
 
 @compiled()
-def _each_within(means: np.ndarray, spreads: np.ndarray, low: float, high: float) -> np.ndarray:
+def _each_within(means: np.ndarray, stds: np.ndarray, low: float, high: float) -> np.ndarray:
     shares = np.empty(len(means))
     for cell in range(len(means)):
-        start, end = (low - means[cell]) / spreads[cell], (high - means[cell]) / spreads[cell]
+        start, end = (low - means[cell]) / stds[cell], (high - means[cell]) / stds[cell]
         if start + end > 0:
             start, end = -end, -start
         shares[cell] = _below(end) - _below(start)
     return shares
 
 
-def probability_within(
-    low: float, high: float, means: np.ndarray, spreads: np.ndarray
-) -> np.ndarray:
+def probability_within(low: float, high: float, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
     """P(low < Z < high) for normal cells, with its digits in both tails."""
     shape = means.shape
-    return _each_within(flat(means, shape), flat(spreads, shape), low, high).reshape(shape)
+    return _each_within(flat(means, shape), flat(stds, shape), low, high).reshape(shape)

@@ -52,7 +52,7 @@ def transformed(covariance: Covariance, matrix: np.ndarray) -> np.ndarray:
         common = matrix @ covariance.loadings
         return common @ common.T + (matrix * covariance.noise_variances) @ matrix.T
     if isinstance(covariance, Exchangeable):
-        root = covariance.colourer.apply(matrix, 1)  # which is symmetric
+        root = covariance.square_root.apply(matrix, 1)  # which is symmetric
     elif isinstance(covariance, AR1 | Markov):
         root = _times_chain_root(covariance, matrix)
     else:
@@ -74,10 +74,10 @@ def _given_the_factors(
 ) -> Conditional:
     """The factors have the posterior precision I + B_a' D_a^-2 B_a = R'R."""
     loadings, noise = covariance.loadings, covariance.noise_variances
-    spread = np.sqrt(noise[seen])[:, None]
-    q, r = np.linalg.qr(np.vstack([loadings[seen] / spread, np.eye(loadings.shape[1])]))
+    std = np.sqrt(noise[seen])[:, None]
+    q, r = np.linalg.qr(np.vstack([loadings[seen] / std, np.eye(loadings.shape[1])]))
     left = scipy.linalg.solve_triangular(r, loadings[wanted].T, trans="T").T
-    regression = ThinProduct(left, (q[: len(seen)] / spread).T)
+    regression = ThinProduct(left, (q[: len(seen)] / std).T)
     return Conditional(FactorCovariance(left, noise[wanted]), regression=regression)
 
 
@@ -87,10 +87,10 @@ def _chain_order(chain: AR1 | Markov) -> np.ndarray:
 
 def _given_the_neighbours(chain: AR1 | Markov, seen: np.ndarray, wanted: np.ndarray) -> Conditional:
     """Only the nearest seen entry on each side matters, and the gaps between them are chains."""
-    spread, ranks = np.sqrt(chain.variances), np.argsort(_chain_order(chain))
+    std, ranks = np.sqrt(chain.variances), np.argsort(_chain_order(chain))
 
     def correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return chain.entries(first, second) / spread[first] / spread[second]
+        return chain.entries(first, second) / std[first] / std[second]
 
     seen_order, wanted_order = np.argsort(ranks[seen]), np.argsort(ranks[wanted])
     wanted = wanted[wanted_order]
@@ -99,12 +99,12 @@ def _given_the_neighbours(chain: AR1 | Markov, seen: np.ndarray, wanted: np.ndar
     near = correlation(wanted, seen[sides]) * np.array([gap > 0, gap < len(seen)])
     before, after = free = (1 - near) * (1 + near)  # the variance that each side alone leaves
     across = before + after - before * after
-    weights = near * free[::-1] / across * spread[wanted] / spread[seen[sides]]
+    weights = near * free[::-1] / across * std[wanted] / std[seen[sides]]
     links = correlation(wanted[:-1], wanted[1:]) * (gap[:-1] == gap[1:])
     links *= np.sqrt(before[:-1] * after[1:] / (before[1:] * after[:-1]))
 
     back = np.argsort(wanted_order)
-    left = Markov(spread[wanted] * np.sqrt(before * after / across), links, back)
+    left = Markov(std[wanted] * np.sqrt(before * after / across), links, back)
     used, columns = np.unique(sides, return_inverse=True)
     regression = Neighbours(columns.reshape(2, -1)[:, back], weights[:, back], len(used))
     return Conditional(left, regression=regression, used=used)

@@ -49,7 +49,7 @@ class Model:
         """The parameters of the mean and the covariances, and the scale."""
         return self.n_coefficients + 1 + sum(self.covariances[k].n_params for k in self.estimated)
 
-    def learnt(self, covariances: Sequence[Covariance]) -> dict[int, Estimated]:
+    def estimates(self, covariances: Sequence[Covariance]) -> dict[int, Estimated]:
         """The covariances of the estimated axes."""
         chosen = {axis: covariances[axis] for axis in self.estimated}
         return {axis: each for axis, each in chosen.items() if isinstance(each, Estimated)}

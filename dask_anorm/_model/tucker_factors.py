@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._model.model import projection
-from dask_anorm._model.structures.covariance import Ascent, Covariance
+from dask_anorm._model.structures.covariance import Covariance, Update
 from dask_anorm._model.structures.diagonal import Diagonal
 
 _DAMPING = 0.1  # of a weak factor's turn, whose curvature all but vanishes
@@ -42,9 +42,9 @@ class CoreMode(Diagonal):
     def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
         return cls(arrays["variances"], arrays["loadings"])
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         gradient, step = scatter
-        return Ascent(gradient, step, math.sqrt(abs(gradient @ step)))
+        return Update(gradient, step, math.sqrt(abs(gradient @ step)))
 
     def moved(self, step: np.ndarray) -> Self:
         change = step.reshape(self.size, -1)
@@ -101,7 +101,7 @@ class Moments(NamedTuple):
     """One axis' sums over the data, with e = (I + U L U')^-1 Z and F = C L / (1 + L)."""
 
     squares: np.ndarray  # (m,) of e in each slice
-    pull: np.ndarray  # (m, r): e, projected on the other axes' U, times F
+    cross: np.ndarray  # (m, r): e, projected on the other axes' U, times F
     fitted: np.ndarray  # (r,) the squares of F
     latent: np.ndarray  # (r, r) the scatter of the factors' conditional means
 
@@ -122,7 +122,7 @@ def slopes(
     noise_step = np.log(np.maximum(moments.squares / reach, 1e-3))
 
     # Turning the factors out of the space that they span.
-    outward = moments.pull - directions @ (directions.T @ moments.pull)
+    outward = moments.cross - directions @ (directions.T @ moments.cross)
     turn = outward / (moments.fitted + _DAMPING * expected)
     turn /= np.maximum(np.linalg.norm(turn, axis=0), 1)
 

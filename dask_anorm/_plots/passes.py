@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def climb(figure: "Figure", fit: Any) -> None:
+def maximise(figure: "Figure", fit: Any) -> None:
     """The log-likelihood and the score after each pass."""
     figure.set_size_inches(9, 3.2)
     figure.set_layout_engine("constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    history, tol = fit.history, fit._facts.tol
+    history, tol = fit.history, fit._metadata.tol
     passes, loglik = history["pass"].values, history["loglik"].values
     gaps = np.nanmax(loglik) - loglik
     for axes, values in ((left, gaps), (right, history["score"].values)):

@@ -81,7 +81,7 @@ def _pattern(result: Any, dim: Hashable) -> Pattern:
         matrix = result.corr[dim].values[np.ix_(at, at)]  # the mean of the draws' correlations
     else:
         matrix = covariance.entries(at[:, None], at)
-    spread = np.sqrt(matrix.diagonal())
+    std = np.sqrt(matrix.diagonal())
     index = result._modes[dim].coords.indexes.get(dim)
     named = index is not None and index.dtype.kind not in "iufmM" and not hasattr(index, "calendar")
-    return Pattern(title, matrix / spread / spread[:, None], lettering.texts(index, at), named)
+    return Pattern(title, matrix / std / std[:, None], lettering.texts(index, at), named)

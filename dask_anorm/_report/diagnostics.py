@@ -12,7 +12,7 @@ from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._errors import AnormWarning
 from dask_anorm._extras import MissingExtraError
 from dask_anorm._plots import chains
-from dask_anorm._plots.passes import climb
+from dask_anorm._plots.passes import maximise
 from dask_anorm._plots.predictive import predictive_panels
 from dask_anorm._report import page
 
@@ -22,10 +22,10 @@ def of_fit(fit: Any) -> Iterator[str]:
     score = float(fit.history["score"][-1])
     ending = f"It ended at {score:.2g}" if math.isfinite(score) else "It was not yet known"
     yield page.figure(
-        climb,
+        maximise,
         fit,
         "Left: how far each pass over the data was below the final log-likelihood. Right: the "
-        f"score, which is 0 at a maximum. {ending}, against a tolerance of {fit._facts.tol:g}.",
+        f"score, which is 0 at a maximum. {ending}, against a tolerance of {fit._metadata.tol:g}.",
     )
 
 

@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from dask_anorm import __version__
-from dask_anorm._api.common import display as html
+from dask_anorm._api.common import display
 from dask_anorm._extras import require
 
 # The page runs nothing and fetches nothing, and tells the browser so.
@@ -68,7 +68,7 @@ def warning(text: str) -> str:
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """A table, which scrolls if it is wide."""
-    return f'<div class="table">{html.table(header, rows)}</div>'
+    return f'<div class="table">{display.table(header, rows)}</div>'
 
 
 def figure(draw: Callable[[Any, Any], None], content: Any, caption: str) -> str:

@@ -65,7 +65,7 @@ def _model(result: Any, parts: Overview) -> Iterator[str]:
             "The covariance of two cells is the scale times a product of one term for each dim, "
             "which depends only on their two labels along that dim."
         )
-    latent = isinstance(result, Posterior) and result._facts.family != "normal"
+    latent = isinstance(result, Posterior) and result._metadata.family != "normal"
     normal = "Each cell reflects a hidden normal value" if latent else "The data is normal"
     yield page.paragraph(
         f"{normal}, by assumption. {covariance} Along a dim, a free mean differs for each "

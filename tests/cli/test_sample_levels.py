@@ -18,7 +18,7 @@ def test_levels_are_sampled_shown_and_reported(family, cuts, flags, cli, y, tmp_
     printed = cli(f"sample levels.nc --family {family} {RUN} {flags} --store run.zarr").stdout
     assert ("cut_points[1|2]" in printed) == (family == "ordinal")
     post = an.load(tmp_path / "run.zarr")
-    assert (post.family, post._facts.kappa) == (family, 1)
+    assert (post.family, post._metadata.kappa) == (family, 1)
     assert post.probabilities.shape == (*y.shape, len(cuts) + 1)
     assert cli.json("show run.zarr")["scale"] == 1
     cli("report run.zarr --out report.html")

@@ -11,7 +11,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import difference, tucker
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.reductions import Summary
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._engine.stored import as_source
 from dask_anorm._kernels.operators import Dense, Gram
@@ -66,8 +66,8 @@ def stored(y, kind, folder):
 @pytest.mark.parametrize("path", LIMITS)
 def test_every_path_gives_the_dense_answer_and_leaves_no_scratch(path, kind, tmp_path):
     y, one_pass, z, grams = problem()
-    running = Running(LIMITS[path], tmp_path / "scratch")
-    engine = Engine(stored(y, kind, tmp_path), lambda d: one_pass(d)[1:], running, resident=1)
+    options = RunOptions(LIMITS[path], tmp_path / "scratch")
+    engine = Engine(stored(y, kind, tmp_path), lambda d: one_pass(d)[1:], options, resident=1)
     assert engine.layout.path == path
     check(engine, one_pass, z, grams)
     del engine
@@ -81,7 +81,7 @@ def test_on_a_cluster(path, shared, client, tmp_path, monkeypatch):
         monkeypatch.setattr("dask_anorm._engine.runner.workers_see", lambda *_: False)
     y, one_pass, z, grams = problem()
     array = stored(y, "zstd", tmp_path)
-    engine = Engine(array, lambda data: one_pass(data)[1:], Running(LIMITS[path]), resident=1)
+    engine = Engine(array, lambda data: one_pass(data)[1:], RunOptions(LIMITS[path]), resident=1)
     assert (engine.layout.path, engine.resources.client) == (path, client)
     check(engine, one_pass, z, grams)
 
@@ -91,7 +91,7 @@ def test_lazy_arrays_for_any_chunks_and_limit(shape, limit, data):
     y, one_pass, z, grams = problem(tuple(shape))
     chunks = tuple(data.draw(st.integers(-(-size // 3), size)) for size in shape)
     source = as_source(da.from_array(y, chunks=chunks))
-    field, *found = da.compute(*lazy(*one_pass(source), running=Running(2 * limit)))
+    field, *found = da.compute(*lazy(*one_pass(source), options=RunOptions(2 * limit)))
     np.testing.assert_allclose(field, z, atol=1e-10)
     for gram, expected in zip(found, grams, strict=True):
         np.testing.assert_allclose(gram, expected, atol=1e-12 * expected.max())
@@ -99,7 +99,7 @@ def test_lazy_arrays_for_any_chunks_and_limit(shape, limit, data):
 
 def test_scratch_is_emptied_on_an_interrupt(tmp_path):
     y, one_pass, _, _ = problem()
-    engine = Engine(y, one_pass, Running(LIMITS["panels"], tmp_path))
+    engine = Engine(y, one_pass, RunOptions(LIMITS["panels"], tmp_path))
 
     def interrupted():
         with engine:

@@ -7,26 +7,26 @@ import zarr
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.jobs import for_jobs, run_jobs
-from dask_anorm._engine.reductions import Total
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.reductions import Reduction
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import ZarrArray
 
 VALUES = np.random.default_rng(0).random((64, 4096))
 
 
 def typical(data):
-    return [Total(np.sum, data)]
+    return [Reduction(np.sum, data)]
 
 
 def moments(count, engine):
-    totals = [Total(lambda b, k=k: (b**k).sum(), engine.data) for k in range(1, count + 1)]
+    totals = [Reduction(lambda b, k=k: (b**k).sum(), engine.data) for k in range(1, count + 1)]
     return [engine.compute(total)[0] for total in totals]
 
 
 @pytest.fixture
 def out_of_core(tmp_path):
     stored = zarr.create_array(tmp_path / "y.zarr", data=VALUES, chunks=(2, 4096), compressors=None)
-    with Engine(stored, typical, Running("2MB", tmp_path)) as engine:
+    with Engine(stored, typical, RunOptions("2MB", tmp_path)) as engine:
         assert engine.layout.path == "slabs"
         yield engine
 
@@ -42,7 +42,7 @@ def test_jobs_share_each_read(out_of_core, monkeypatch):
 
 def test_an_error_in_a_job_or_in_its_pass_ends_them_all(out_of_core):
     def in_pass(engine):
-        engine.compute(Total(lambda block: 1 // 0, engine.data))
+        engine.compute(Reduction(lambda block: 1 // 0, engine.data))
 
     for failing in (in_pass, lambda engine: 1 // 0):
         with pytest.raises(ZeroDivisionError):
@@ -51,7 +51,7 @@ def test_an_error_in_a_job_or_in_its_pass_ends_them_all(out_of_core):
 
 def test_jobs_on_a_small_array_go_to_the_workers(client):
     def job(engine):
-        return os.getpid(), engine.compute(Total(np.sum, engine.data))[0]
+        return os.getpid(), engine.compute(Reduction(np.sum, engine.data))[0]
 
     with Engine(VALUES, typical) as engine:
         processes, sums = zip(*run_jobs(for_jobs(engine), [job, job]), strict=True)

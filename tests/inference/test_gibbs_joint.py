@@ -20,10 +20,10 @@ from dask_anorm._api.bayes.plan import plan_sweep
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.model.prior import prior_coefficients, resolve_prior
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference import means
-from dask_anorm._inference.data_summary import survey
+from dask_anorm._inference.data_summary import summarise_data
 from dask_anorm._inference.gibbs.setup import for_normal_data
 from dask_anorm._model.priors import inverse_wishart
 from dask_anorm._model.structures.ar1 import AR1
@@ -110,7 +110,7 @@ class Experiment:
         if missing:
             y.values.flat[[1, 4]] = np.nan
         self.y = y if times is None else y.assign_coords({y.dims[-1]: times})
-        self.spec = specify(self.y, running=Running(), **model)
+        self.spec = specify(self.y, options=RunOptions(), **model)
         self.model = self.spec.model
         self.observed = ~np.isnan(self.y.transpose(*self.spec.dims).values.ravel())
         self.designs = designs = self.model.designs or {}
@@ -166,10 +166,10 @@ class Experiment:
     def z_scores(self, repetitions, sweeps):
         joint, mean = resolve_prior(self.prior, self.spec)
         pairs, model = [], self.model
-        with plan_sweep(self.spec, Running()).engine as engine:
+        with plan_sweep(self.spec, RunOptions()).engine as engine:
             known = self.spec.mean.known
             given = prior_coefficients(engine, self.spec, mean if known is None else known)
-            found = survey(engine, model)
+            found = summarise_data(engine, model)
             setup = for_normal_data(
                 engine, model, joint, given, found, seed=5, chains=1, resident=True
             )

@@ -14,7 +14,7 @@ from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_bare, is_plain
 from dask_anorm._engine.expressions import tucker
 from dask_anorm._engine.reductions import Contraction, Summary
-from dask_anorm._engine.resources import Running, available, local_resources
+from dask_anorm._engine.resources import RunOptions, available, local_resources
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stored import as_source
 from dask_anorm._engine.threaded_gram import threaded_gram
@@ -108,13 +108,13 @@ def tucker_product(
             [8.],
             [8.]]])
     """
-    running = Running(memory_limit, scratch)
+    options = RunOptions(memory_limit, scratch)
     if is_plain(y) and (plain := _plain_matrices(y, matrices)) is not None:
-        return multiplied(y, plain, running)
+        return multiplied(y, plain, options)
     data = as_data_array(y)
     lined = lined_up(dict.fromkeys(data.dims, data), by_dim(data.dims, matrices))
     by_axis = {data.dims.index(dim): each.values for dim, each in lined.items()}
-    values = multiplied(data.data, by_axis, running)
+    values = multiplied(data.data, by_axis, options)
     if is_bare(y):
         return values
     stale = [name for name, each in data.coords.variables.items() if set(each.dims) & set(lined)]
@@ -148,19 +148,19 @@ def mode_gram(
     array([[ 5., 14.],
            [14., 50.]])
     """
-    running = Running(memory_limit, scratch)
+    options = RunOptions(memory_limit, scratch)
     if is_plain(y) and type(dim) is int and -y.ndim <= dim < y.ndim:
-        return _gram(y, dim % y.ndim, running)
+        return _gram(y, dim % y.ndim, options)
     data = as_data_array(y)
     dim = resolve_dim(data.dims, dim)
-    values = _gram(data.data, data.dims.index(dim), running)
+    values = _gram(data.data, data.dims.index(dim), options)
     if is_bare(y):
         return values
     return xr.DataArray(values, matrix_coords(data, dim), (dim, twin_name(dim)))
 
 
 def multiplied(
-    array: Any, matrices: Mapping[int, np.ndarray], running: Running, defer: bool = False
+    array: Any, matrices: Mapping[int, np.ndarray], options: RunOptions, defer: bool = False
 ) -> Any:
     """The Tucker product of a NumPy or Dask array, with checked matrices by axis."""
     single = all(each.dtype == np.float32 for each in (array, *matrices.values()))
@@ -170,7 +170,7 @@ def multiplied(
     # Shrinking first and growing last keeps the intermediate arrays least.
     order = sorted(matrices, key=lambda axis: len(matrices[axis]) / array.shape[axis])
     at_once = isinstance(array, np.ndarray) and not defer
-    if at_once and array.size <= _DIRECT_CELLS and running.memory_limit is None:
+    if at_once and array.size <= _DIRECT_CELLS and options.memory_limit is None:
         array = np.asarray(array, dtype)
         for axis in order:
             array = products.mode_product(array, matrices[axis], axis)
@@ -179,11 +179,11 @@ def multiplied(
     if not at_once:
         matrices = {axis: matrix.copy() for axis, matrix in matrices.items()}  # used later
     wide = {axis: matrices[axis] for axis in order if len(matrices[axis]) < array.shape[axis]}
-    if wide and _adds_up(source, wide, running):
-        small = evaluated(Contraction(source, wide), running, "contract", defer).astype(dtype)
-        return multiplied(small, {a: matrices[a] for a in order if a not in wide}, running)
+    if wide and _adds_up(source, wide, options):
+        small = evaluated(Contraction(source, wide), options, "contract", defer).astype(dtype)
+        return multiplied(small, {a: matrices[a] for a in order if a not in wide}, options)
     operators = {axis: Dense(matrices[axis]) for axis in order}
-    return evaluated(tucker(source, operators, dtype), running, "tucker", defer)
+    return evaluated(tucker(source, operators, dtype), options, "tucker", defer)
 
 
 def _plain_matrices(y: np.ndarray, matrices: Any) -> dict[int, np.ndarray] | None:
@@ -199,9 +199,9 @@ def _plain_matrices(y: np.ndarray, matrices: Any) -> dict[int, np.ndarray] | Non
     return {a: checked_matrix(matrix, y.shape[a], names[a]) for a, matrix in matrices.items()}
 
 
-def _adds_up(source: Source, wide: Mapping[int, np.ndarray], running: Running) -> bool:
+def _adds_up(source: Source, wide: Mapping[int, np.ndarray], options: RunOptions) -> bool:
     """Whether to add up the products of blocks, so that no fibre need be whole."""
-    resources = local_resources(running) if isinstance(source, InMemory) else available(running)
+    resources = local_resources(options) if isinstance(source, InMemory) else available(options)
     held = Contraction(source, wide).held_bytes
     if held > resources.task_bytes / 8:
         return False
@@ -214,8 +214,8 @@ def _adds_up(source: Source, wide: Mapping[int, np.ndarray], running: Running) -
     return False
 
 
-def _gram(array: Any, axis: int, running: Running) -> Any:
-    if isinstance(array, np.ndarray) and running.memory_limit is None:
+def _gram(array: Any, axis: int, options: RunOptions) -> Any:
+    if isinstance(array, np.ndarray) and options.memory_limit is None:
         return threaded_gram(array, axis)
-    field = tucker(as_source(array), {})
-    return evaluated(Summary(field, axis, Gram(array.shape[axis])), running, "gram")
+    expr = tucker(as_source(array), {})
+    return evaluated(Summary(expr, axis, Gram(array.shape[axis])), options, "gram")

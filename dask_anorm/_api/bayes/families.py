@@ -11,10 +11,10 @@ import numpy as np
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import head
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._inference.probit.identification import Freedom
+from dask_anorm._inference.probit.identification import Identification
 from dask_anorm._inference.probit.levels import MOST_LEVELS, count_values, tally
 
 FAMILIES = ("normal", "probit", "ordinal")
@@ -31,7 +31,7 @@ class Levels:
     labels: list[Any]  # as users know them
     values: list[float]  # as the data has them
     counts: list[int]
-    freedom: Freedom
+    identification: Identification
 
 
 def cut_labels(levels: list[Any]) -> list[str]:
@@ -52,9 +52,9 @@ def check_family(family: Any, method: Any) -> None:
         )
 
 
-def find_levels(spec: Specification, family: str, running: Running) -> Levels:
+def find_levels(spec: Specification, family: str, options: RunOptions) -> Levels:
     """Read the data once, and refuse it unless it suits the family."""
-    with spec.engine(lambda data: [tally(data)], running) as engine:
+    with spec.engine(lambda data: [tally(data)], options) as engine:
         found = count_values(engine, engine.data)
     _check_values(found, family)
     values, declared = list(found), spec.y.attrs.get("levels")
@@ -66,8 +66,8 @@ def find_levels(spec: Specification, family: str, running: Running) -> Levels:
         values = [float(code) for code in range(len(labels))]
         _check_codes(found, labels)
     known_unit = _known_mean_sets_unit(spec, family)
-    freedom = Freedom.of(spec.model, family == "ordinal", len(values), known_unit)
-    return Levels(labels, values, [found.get(value, 0) for value in values], freedom)
+    identification = Identification.of(spec.model, family == "ordinal", len(values), known_unit)
+    return Levels(labels, values, [found.get(value, 0) for value in values], identification)
 
 
 def hint_if_binary(engine: Engine) -> None:

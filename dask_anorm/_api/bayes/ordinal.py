@@ -39,11 +39,18 @@ def prepare(
     given: Source,
     variables: Variables,
     method: str,
-    options: Mapping[str, Any],
+    settings: Mapping[str, Any],
 ) -> Setup:
     """The sampler. From here on, `variables` notes its draws on the standard scale."""
     setup = for_levels(
-        engine, levels.freedom, prior, given, levels.values, levels.counts, method=method, **options
+        engine,
+        levels.identification,
+        prior,
+        given,
+        levels.values,
+        levels.counts,
+        method=method,
+        **settings,
     )
     assert isinstance(setup.sampler, LatentSampler)
     observations = setup.sampler.observations

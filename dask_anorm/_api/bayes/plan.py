@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.jobs import for_jobs
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.gibbs import condensing
 from dask_anorm._inference.gibbs.setup import Setup, typical_pass
 from dask_anorm._model.model import Model
@@ -28,23 +28,23 @@ class SweepPlan(NamedTuple):
 
 
 def plan_sweep(
-    spec: Specification, running: Running, chains: int = 1, latent: int = 0
+    spec: Specification, options: RunOptions, chains: int = 1, latent: int = 0
 ) -> SweepPlan:
     """Reads nothing. A chain keeps `latent` arrays of the data's size."""
-    return _plan(spec.engine, spec.model, running, chains, latent)
+    return _plan(spec.engine, spec.model, options, chains, latent)
 
 
 def _plan(
-    engine_for: Callable[..., Engine], model: Model, running: Running, chains: int, latent: int
+    engine_for: Callable[..., Engine], model: Model, options: RunOptions, chains: int, latent: int
 ) -> SweepPlan:
     typical = partial(typical_pass, model=model)
     # Each chain has its mean and their running sum, and one more of each while they are replaced.
     of_means = (2 * chains + 3) * model.n_coefficients / math.prod(model.shape)
     kept = of_means + (2 * chains + 1) * latent
-    engine = engine_for(typical, running, resident=_WHITENED_COPIES + kept)
+    engine = engine_for(typical, options, resident=_WHITENED_COPIES + kept)
     if engine.layout.path == "memory":
         return SweepPlan(engine, True)
-    return SweepPlan(engine_for(typical, running, resident=kept), False)
+    return SweepPlan(engine_for(typical, options, resident=kept), False)
 
 
 @contextlib.contextmanager
@@ -55,6 +55,6 @@ def condensed(setup: Setup, sweeps: int) -> Iterator[Setup]:
         yield setup
         return
     values, smaller = condensing.condense(sampler, axis)
-    plan = _plan(partial(Engine, values), smaller, sampler.engine.running, chains, 0)
+    plan = _plan(partial(Engine, values), smaller, sampler.engine.options, chains, 0)
     with plan.engine as small:
         yield condensing.moved(setup, for_jobs(small), smaller, plan.resident)

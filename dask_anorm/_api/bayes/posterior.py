@@ -20,14 +20,14 @@ from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.results.base import Result
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.coordinates import twin_name
 from dask_anorm._io.zarr.dataset_codec import for_tree
 
 
 @dataclass(frozen=True)
-class Facts:
+class Metadata:
     """The plain values of a run. They are stored under these names: a new one needs a default."""
 
     structures: list[str]  # of each dim
@@ -59,32 +59,32 @@ class Posterior(Result):
     variance of a cell is 1, and the first cut point is 0 if the mean has a constant.
     """
 
-    _facts: Facts
+    _metadata: Metadata
 
     def __init__(
         self,
-        facts: Facts,
+        metadata: Metadata,
         modes: Mapping[Hashable, Mode],
         form: MeanForm,
         draws: xr.Dataset,
         thinned: xr.Dataset,
         means: xr.Dataset,
     ) -> None:
-        super().__init__(facts, modes, form)  # an estimated mode only shows its structure
-        names = sorted(draws, key=lambda name: facts.quantities.index(str(name)))
+        super().__init__(metadata, modes, form)  # an estimated mode only shows its structure
+        names = sorted(draws, key=lambda name: metadata.quantities.index(str(name)))
         self._draws, self._thinned, self._means = draws[names], thinned, means
         self._y: xr.DataArray | None = None  # the data, unless this was loaded
-        self._running = Running()
+        self._running = RunOptions()
 
     @property
     def family(self) -> str:
         """The kind of data: "normal", "probit" or "ordinal"."""
-        return self._facts.family
+        return self._metadata.family
 
     @property
     def chains(self) -> int:
         """The number of chains."""
-        return self._facts.chains
+        return self._metadata.chains
 
     @property
     def draws(self) -> int:
@@ -94,17 +94,19 @@ class Posterior(Result):
     @property
     def complete(self) -> bool:
         """Whether the run ended. If not, the same call with the same `store` resumes it."""
-        return self.draws == self._facts.draws
+        return self.draws == self._metadata.draws
 
     @property
     def seed(self) -> int:
         """The seed that repeats the run, even if none was given."""
-        return self._facts.seed
+        return self._metadata.seed
 
     @property
     def gamma(self) -> float:
         """The prior's gamma as given or as chosen from the data, or else its posterior mean."""
-        return float(self._mean_of("gamma")) if self._facts.gamma is None else self._facts.gamma
+        return (
+            float(self._mean_of("gamma")) if self._metadata.gamma is None else self._metadata.gamma
+        )
 
     @cached_property
     def tree(self) -> xr.DataTree:
@@ -170,7 +172,7 @@ class Posterior(Result):
     @property
     def imputed(self) -> xr.DataArray:
         """The data, with each missing cell's posterior mean. It needs `keep="imputed"`."""
-        if self._facts.levels:
+        if self._metadata.levels:
             raise InputError("A missing level has no mean. See `probabilities`.")
         if self.draws and "imputed" not in self._means:
             raise InputError("The imputed cells were not kept. Sample with keep='imputed'.")
@@ -273,12 +275,12 @@ class Posterior(Result):
 
         self._require_draws()
         was = self._running
-        running = Running(
+        options = RunOptions(
             was.memory_limit if memory_limit is None else memory_limit,
             scratch or was.scratch,
             storage_options or was.storage_options,
         )
-        return predictive_check(self, statistic, y, dims, draws, interval, seed, running, progress)
+        return predictive_check(self, statistic, y, dims, draws, interval, seed, options, progress)
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ takes them: `InferenceData`, or from 1.0 a DataTree."""
@@ -286,7 +288,7 @@ class Posterior(Result):
         return arviz.from_datatree(self.tree) if arviz.__version__[:2] == "0." else self.tree
 
     def __repr__(self) -> str:
-        count = f"{self.draws:,}" + ("" if self.complete else f" of {self._facts.draws:,}")
+        count = f"{self.draws:,}" + ("" if self.complete else f" of {self._metadata.draws:,}")
         heading = f"<Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {count} draws>"
         return fit_text.brief(heading, self)
 
@@ -298,9 +300,9 @@ class Posterior(Result):
         return self.structures[dim] not in ("identity", "known") and self.sizes[dim] > 1
 
     def _levels(self, wanted: str) -> list[Any]:
-        if not self._facts.levels:
+        if not self._metadata.levels:
             raise InputError(f"Normal data has no {wanted}. They need a family such as 'ordinal'.")
-        return self._facts.levels
+        return self._metadata.levels
 
     def _require_draws(self) -> None:
         if not self.draws:

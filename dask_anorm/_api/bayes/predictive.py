@@ -18,12 +18,12 @@ from dask_anorm._api.common.checks import check_seed, whole_number
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.model.specification import Specification, assembled
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.expressions import ArrayExpr
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
-from dask_anorm._inference.data_summary import survey
+from dask_anorm._inference.data_summary import summarise_data
 from dask_anorm._inference.gibbs import predictive
 from dask_anorm._inference.gibbs.least_squares import LeastSquares
 from dask_anorm._inference.probit.identification import CUTS
@@ -42,7 +42,7 @@ def predictive_check(
     draws: int,
     interval: float,
     seed: int | None,
-    running: Running,
+    options: RunOptions,
     progress: bool,
 ) -> xr.Dataset:
     """See `Posterior.predictive_check`."""
@@ -53,7 +53,7 @@ def predictive_check(
             "`statistic` must be a function of an array like the data, and then `dims` has no "
             "use. For the paper's t along some dims, give `dims` alone."
         )
-    spec = _specification(post, y, running)
+    spec = _specification(post, y, options)
     model, missing = spec.model, post.n_missing > 0
     labels: list[Any] = [] if statistic else _dims_of_t(post, spec, dims)
     discrete = post.family != "normal"
@@ -72,10 +72,13 @@ def predictive_check(
     zero = InMemory(np.zeros((1,) * len(model.shape)))
     with spec.engine(
         lambda data: [predictive.replicate(data, missing, zero, model.covariances, 1, 0, ())],
-        running,
+        options,
         resident=1,
     ) as engine:
-        if survey(engine, Model(model.covariances, (), None)).checksum != post._facts.checksum:
+        if (
+            summarise_data(engine, Model(model.covariances, (), None)).checksum
+            != post._metadata.checksum
+        ):
             raise InputError("`y` is not the data from which this posterior was sampled.")
         known = zero if spec.mean.known is None else spec.source(engine, spec.mean.known)
         arrays = _replicated(post, spec, engine, kept, count, known, seed)
@@ -100,11 +103,11 @@ def predictive_check(
     return _dataset(labels, values[0], np.array(values[1:]).T, quantiles)
 
 
-def _specification(post: Posterior, y: Any, running: Running) -> Specification:
+def _specification(post: Posterior, y: Any, options: RunOptions) -> Specification:
     """The model of a posterior, over the data in the posterior's order."""
     if y is None and post._y is None:
         raise InputError("A store does not hold the data. Pass it: `predictive_check(y=...)`.")
-    y = post._y if y is None else as_data_array(y, storage_options=running.storage_options)
+    y = post._y if y is None else as_data_array(y, storage_options=options.storage_options)
     if set(y.dims) != set(post.dims):
         raise InputError(
             f"`y` has the dims {listing(y.dims, 32)}, but this posterior was sampled from data "
@@ -120,11 +123,11 @@ def _specification(post: Posterior, y: Any, running: Running) -> Specification:
 
 
 def _dims_of_t(post: Posterior, spec: Specification, dims: Dims) -> list[Hashable]:
-    freedom = spec.y.size - spec.model.n_coefficients
+    df = spec.y.size - spec.model.n_coefficients
     chosen = resolve_dims(post.dims, dims, "dims") or [
         dim
         for dim, size in post.sizes.items()
-        if dim not in post.replicates and 1 < size**2 <= freedom
+        if dim not in post.replicates and 1 < size**2 <= df
         if size <= _LONGEST_STRUCTURED or post.structures[dim] == "unstructured"
     ]
     if not chosen:
@@ -140,9 +143,9 @@ def _replicated(
     engine: Engine,
     kept: Mapping[str, xr.DataArray],
     count: int,
-    mean: Field,
+    mean: ArrayExpr,
     seed: int,
-) -> Iterator[Field]:
+) -> Iterator[ArrayExpr]:
     """An array from each of `count` draws, spread evenly over the chains."""
     shape, model = next(iter(kept.values())).shape[:2], spec.model
     missing = post.n_missing > 0
@@ -160,7 +163,7 @@ def _replicated(
         )
         scale, stream = float(values.get("scale", 1)), (_STREAM, number)
         array = predictive.replicate(engine.data, missing, mean, covariances, scale, seed, stream)
-        if levels := post._facts.level_values:
+        if levels := post._metadata.level_values:
             array = levels_of(array, values.get(CUTS, np.zeros(1)), np.array(levels))
         yield array
 

@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from dask_anorm._api.bayes import families
 from dask_anorm._api.bayes import store as posterior_store
 from dask_anorm._api.bayes.plan import condensed, plan_sweep
-from dask_anorm._api.bayes.posterior import Facts, Posterior
+from dask_anorm._api.bayes.posterior import Metadata, Posterior
 from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.common.alignment import Dims
@@ -24,9 +24,9 @@ from dask_anorm._api.common.checks import check_seed, whole_number
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.jobs import for_jobs, run_jobs
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._inference.data_summary import hash_total, survey
+from dask_anorm._inference.data_summary import hash_reduction, summarise_data
 from dask_anorm._inference.gibbs.chains import Chain, Schedule, advance
 from dask_anorm._inference.gibbs.setup import Setup, for_normal_data
 from dask_anorm._io.paths.atomic_writes import check_destination, names_in
@@ -127,20 +127,20 @@ def sample_posterior(
     draws, chains = whole_number(draws, "draws", 1), whole_number(chains, "chains", 1)
     warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin", 1)
     schedule = Schedule(draws, warmup, thin, math.ceil(draws * chains / _THINNED_DRAWS))
-    running = Running(memory_limit, scratch, storage_options)
-    spec = specify(y, replicates, cov, mean, running)
+    options = RunOptions(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, options)
     joint, prior_mean = resolve_prior(prior, spec, family)
-    levels = None if family == "normal" else families.find_levels(spec, family, running)
+    levels = None if family == "normal" else families.find_levels(spec, family, options)
     variables = Variables(spec, joint.hyperprior is not None, keep, store is not None, levels)
     inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
     earlier = None if store is None else _earlier_run(store, overwrite, inputs, storage_options)
-    before = None if earlier is None else posterior_store.read_facts(earlier)
+    before = None if earlier is None else posterior_store.read_metadata(earlier)
     seed = check_seed(before.seed if before and seed is None else seed)
 
     latent = 0 if levels is None else 1 + len(variables.quantities.latent)
-    plan = plan_sweep(spec, running, chains, latent)
+    plan = plan_sweep(spec, options, chains, latent)
     with plan.engine as engine:
-        found = survey(engine, spec.model, fingerprint=store is not None)
+        found = summarise_data(engine, spec.model, fingerprint=store is not None)
         if "imputed" in variables.quantities.latent and not found.missing:
             raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
         known = spec.mean.known
@@ -151,7 +151,7 @@ def sample_posterior(
         )
         identity = {}
         if store is not None:
-            of_mean = f"{engine.compute(hash_total(given))[0]:016x}"
+            of_mean = f"{engine.compute(hash_reduction(given))[0]:016x}"
             identity = {
                 "data": f"{spec.model.shape}-{found.fingerprint}",
                 "model": spec.identity() + of_mean * (known is not None),
@@ -159,19 +159,19 @@ def sample_posterior(
                 "keep": repr(sorted([*variables.quantities.kept, *variables.quantities.latent])),
             }
         jobs, imputed = for_jobs(engine), "imputed" in variables.quantities.latent
-        options: dict[str, Any] = {"seed": seed, "chains": chains, "resident": plan.resident}
+        settings: dict[str, Any] = {"seed": seed, "chains": chains, "resident": plan.resident}
         if levels is None:
             setup = for_normal_data(
-                jobs, spec.model, joint, given, found, **options, imputed=imputed
+                jobs, spec.model, joint, given, found, **settings, imputed=imputed
             )
             families.hint_if_binary(engine)
         else:
-            from dask_anorm._api.bayes import ordinal as sampling_levels  # which loads Numba
+            from dask_anorm._api.bayes import ordinal  # which loads Numba
 
             earlier_method = before.method if before and method == "auto" else method
-            method = sampling_levels.choose_method(jobs, spec, earlier_method)
-            setup = sampling_levels.prepare(jobs, levels, joint, given, variables, method, options)
-        facts = Facts(
+            method = ordinal.choose_method(jobs, spec, earlier_method)
+            setup = ordinal.prepare(jobs, levels, joint, given, variables, method, settings)
+        metadata = Metadata(
             structures=[spec.structures[dim] for dim in spec.y.dims],
             replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
             family=family,
@@ -191,14 +191,14 @@ def sample_posterior(
             method=method,
         )
         if store is not None and before is not None:
-            _check_same_run(store, before, facts)
-        _warn_of_prior_mean(setup.pull)
-        run = Run(spec, engine, facts, schedule, variables, setup.undetermined)
+            _check_same_run(store, before, metadata)
+        _warn_of_prior_mean(setup.prior_misfit)
+        run = Run(spec, engine, metadata, schedule, variables, setup.undetermined)
         result = None if earlier is None else posterior_store.read(earlier)
         if result is None or not result.complete:
             with condensed(setup, schedule.sweeps) as setup:
                 result = _sample(run, setup, store, earlier, inputs, progress)
-    result._y, result._running, result._inputs = spec.y, running, inputs
+    result._y, result._running, result._inputs = spec.y, options, inputs
     return result
 
 
@@ -242,22 +242,22 @@ def _sample(
 
 
 def _earlier_run(
-    store: PathLike, overwrite: bool, inputs: Sequence[str], options: StorageOptions
+    store: PathLike, overwrite: bool, inputs: Sequence[str], settings: StorageOptions
 ) -> xr.DataTree | None:
     """The content of a store that is to be resumed. Refuses a place that cannot be written."""
-    check_destination(store, overwrite=True, inputs=inputs, storage_options=options)
-    place = Location(store, options)
+    check_destination(store, overwrite=True, inputs=inputs, storage_options=settings)
+    place = Location(store, settings)
     with place.reporting("read"):
         if overwrite or not names_in(place):
             return None
     try:
         versions = {posterior_store.KIND: posterior_store.VERSION}
-        return open_tree(store, versions=versions, storage_options=options)[2]
+        return open_tree(store, versions=versions, storage_options=settings)[2]
     except InputError as error:
         raise InputError(f"No run can resume from this store. {error} {_WAY_OUT}") from error
 
 
-def _check_same_run(store: PathLike, before: Facts, now: Facts) -> None:
+def _check_same_run(store: PathLike, before: Metadata, now: Metadata) -> None:
     settings = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "seed")
     differing = [key for key, digest in now.identity.items() if before.identity.get(key) != digest]
     differing += [key for key in settings if getattr(before, key) != getattr(now, key)]
@@ -270,12 +270,12 @@ def _check_same_run(store: PathLike, before: Facts, now: Facts) -> None:
         )
 
 
-def _warn_of_prior_mean(pull: float) -> None:
-    if pull > 1:
+def _warn_of_prior_mean(prior_misfit: float) -> None:
+    if prior_misfit > 1:
         warnings.warn(
-            f"The prior mean overwhelms the data: it lies so far off that it adds {pull:,.1f} "
-            "times the residual sum of squares to the covariances. Give Prior a mean near the "
-            "data's, or kappa=0 for a flat prior.",
+            f"The prior mean overwhelms the data: it lies so far off that it adds "
+            f"{prior_misfit:,.1f} times the residual sum of squares to the covariances. Give Prior "
+            "a mean near the data's, or kappa=0 for a flat prior.",
             AnormWarning,
             stacklevel=3,
         )

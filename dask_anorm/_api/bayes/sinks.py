@@ -13,13 +13,13 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.bayes import store as posterior_store
-from dask_anorm._api.bayes.posterior import Facts, Posterior
+from dask_anorm._api.bayes.posterior import Metadata, Posterior
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
-from dask_anorm._engine.resources import Running, local_resources
+from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.resources import RunOptions, local_resources
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference import means
@@ -41,7 +41,7 @@ class Run:
 
     spec: Specification
     engine: Engine
-    facts: Facts
+    metadata: Metadata
     schedule: Schedule
     variables: Variables
     undetermined: Source | None  # NaN at the coefficients that have no proper posterior
@@ -53,19 +53,19 @@ class Run:
 
     def labels(self, group: str) -> range:
         """The draws that a group has in the end."""
-        stop = self.facts.draws if self.variables.groups[group] else 0
+        stop = self.metadata.draws if self.variables.groups[group] else 0
         return range(0, stop, self.schedule.stride if group == "thinned" else 1)
 
     def shapes(self, group: str, draws: int) -> dict[str, tuple[int, ...]]:
         """Of the arrays of a group, if it has so many draws."""
         templates, names = self.variables.templates, self.variables.groups[group]
-        return {name: (self.facts.chains, draws, *templates[name].shape) for name in names}
+        return {name: (self.metadata.chains, draws, *templates[name].shape) for name in names}
 
     def dataset(
         self, group: str, arrays: Mapping[str, Any], draws: int | None = None
     ) -> xr.Dataset:
         """The first `draws` of a group."""
-        chains, labels = np.arange(self.facts.chains), np.array(self.labels(group)[:draws], int)
+        chains, labels = np.arange(self.metadata.chains), np.array(self.labels(group)[:draws], int)
         return self.variables.dataset(arrays, chain=chains, draw=labels)
 
     def stacked(self, draws: Sequence[Draws]) -> dict[str, Any]:
@@ -81,12 +81,12 @@ class Run:
         """The running means."""
         if not (count := self.schedule.drawn(chains[0].state.sweep)):
             return xr.Dataset()
-        arrays, fields = averages(chains, count)
-        arrays |= {n: self.variables.arranged(n, self._shown(n, f)) for n, f in fields.items()}
+        arrays, exprs = averages(chains, count)
+        arrays |= {n: self.variables.arranged(n, self._shown(n, f)) for n, f in exprs.items()}
         return self.variables.dataset(arrays)
 
     def _shown(self, name: str, value: Any) -> Any:
-        if not isinstance(value, Field):
+        if not isinstance(value, ArrayExpr):
             return value
         if self.undetermined is not None and name == "imputed":
             marks = means.expand(self.undetermined, self.spec.model.designs)
@@ -107,7 +107,7 @@ class MemorySink:
         self._run, groups = run, run.variables.groups
         shapes = {group: run.shapes(group, len(run.labels(group))) for group in groups}
         need = sum(8 * math.prod(shape) for each in shapes.values() for shape in each.values())
-        if need > local_resources(Running()).process_bytes:
+        if need > local_resources(RunOptions()).process_bytes:
             raise MemoryLimitError(
                 f"The draws would take {format_bytes(need)} of memory. Give a `store` for them to "
                 "stream into, or keep fewer."
@@ -130,14 +130,14 @@ class MemorySink:
         """The result."""
         run = self._run
         draws, thinned = (run.dataset(group, arrays) for group, arrays in self._arrays.items())
-        return Posterior(run.facts, run.modes, run.spec.mean, draws, thinned, run.means(chains))
+        return Posterior(run.metadata, run.modes, run.spec.mean, draws, thinned, run.means(chains))
 
 
 class StoreSink:
     """Draws in a store, with the chains from which they go on."""
 
     def __init__(self, run: Run, path: PathLike) -> None:
-        self._run, self._path, self._options = run, path, run.engine.running.storage_options
+        self._run, self._path, self._options = run, path, run.engine.options.storage_options
         self._waiting: dict[str, list[Any]] = defaultdict(list)
         self._chains: Sequence[Chain] = ()  # those that the waiting draws lead to, if uncommitted
         self._due = time.monotonic() + _LEAST_SECONDS
@@ -149,7 +149,7 @@ class StoreSink:
             empty = {name: np.empty(shape) for name, shape in run.shapes(group, 0).items()}
             groups[group] = run.dataset(group, empty, 0)
         save_tree(
-            posterior_store.as_tree(run.facts, run.modes, run.spec.mean, groups),
+            posterior_store.as_tree(run.metadata, run.modes, run.spec.mean, groups),
             self._path,
             kind=posterior_store.KIND,
             version=posterior_store.VERSION,

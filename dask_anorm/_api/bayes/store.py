@@ -10,11 +10,11 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
-from dask_anorm._api.bayes.posterior import Facts, Posterior
+from dask_anorm._api.bayes.posterior import Metadata, Posterior
 from dask_anorm._api.common.ownership import watched
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
-from dask_anorm._api.results import stored_model as stored_modes
+from dask_anorm._api.results import stored_model
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 
 KIND = "posterior"
@@ -22,24 +22,27 @@ VERSION = 1
 
 
 def as_tree(
-    facts: Facts, modes: Mapping[Hashable, Mode], form: MeanForm, groups: Mapping[str, xr.Dataset]
+    metadata: Metadata,
+    modes: Mapping[Hashable, Mode],
+    form: MeanForm,
+    groups: Mapping[str, xr.Dataset],
 ) -> xr.DataTree:
     """The content of a store, with some of the groups of values."""
-    nodes = {"/": xr.Dataset(attrs=dataclasses.asdict(facts))}
+    nodes = {"/": xr.Dataset(attrs=dataclasses.asdict(metadata))}
     nodes |= {name: for_tree(dataset) for name, dataset in groups.items()}
-    nodes |= stored_modes.mode_groups(modes) | stored_modes.form_groups(form, tuple(modes))
+    nodes |= stored_model.mode_groups(modes) | stored_model.form_groups(form, tuple(modes))
     return xr.DataTree.from_dict(nodes)
 
 
 def tree_of(post: Posterior) -> xr.DataTree:
     """The content of a posterior's store."""
     groups = {"posterior": post._draws, "thinned": post._thinned, "means": post._means}
-    return as_tree(post._facts, post._modes, post._form, groups)
+    return as_tree(post._metadata, post._modes, post._form, groups)
 
 
-def read_facts(tree: xr.DataTree) -> Facts:
+def read_metadata(tree: xr.DataTree) -> Metadata:
     """The plain values in a store."""
-    return stored_modes.read_fields(Facts, tree.attrs)
+    return stored_model.read_fields(Metadata, tree.attrs)
 
 
 def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
@@ -50,11 +53,11 @@ def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
 
 def read(tree: xr.DataTree) -> Posterior:
     """Rebuild a posterior from its store, with the draws that it has so far."""
-    modes = stored_modes.read_modes(tree)
+    modes = stored_model.read_modes(tree)
     draws, thinned = (from_tree(tree.children[name]) for name in ("posterior", "thinned"))
     groups = (draws, thinned, latest(tree, "means") or xr.Dataset())
-    form = stored_modes.read_form(tree, tuple(modes))
-    return Posterior(read_facts(tree), modes, form, *map(_watched, groups))
+    form = stored_model.read_form(tree, tuple(modes))
+    return Posterior(read_metadata(tree), modes, form, *map(_watched, groups))
 
 
 def _watched(group: xr.Dataset) -> xr.Dataset:

@@ -75,18 +75,18 @@ def variable(draws: xr.Dataset, name: str) -> xr.DataArray:
             "sample with it named in `keep`."
         )
     cov = draws[matrices[name]].compute()
-    spread = np.sqrt(cov.values.diagonal(axis1=2, axis2=3))
-    values = cov.values / spread[..., None] / spread[..., None, :]
+    std = np.sqrt(cov.values.diagonal(axis1=2, axis2=3))
+    values = cov.values / std[..., None] / std[..., None, :]
     return cov.copy(data=np.where(np.eye(cov.shape[2], dtype=bool), 1.0, values))
 
 
 def _row(arviz: ModuleType, values: np.ndarray, quantiles: list[float]) -> list[float]:
-    spread = values.std(ddof=1) if values.size > 1 else np.nan
-    figures = [values.mean(), spread, *np.quantile(values, quantiles)]
-    if not spread > 0 or values.shape[1] < _LEAST_DRAWS:
+    std = values.std(ddof=1) if values.size > 1 else np.nan
+    figures = [values.mean(), std, *np.quantile(values, quantiles)]
+    if not std > 0 or values.shape[1] < _LEAST_DRAWS:
         return [*figures, np.nan, np.nan, np.nan]
     # ArviZ takes values within a fixed distance for equal, so take out the unit, exactly.
-    values = np.ldexp(values, -math.frexp(spread)[1])
+    values = np.ldexp(values, -math.frexp(std)[1])
     chains = values if len(values) > 1 else values[0, values.size % 2 :].reshape(2, -1)
     sizes = [arviz.ess(values, method="bulk"), arviz.ess(values, method="tail", prob=(0.05, 0.95))]
     return [*figures, *map(float, sizes), float(arviz.rhat(chains))]

@@ -89,7 +89,7 @@ class Variables:
             for dim in estimated:
                 if spec.structures[dim].partition(":")[0] in WITH_DEPENDENCE:
                     arrays[f"dependence_{dim}"] = scalar
-            if levels.freedom.cuts:
+            if levels.identification.cuts:
                 cuts = cut_labels(levels.labels)
                 arrays[CUTS] = xr.DataArray(_blank((len(cuts),)), {"cut": cuts})
         for dim in estimated:
@@ -118,7 +118,7 @@ class Variables:
 
     def _unidentified(self) -> set[str]:
         """The scalars of which levels say nothing. One stays if no other would be left to trace."""
-        if self._levels is None or not self._levels.freedom.unit:
+        if self._levels is None or not self._levels.identification.unit:
             return set() if self._levels is None else {"gamma"}
         names = {"scale", "total_variance", "gamma"}
         others = any(not each.ndim for name, each in self.templates.items() if name not in names)

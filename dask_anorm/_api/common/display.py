@@ -68,7 +68,7 @@ def overview(result: Any) -> Overview:
 
 
 def _of_fit(fit: AnyFit) -> Overview:
-    error = f" ± {fit._facts.loglik_error:.2g}" if fit._facts.loglik_error else ""
+    error = f" ± {fit._metadata.loglik_error:.2g}" if fit._metadata.loglik_error else ""
     figures = [
         (
             "cells",
@@ -87,18 +87,22 @@ def _of_fit(fit: AnyFit) -> Overview:
 
 
 def _of_posterior(post: Posterior) -> Overview:
-    facts = post._facts
-    kept = f"1 in {facts.thin:,}" if facts.thin > 1 else "all"
-    sweeps = f"{facts.warmup:,} of warm-up, then {kept} kept"
+    metadata = post._metadata
+    kept = f"1 in {metadata.thin:,}" if metadata.thin > 1 else "all"
+    sweeps = f"{metadata.warmup:,} of warm-up, then {kept} kept"
     figures = [
-        ("family", facts.family, "The kind of data that the model is for."),
+        ("family", metadata.family, "The kind of data that the model is for."),
         ("missing cells", f"{post.n_missing:,}", "They are drawn anew in each sweep."),
         ("sweeps", sweeps, "A sweep draws every parameter once."),
         ("seed", str(post.seed), "It repeats the run."),
-        ("prior kappa", f"{facts.kappa:g}", "The prior mean's weight, in replicates; 0 is flat."),
+        (
+            "prior kappa",
+            f"{metadata.kappa:g}",
+            "The prior mean's weight, in replicates; 0 is flat.",
+        ),
     ]
     if post.draws:
-        gamma = f"{post.gamma:.6g}" + " (posterior mean)" * (facts.gamma is None)
+        gamma = f"{post.gamma:.6g}" + " (posterior mean)" * (metadata.gamma is None)
         figures += [
             ("prior gamma", gamma, "The trace that the prior expects of each covariance."),
             ("scale", f"{post.scale:.6g}", "The posterior mean of the average variance of a cell."),
@@ -108,7 +112,7 @@ def _of_posterior(post: Posterior) -> Overview:
         estimate = fit_text.describe(at_means(post, dim)) if post.draws else ""
         dims.append([str(dim), f"{size:,}", post._form.kind(dim), post.structures[dim], estimate])
     heading = f"Posterior: {post.chains} chain{'s' * (post.chains > 1)} of {post.draws:,} draws"
-    unfinished = f"The run stopped short of its {facts.draws:,} draws. The same call resumes it."
+    unfinished = f"The run stopped short of its {metadata.draws:,} draws. The same call resumes it."
     return Overview(heading, figures, dims, [] if post.complete else [unfinished])
 
 

@@ -10,11 +10,11 @@ import xarray as xr
 import zarr
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Node
+from dask_anorm._engine.expressions import ArrayExpr, Node
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.reductions import ArrayTotal
+from dask_anorm._engine.reductions import ArrayReduction
 from dask_anorm._engine.regions import everything
-from dask_anorm._engine.resources import Running, local_resources
+from dask_anorm._engine.resources import RunOptions, local_resources
 from dask_anorm._engine.sources import InMemory, Noise, Source
 from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._kernels.blas_library import one_blas_thread
@@ -34,11 +34,11 @@ def is_plain(y: Any) -> bool:
     return type(y) is np.ndarray and y.dtype.kind in "fiub" and y.ndim > 0 and y.size > 0
 
 
-def is_large(cells: int, running: Running) -> bool:
+def is_large(cells: int, options: RunOptions) -> bool:
     """Whether a float64 result that nobody holds yet should be left lazy."""
-    if running.memory_limit is None:
+    if options.memory_limit is None:
         return 8 * cells > _LARGE_BYTES
-    return 8 * cells > min(_LARGE_BYTES, local_resources(running).process_bytes / 4)
+    return 8 * cells > min(_LARGE_BYTES, local_resources(options).process_bytes / 4)
 
 
 def small_work(cells: int) -> contextlib.AbstractContextManager[None]:
@@ -46,22 +46,24 @@ def small_work(cells: int) -> contextlib.AbstractContextManager[None]:
     return one_blas_thread() if cells > _UNTHREADED_CELLS else contextlib.nullcontext()
 
 
-def evaluated(target: Field | ArrayTotal, running: Running, name: str, defer: bool = False) -> Any:
+def evaluated(
+    target: ArrayExpr | ArrayReduction, options: RunOptions, name: str, defer: bool = False
+) -> Any:
     """A Dask array if `defer` or if the pass reads lazy data; otherwise a NumPy array."""
     nodes: list[Node] = [target]
     for node in nodes:
         nodes.extend(node.inputs)
     if defer or any(map(_is_lazy, nodes)):
-        return lazy(target, running=running, name=name)[0]
+        return lazy(target, options=options, name=name)[0]
     largest = max(nodes, key=lambda node: node.size)
-    if largest.size <= _FEW_CELLS and running.memory_limit is None:
+    if largest.size <= _FEW_CELLS and options.memory_limit is None:
         with small_work(largest.size):
             values = evaluate_whole(target, {})
-        if isinstance(target, ArrayTotal):
+        if isinstance(target, ArrayReduction):
             return target.accumulate(None, everything(target.shape), values)
         return values
     # The pass holds its own sources, so the engine needs only their extent.
-    with Engine(np.broadcast_to(0.0, largest.shape), lambda _: [target], running) as engine:
+    with Engine(np.broadcast_to(0.0, largest.shape), lambda _: [target], options) as engine:
         (result,) = engine.compute(target, name=name)
         if isinstance(result, Source):
             return result.read(everything(result.shape))

@@ -38,20 +38,20 @@ def heading(fit: "AnyFit") -> str:
 
 def summary(fit: "AnyFit") -> Text:
     """The figures of the whole fit, then a line for each dim."""
-    facts = fit._facts
+    metadata = fit._metadata
     figures = [
         ["cells", f"{fit.n_observed:,} observed, {fit.n_missing:,} missing"],
-        *([["solver", facts.solver]] if facts.solver else []),
+        *([["solver", metadata.solver]] if metadata.solver else []),
         ["log-likelihood", f"{fit.loglik:.5f}{_error(fit)}"],
         *([name, value] for name, value, _ in criteria(fit)),
     ]
-    lines = [f"{title(fit)} ({facts.method}, {facts.path})", "", *table(figures), ""]
+    lines = [f"{title(fit)} ({metadata.method}, {metadata.path})", "", *table(figures), ""]
     return Text("\n".join([*lines, *table(dim_rows(fit, "d")), *fit._boundaries()]))
 
 
 def title(fit: "AnyFit") -> str:
     """What was fitted, and how that ended."""
-    kind = "Array normal posterior mode" if fit._facts.posterior_mode else "Array normal fit"
+    kind = "Array normal posterior mode" if fit._metadata.posterior_mode else "Array normal fit"
     return f"{'Factor fit' if hasattr(fit, 'ranks') else kind}: {_outcome(fit)}"
 
 
@@ -62,7 +62,7 @@ def criteria(fit: "AnyFit") -> list[tuple[str, str, str]]:
         ("AIC", f"{fit.aic:.2f}", "Fit against size; lower is better among models of this data."),
         ("BIC", f"{fit.bic:.2f}", "Like AIC, with a heavier penalty for each parameter."),
     ]
-    scale = f"{fit._facts.scale:.6g}"
+    scale = f"{fit._metadata.scale:.6g}"
     if not hasattr(fit, "explained"):
         return [*figures, ("scale", scale, "The average variance of a cell.")]
     return [
@@ -104,7 +104,7 @@ def describe_mean(mean: xr.DataArray) -> str:
 
 
 def _error(fit: "AnyFit") -> str:
-    error = fit._facts.loglik_error
+    error = fit._metadata.loglik_error
     return f" (estimated, standard error {error:.2g})" if error else ""
 
 

@@ -9,7 +9,7 @@ from dask_anorm._inference.missing.holes import Choice, check_choice
 
 
 @dataclass(frozen=True)
-class Solving:
+class SolverOptions:
     """Those of a fit."""
 
     solver: Choice = "auto"

@@ -10,13 +10,11 @@ from dask_anorm._api.algebra.products import MemoryLimit, ScratchPath
 from dask_anorm._api.common.fit_text import describe_mean, table
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.common.progress import task_bars
-from dask_anorm._api.distribution import conditioning as derived
-from dask_anorm._api.distribution import density
-from dask_anorm._api.distribution import imputation as imputing
+from dask_anorm._api.distribution import conditioning, density, imputation
 from dask_anorm._api.distribution import simulation as draws
-from dask_anorm._api.distribution.parameters import Parts, from_arguments
+from dask_anorm._api.distribution.parameters import Parameters, from_arguments
 from dask_anorm._api.model.covariances import Matrices, Mode
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import Choice
 
@@ -62,22 +60,22 @@ class ArrayNormal:
         *,
         sizes: Mapping[Any, Any] | None = None,
     ) -> None:
-        self._parts = from_arguments(mean, cov, scale, sizes)
+        self._params = from_arguments(mean, cov, scale, sizes)
 
     @classmethod
-    def _from_parts(cls, parts: Parts) -> Self:
+    def _from_params(cls, params: Parameters) -> Self:
         self = cls.__new__(cls)
-        self._parts = parts
+        self._params = params
         return self
 
     @property
     def _modes(self) -> dict[Hashable, Mode]:
-        return self._parts.modes
+        return self._params.modes
 
     @property
     def mean(self) -> xr.DataArray:
         """The mean. It is constant along the dims that it lacks."""
-        return lent(self._parts.mean)
+        return lent(self._params.mean)
 
     @property
     def cov(self) -> Matrices:
@@ -92,17 +90,17 @@ class ArrayNormal:
     @property
     def scale(self) -> float:
         """The number that multiplies the product of the covariances."""
-        return self._parts.scale
+        return self._params.scale
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
         """The dims of one draw."""
-        return self._parts.dims
+        return self._params.dims
 
     @property
     def sizes(self) -> Mapping[Hashable, int]:
         """The length of each dim."""
-        return MappingProxyType(dict(zip(self.dims, self._parts.shape, strict=True)))
+        return MappingProxyType(dict(zip(self.dims, self._params.shape, strict=True)))
 
     def logpdf(
         self,
@@ -137,7 +135,7 @@ class ArrayNormal:
             labelled if `y` is, and lazy if `y` or the mean is.
         """
         with task_bars(progress, "logpdf"):
-            return density.logpdf(self._parts, y, Running(memory_limit, scratch), solver)
+            return density.logpdf(self._params, y, RunOptions(memory_limit, scratch), solver)
 
     def impute(
         self,
@@ -185,9 +183,9 @@ class ArrayNormal:
         >>> filled["mean"].values.round(6), filled["std"].values.round(6)
         (array([2. , 1.2]), array([0. , 0.8]))
         """
-        running = Running(memory_limit, scratch)
+        options = RunOptions(memory_limit, scratch)
         with task_bars(progress, "impute"):
-            return imputing.impute(self._parts, y, draws, seed, solver, probes, running)
+            return imputation.impute(self._params, y, draws, seed, solver, probes, options)
 
     def sample(
         self,
@@ -214,7 +212,7 @@ class ArrayNormal:
         DataArray
             Lazy if the mean is, or if it exceeds 128 MiB or a quarter of `memory_limit`.
         """
-        return draws.sample(self._parts, size, seed, Running(memory_limit, scratch))
+        return draws.sample(self._params, size, seed, RunOptions(memory_limit, scratch))
 
     def whiten(
         self, y: Any, *, memory_limit: MemoryLimit = None, scratch: ScratchPath = None
@@ -233,7 +231,7 @@ class ArrayNormal:
         DataArray, NumPy or Dask array
             In float64, laid out like `y`, and lazy if `y` or the mean is.
         """
-        return density.whiten(self._parts, y, Running(memory_limit, scratch))
+        return density.whiten(self._params, y, RunOptions(memory_limit, scratch))
 
     def transform(
         self,
@@ -256,8 +254,8 @@ class ArrayNormal:
         ArrayNormal
             With the covariance ``matrix @ cov[dim] @ matrix.T`` along each of those dims.
         """
-        running = Running(memory_limit, scratch)
-        return self._from_parts(derived.transform(self._parts, matrices, running))
+        options = RunOptions(memory_limit, scratch)
+        return self._from_params(conditioning.transform(self._params, matrices, options))
 
     def marginal(self, indexers: Mapping[Any, Any] | None = None, /, **labels: Any) -> Self:
         """The distribution of the cells at some labels.
@@ -275,7 +273,9 @@ class ArrayNormal:
         """
         if indexers is not None and not isinstance(indexers, Mapping):
             raise InputError(f"Select by dim, as in `marginal({{{self.dims[0]!r}: labels}})`.")
-        return self._from_parts(derived.marginal(self._parts, {**(indexers or {}), **labels}))
+        return self._from_params(
+            conditioning.marginal(self._params, {**(indexers or {}), **labels})
+        )
 
     def condition(
         self,
@@ -303,8 +303,8 @@ class ArrayNormal:
             Its mean is the prediction, lazy if it depends on lazy data. A structured covariance
             stays structured.
         """
-        running = Running(memory_limit, scratch)
-        return self._from_parts(derived.condition(self._parts, observed, at, running))
+        options = RunOptions(memory_limit, scratch)
+        return self._from_params(conditioning.condition(self._params, observed, at, options))
 
     def _repr_html_(self) -> str:
         from dask_anorm._api.common.display import to_html
@@ -312,7 +312,7 @@ class ArrayNormal:
         return to_html(self)
 
     def __repr__(self) -> str:
-        rows = [["  mean", describe_mean(self._parts.mean)], ["  scale", f"{self.scale:.6g}"]]
+        rows = [["  mean", describe_mean(self._params.mean)], ["  scale", f"{self.scale:.6g}"]]
         rows += [[f"  cov[{dim!r}]", _described(mode)] for dim, mode in self._modes.items()]
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.sizes.items())
         return "\n".join([f"<ArrayNormal ({sizes})>", *table(rows)])

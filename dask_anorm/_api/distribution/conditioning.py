@@ -14,11 +14,11 @@ from dask_anorm._api.common.alignment import aligned, listing, resolve_keys
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
 from dask_anorm._api.distribution.density import residuals
-from dask_anorm._api.distribution.parameters import Parts, numbered, spread_over
+from dask_anorm._api.distribution.parameters import Parameters, broadcast_over, numbered
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.structures import known_covariance
 from dask_anorm._engine.expressions import Map, tucker
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.coordinates import along
@@ -26,10 +26,10 @@ from dask_anorm._model.conditioning import conditional, transformed
 from dask_anorm._model.structures.identity import Identity
 
 
-def transform(parts: Parts, matrices: Any, running: Running) -> Parts:
+def transform(params: Parameters, matrices: Any, options: RunOptions) -> Parameters:
     """The distribution of the Tucker product of a draw with `matrices`."""
-    lined = lined_up(parts.positions, by_dim(parts.dims, matrices))
-    modes, renamed = dict(parts.modes), {dim: each.dim for dim, each in lined.items()}
+    lined = lined_up(params.positions, by_dim(params.dims, matrices))
+    modes, renamed = dict(params.modes), {dim: each.dim for dim, each in lined.items()}
     factors = {dim: each.values.astype(np.float64) for dim, each in lined.items()}
     for dim, (_, name, coords) in lined.items():
         rows, columns = factors[dim].shape
@@ -39,34 +39,34 @@ def transform(parts: Parts, matrices: Any, running: Running) -> Parts:
         )
         if rows > columns:
             raise dependent
-        product = transformed(parts.modes[dim].covariance, factors[dim])
+        product = transformed(params.modes[dim].covariance, factors[dim])
         try:
             covariance = known_covariance(product, numbered(name, rows, xr.Coordinates()), name)
         except InputError:
             raise dependent from None
         modes[dim] = Mode(name, covariance, coords)
 
-    mean = parts.mean
+    mean = params.mean
     if mean.ndim or mean.chunks is not None or mean.data != 0:
-        dims = tuple(dim for dim in parts.dims if dim in mean.dims or dim in lined)
+        dims = tuple(dim for dim in params.dims if dim in mean.dims or dim in lined)
         # Along a dim where the mean is constant, only the sums of the rows matter.
         by_axis = {
             dims.index(dim): matrix if dim in mean.dims else matrix.sum(axis=1, keepdims=True)
             for dim, matrix in factors.items()
         }
         cells = math.prod(modes[dim].covariance.size for dim in dims)
-        defer = cells > mean.size and is_large(cells, running)
-        values = multiplied(spread_over(mean, dims), by_axis, running, defer)
+        defer = cells > mean.size and is_large(cells, options)
+        values = multiplied(broadcast_over(mean, dims), by_axis, options, defer)
         frame = Frame((renamed.get(dim, dim) for dim in dims), (modes[dim].coords for dim in dims))
         mean = frame.around(values, mean.name)
-    return Parts(mean, {mode.dim: mode for mode in modes.values()}, parts.scale)
+    return Parameters(mean, {mode.dim: mode for mode in modes.values()}, params.scale)
 
 
-def marginal(parts: Parts, indexers: Mapping[Any, Any]) -> Parts:
+def marginal(params: Parameters, indexers: Mapping[Any, Any]) -> Parameters:
     """The distribution of the cells at some labels."""
-    mean, modes, scale = parts.mean, dict(parts.modes), parts.scale
-    for dim, labels in resolve_keys(parts.dims, indexers, "marginal").items():
-        chosen, covariance = _selected(parts.positions[dim], labels), modes[dim].covariance
+    mean, modes, scale = params.mean, dict(params.modes), params.scale
+    for dim, labels in resolve_keys(params.dims, indexers, "marginal").items():
+        chosen, covariance = _selected(params.positions[dim], labels), modes[dim].covariance
         mean = _taken(mean, dim, chosen.values)
         if chosen.ndim:
             modes[dim] = Mode(dim, covariance.subset(chosen.values), along(chosen, dim))
@@ -75,15 +75,15 @@ def marginal(parts: Parts, indexers: Mapping[Any, Any]) -> Parts:
             del modes[dim]
     if not modes:
         raise InputError("The selection leaves no dim. Put one label in a list, to keep its dim.")
-    return Parts(mean, modes, scale)
+    return Parameters(mean, modes, scale)
 
 
-def condition(parts: Parts, observed: Any, at: Any, running: Running) -> Parts:
+def condition(params: Parameters, observed: Any, at: Any, options: RunOptions) -> Parameters:
     """The distribution of the other slices of a dim, or of those `at` some labels, given some."""
     y = as_data_array(observed)
-    y = y.expand_dims([d for d in parts.dims if d not in y.dims and d in y.coords])
-    dim = _partly_seen(parts, y)
-    own = parts.positions[dim]
+    y = y.expand_dims([d for d in params.dims if d not in y.dims and d in y.coords])
+    dim = _partly_seen(params, y)
+    own = params.positions[dim]
     if dim not in own.indexes:
         own = own.assign_coords({dim: own.values})
     seen = _selected(own, y.indexes[dim]).values
@@ -95,39 +95,41 @@ def condition(parts: Parts, observed: Any, at: Any, running: Running) -> Parts:
             raise InputError(
                 f"`at` names {listing(both)} of {dim!r}, which are observed. Drop them."
             )
-    for other in parts.dims:
+    for other in params.dims:
         if other != dim:
-            y = _in_order(y, parts.positions[other], other)
+            y = _in_order(y, params.positions[other], other)
 
-    given = conditional(parts.modes[dim].covariance, seen, chosen.values)
-    extra = [each for each in y.dims if each not in parts.dims]
+    given = conditional(params.modes[dim].covariance, seen, chosen.values)
+    extra = [each for each in y.dims if each not in params.dims]
     modes = {each: Mode(each, Identity(y.sizes[each]), along(y, each)) for each in extra}
-    modes |= parts.modes | {dim: Mode(dim, given.covariance, along(chosen, dim))}
-    mean = _taken(parts.mean, dim, chosen.values)
+    modes |= params.modes | {dim: Mode(dim, given.covariance, along(chosen, dim))}
+    mean = _taken(params.mean, dim, chosen.values)
     if given.regression is None:
         mean = mean.assign_coords(modes[dim].coords) if dim in mean.dims else mean
-        return Parts(mean, modes, parts.scale * given.scale)
+        return Parameters(mean, modes, params.scale * given.scale)
 
     # M_b + (Y_a - M_a) x Sigma_ba Sigma_aa^-1
     if given.used is not None:
         y, seen = _taken(y, dim, given.used), seen[given.used]
-    errors = residuals(y.data, spread_over(_taken(parts.mean, dim, seen), y.dims))
+    errors = residuals(y.data, broadcast_over(_taken(params.mean, dim, seen), y.dims))
     shift = tucker(errors, {y.dims.index(dim): given.regression})
-    field = Map(np.add, shift, as_source(spread_over(mean, y.dims)), fresh=True)
-    defer = field.size > y.size and is_large(field.size, running)
-    values = evaluated(field, running, "condition", defer)
+    expr = Map(np.add, shift, as_source(broadcast_over(mean, y.dims)), fresh=True)
+    defer = expr.size > y.size and is_large(expr.size, options)
+    values = evaluated(expr, options, "condition", defer)
     mean = Frame(y.dims, (mode.coords for mode in modes.values())).around(values, y.name)
-    return Parts(mean.transpose(*modes), modes, parts.scale * given.scale)
+    return Parameters(mean.transpose(*modes), modes, params.scale * given.scale)
 
 
-def _partly_seen(parts: Parts, y: xr.DataArray) -> Hashable:
+def _partly_seen(params: Parameters, y: xr.DataArray) -> Hashable:
     """The one dim along which `y` has only some of the slices."""
-    if lacking := [dim for dim in parts.dims if dim not in y.dims]:
+    if lacking := [dim for dim in params.dims if dim not in y.dims]:
         raise InputError(
             f"The observed slices lack the dim {listing(lacking)}. Give a DataArray with the dims "
-            f"{listing(parts.dims, 32)}, and with some of the labels along one of them."
+            f"{listing(params.dims, 32)}, and with some of the labels along one of them."
         )
-    short = [dim for dim, size in zip(parts.dims, parts.shape, strict=True) if y.sizes[dim] < size]
+    short = [
+        dim for dim, size in zip(params.dims, params.shape, strict=True) if y.sizes[dim] < size
+    ]
     if len(short) != 1:
         found = f"only some along {listing(short)}" if short else "all, leaving none to predict"
         raise InputError(

@@ -12,18 +12,18 @@ import xarray as xr
 from dask_anorm._api.common.alignment import aligned, listing
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_bare, is_plain, small_work
-from dask_anorm._api.distribution.missing import surveyed
-from dask_anorm._api.distribution.parameters import Parts, spread_over
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.reductions import ArrayTotal
+from dask_anorm._api.distribution.missing import masked_data
+from dask_anorm._api.distribution.parameters import Parameters, broadcast_over
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.reductions import ArrayReduction
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.resources import Running, available
+from dask_anorm._engine.resources import RunOptions, available
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.density import block_deviances, deviances
 from dask_anorm._inference.missing.direct import WORKSPACE, working_bytes
 from dask_anorm._inference.missing.holes import Choice, check_choice
-from dask_anorm._inference.missing.solver import Effort, multiplied
+from dask_anorm._inference.missing.solver import CGSettings, multiplied
 from dask_anorm._io.arrays.validation import default_dims
 from dask_anorm._kernels.banded import Reordered
 from dask_anorm._kernels.operators import Operator
@@ -54,93 +54,93 @@ class Observed(NamedTuple):
         return tuple(modes.get(k) or Identity(size) for k, size in enumerate(self.values.shape))
 
 
-def line_up(parts: Parts, y: Any) -> Observed:
+def line_up(params: Parameters, y: Any) -> Observed:
     """Match `y` to the distribution by its dims and labels, or else by its trailing axes."""
     if is_plain(y):
-        return _by_position(parts, y, None)
+        return _by_position(params, y, None)
     data = as_data_array(y)
     labelled = None if is_bare(y) else data
-    lacking = [dim for dim in parts.dims if dim not in data.dims]
+    lacking = [dim for dim in params.dims if dim not in data.dims]
     unnamed = list(data.dims) == default_dims(data.ndim)
     if unnamed and (lacking or not isinstance(y, xr.DataArray)):
-        return _by_position(parts, data.data, labelled)
+        return _by_position(params, data.data, labelled)
     if lacking:
         raise InputError(
             f"The data lacks the dim {listing(lacking)} of the distribution; it has "
             f"{listing(data.dims, 32)}. Rename its dims, or take the `marginal` first."
         )
-    mean, whiteners, modes, orders = parts.mean, {}, {}, {}
-    for dim, whitener in zip(parts.dims, parts.whiteners, strict=True):
-        own, axis = parts.positions[dim], data.dims.index(dim)
+    mean, whiteners, modes, orders = params.mean, {}, {}, {}
+    for dim, whitener in zip(params.dims, params.whiteners, strict=True):
+        own, axis = params.positions[dim], data.dims.index(dim)
         if (ranks := aligned(own, dim, data, dim, "The distribution")) is not own:
             whitener = whitener and Reordered(whitener, ranks.values)
             mean = mean.isel({dim: ranks.values}, missing_dims="ignore")
             orders[axis] = ranks.values
-        whiteners[axis], modes[axis] = whitener, parts.modes[dim].covariance
-    return Observed(data.data, spread_over(mean, data.dims), whiteners, labelled, modes, orders)
+        whiteners[axis], modes[axis] = whitener, params.modes[dim].covariance
+    return Observed(data.data, broadcast_over(mean, data.dims), whiteners, labelled, modes, orders)
 
 
-def _by_position(parts: Parts, values: Any, labelled: xr.DataArray | None) -> Observed:
-    axes = _axes(parts, values.shape)
-    centre = parts.centre
+def _by_position(params: Parameters, values: Any, labelled: xr.DataArray | None) -> Observed:
+    axes = _axes(params, values.shape)
+    centre = params.centre
     if values.ndim > len(axes):
         centre = centre[tuple(slice(None) if k in axes else None for k in range(values.ndim))]
-    modes = {axis: mode.covariance for axis, mode in zip(axes, parts.modes.values(), strict=True)}
-    whiteners = dict(zip(axes, parts.whiteners, strict=True))
+    modes = {axis: mode.covariance for axis, mode in zip(axes, params.modes.values(), strict=True)}
+    whiteners = dict(zip(axes, params.whiteners, strict=True))
     return Observed(values, centre, whiteners, labelled, modes, {})
 
 
-def _axes(parts: Parts, shape: tuple[int, ...]) -> list[int]:
+def _axes(params: Parameters, shape: tuple[int, ...]) -> list[int]:
     """Where the dims lie in data without names: as in the fitted data, last, or at "dim_<axis>"."""
-    ndim, extra = len(shape), len(shape) - len(parts.dims)
-    for dims in (parts.fitted_dims, (None,) * extra + parts.dims, default_dims(ndim)):
-        axes = [axis for axis, dim in enumerate(dims) if dim in parts.dims]
-        in_order = tuple(dims[axis] for axis in axes) == parts.dims
-        if len(dims) == ndim and in_order and tuple(shape[axis] for axis in axes) == parts.shape:
+    ndim, extra = len(shape), len(shape) - len(params.dims)
+    for dims in (params.fitted_dims, (None,) * extra + params.dims, default_dims(ndim)):
+        axes = [axis for axis, dim in enumerate(dims) if dim in params.dims]
+        in_order = tuple(dims[axis] for axis in axes) == params.dims
+        if len(dims) == ndim and in_order and tuple(shape[axis] for axis in axes) == params.shape:
             return axes
     raise InputError(
         f"The data has shape {shape}, but without dim names its last axes must have "
-        f"the shape {parts.shape} of {listing(parts.dims, 32)}. Put the replicates first."
+        f"the shape {params.shape} of {listing(params.dims, 32)}. Put the replicates first."
     )
 
 
-def whiten(parts: Parts, y: Any, running: Running) -> Any:
+def whiten(params: Parameters, y: Any, options: RunOptions) -> Any:
     """The residuals of `y`, with the identity as their covariance."""
-    seen = line_up(parts, y)
-    field = tucker(residuals(seen.values, seen.centre, parts.scale**-0.5), seen.whiteners)
-    values = evaluated(field, running, "whiten")
+    seen = line_up(params, y)
+    expr = tucker(residuals(seen.values, seen.centre, params.scale**-0.5), seen.whiteners)
+    values = evaluated(expr, options, "whiten")
     if (data := seen.labelled) is None:
         return values
     return Frame(data.dims, [data.coords]).around(values, data.name)
 
 
-def logpdf(parts: Parts, y: Any, running: Running, solver: Choice = "auto") -> Any:
+def logpdf(params: Parameters, y: Any, options: RunOptions, solver: Choice = "auto") -> Any:
     """The log density of the observed cells of each replicate in `y`."""
     check_choice(solver)
-    seen = line_up(parts, y)
+    seen = line_up(params, y)
     in_memory = isinstance(seen.values, np.ndarray) and isinstance(seen.centre, np.ndarray)
-    single = seen.values.ndim == len(parts.dims)
+    single = seen.values.ndim == len(params.dims)
     if in_memory or single:
         try:
-            deviance = np.asarray(_squares(seen, running)) / parts.scale
+            deviance = np.asarray(_squares(seen, options)) / params.scale
         except _MissingCellsError:
-            deviance = _surveyed_deviance(seen, parts.scale, running, solver)
+            deviance = _masked_deviance(seen, params.scale, options, solver)
     else:  # the result is lazy, so whether a cell is missing is not known yet
-        deviance = _blockwise_deviance(seen, parts.scale, running) if solver == "auto" else None
+        deviance = _blockwise_deviance(seen, params.scale, options) if solver == "auto" else None
         if deviance is None:
-            deviance = _surveyed_deviance(seen, parts.scale, running, solver)
+            deviance = _masked_deviance(seen, params.scale, options, solver)
     if single:
-        return parts.log_peak - float(deviance) / 2
-    values = parts.log_peak - deviance / 2
+        return params.log_peak - float(deviance) / 2
+    values = params.log_peak - deviance / 2
     if (data := seen.labelled) is None:
         return values
     dims: list[Hashable] = [d for axis, d in enumerate(data.dims) if axis not in seen.whiteners]
     return Frame(dims, [data.coords]).around(values, "logpdf")
 
 
-def _blockwise_deviance(seen: Observed, scale: float, running: Running) -> Any:
+def _blockwise_deviance(seen: Observed, scale: float, options: RunOptions) -> Any:
     """A Dask array whose blocks deal with their own holes; None if a replicate is too large."""
-    axes, room = tuple(sorted(seen.whiteners)), available(running).task_bytes / 8
+    axes, room = tuple(sorted(seen.whiteners)), available(options).task_bytes / 8
     cells = math.prod(seen.values.shape[axis] for axis in axes)
     if 8 * cells * (WORKSPACE + 5) > 2 * room:
         return None
@@ -158,18 +158,18 @@ def _blockwise_deviance(seen: Observed, scale: float, running: Running) -> Any:
 
     shape = tuple(1 if axis in axes else size for axis, size in enumerate(seen.values.shape))
     sources = as_source(seen.values), as_source(seen.centre)
-    field = Map(of_block, *sources, whole=axes, shape=shape, workspace=WORKSPACE)
-    field.held_bytes = int(min(room, working_bytes(cells)))
-    return evaluated(field, running, "logpdf").squeeze(axes)
+    expr = Map(of_block, *sources, whole=axes, shape=shape, workspace=WORKSPACE)
+    expr.held_bytes = int(min(room, working_bytes(cells)))
+    return evaluated(expr, options, "logpdf").squeeze(axes)
 
 
-def _surveyed_deviance(seen: Observed, scale: float, running: Running, solver: Choice) -> Any:
+def _masked_deviance(seen: Observed, scale: float, options: RunOptions, solver: Choice) -> Any:
     """Read the mask first, and then use the solver that suits it."""
     axes, covariances = tuple(sorted(seen.whiteners)), seen.covariances()
     operands = seen.values, seen.centre, _incomplete_difference
-    with surveyed(*operands, covariances, solver, Effort(_PROBES), running) as at:
+    with masked_data(*operands, covariances, solver, CGSettings(_PROBES), options) as at:
         if not at.holes.count:
-            return _squares(seen, running) / scale
+            return _squares(seen, options) / scale
         shares, variances = deviances(at.engine, at.holes.solver(covariances), at.residuals, scale)
         if variances is None:
             return at.evaluated(_summed(shares, axes, _sum), "logpdf").squeeze(axes)
@@ -197,7 +197,7 @@ class _MissingCellsError(InputError):
     """A block of the data holds NaN."""
 
 
-def residuals(values: Any, centre: Any, factor: float = 1.0) -> Field:
+def residuals(values: Any, centre: Any, factor: float = 1.0) -> ArrayExpr:
     """`(values - centre) * factor` in float64. Computing it refuses NaN and infinities."""
     subtract = partial(_checked_difference, factor=factor)
     return Map(subtract, as_source(values), as_source(centre), fresh=True)
@@ -224,28 +224,28 @@ def _checked_difference(block: np.ndarray, centre: np.ndarray, factor: float = 1
     return out
 
 
-def _squares(seen: Observed, running: Running) -> Any:
+def _squares(seen: Observed, options: RunOptions) -> Any:
     """The squared norm of each whitened replicate."""
     values, axes = seen.values, tuple(sorted(seen.whiteners))
     in_memory = isinstance(values, np.ndarray) and isinstance(seen.centre, np.ndarray)
-    if in_memory and values.size <= _DIRECT_CELLS and running.memory_limit is None:
+    if in_memory and values.size <= _DIRECT_CELLS and options.memory_limit is None:
         with small_work(values.size):
             block = _checked_difference(values, seen.centre)
             for axis, whitener in seen.whiteners.items():
                 block = block if whitener is None else whitener.apply(block, axis, overwrite=True)
             return _sum_of_squares(block, axes).squeeze(axes)
-    field = tucker(residuals(values, seen.centre), seen.whiteners)
-    return evaluated(_summed(field, axes, _sum_of_squares), running, "logpdf").squeeze(axes)
+    expr = tucker(residuals(values, seen.centre), seen.whiteners)
+    return evaluated(_summed(expr, axes, _sum_of_squares), options, "logpdf").squeeze(axes)
 
 
-def _summed(field: Field, axes: tuple[int, ...], function: Sum) -> Field | ArrayTotal:
+def _summed(expr: ArrayExpr, axes: tuple[int, ...], function: Sum) -> ArrayExpr | ArrayReduction:
     """The target for a sum over `axes`, which stay with size 1."""
-    total = _Sums(field, axes, function)
+    total = _Sums(expr, axes, function)
     replicates = math.prod(total.result_shape)
-    if replicates <= max(_FEW_REPLICATES, field.size // replicates):
+    if replicates <= max(_FEW_REPLICATES, expr.size // replicates):
         return total
     # Many small replicates: the result is chunked like the data.
-    return Map(partial(function, axes=axes), field, whole=axes, shape=total.result_shape)
+    return Map(partial(function, axes=axes), expr, whole=axes, shape=total.result_shape)
 
 
 def _sum(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -261,11 +261,11 @@ def _sum_of_squares(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return np.vecdot(rows, rows).reshape(block.shape[:first] + (1,) * len(axes))
 
 
-class _Sums(ArrayTotal):
+class _Sums(ArrayReduction):
     """Sums over some axes, none of which need be whole."""
 
-    def __init__(self, field: Field, axes: tuple[int, ...], function: Sum) -> None:
-        super().__init__(field, tuple(1 if a in axes else m for a, m in enumerate(field.shape)))
+    def __init__(self, expr: ArrayExpr, axes: tuple[int, ...], function: Sum) -> None:
+        super().__init__(expr, tuple(1 if a in axes else m for a, m in enumerate(expr.shape)))
         self.axes, self.function = axes, function
 
     def evaluate(self, region: Region, blocks: Any, overwrite: bool) -> np.ndarray:

@@ -14,51 +14,59 @@ from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame
 from dask_anorm._api.common.solving import check_count
 from dask_anorm._api.distribution.density import line_up
-from dask_anorm._api.distribution.missing import surveyed
-from dask_anorm._api.distribution.parameters import Parts
+from dask_anorm._api.distribution.missing import masked_data
+from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._api.distribution.simulation import whole_seed
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.structures import AR1, Exchangeable, known_covariance
-from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.regions import Region
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.holes import Choice, check_choice
-from dask_anorm._inference.missing.solver import Effort, Solver, outer
+from dask_anorm._inference.missing.solver import CGSettings, Solver, outer
 from dask_anorm._io.arrays.coordinates import along
 
 
 def impute(
-    parts: Parts, y: Any, draws: int, seed: Any, choice: Choice, probes: int, running: Running
+    params: Parameters,
+    y: Any,
+    draws: int,
+    seed: Any,
+    choice: Choice,
+    probes: int,
+    options: RunOptions,
 ) -> xr.Dataset:
     """The Dataset that `ArrayNormal.impute` describes."""
     check_count("draws", draws, 0)
     check_count("probes", probes, 2)
     check_choice(choice)
     key = whole_seed(seed)
-    seen = line_up(parts, y)
+    seen = line_up(params, y)
     like = as_data_array(seen.values) if seen.labelled is None else seen.labelled
     frame = Frame(like.dims, [like.coords])
     added = ["mean", "std", "std_error", *(["draws", "draw"] if draws else [])]
     if taken := [name for name in added if frame.has(name)]:
         raise InputError(f"The result needs the name {taken[0]!r}. Rename that dim or coordinate.")
 
-    covariances, effort = seen.covariances(), Effort(probes, 0 if seed is None else key)
-    with surveyed(seen.values, seen.centre, _residuals, covariances, choice, effort, running) as at:
+    covariances, cg_settings = seen.covariances(), CGSettings(probes, 0 if seed is None else key)
+    with masked_data(
+        seen.values, seen.centre, _residuals, covariances, choice, cg_settings, options
+    ) as at:
         engine, solver = at.engine, at.holes.solver(covariances)
 
-        def filled(completed: Field) -> Any:
+        def filled(completed: ArrayExpr) -> Any:
             return at.evaluated(Map(_filled, at.data, at.mean, completed, fresh=True), "impute")
 
         arrays = {"mean": filled(solver.completed(engine, at.residuals))}
         variances, errors = solver.variances(engine, at.residuals)
-        spread = functools.partial(_spread, _units(solver, parts.scale))
+        std = functools.partial(_std, _units(solver, params.scale))
         inputs = (at.data, at.mean, variances)
-        arrays["std"] = at.evaluated(Map(spread, *inputs, located=True), "std")
+        arrays["std"] = at.evaluated(Map(std, *inputs, located=True), "std")
         if errors is not None:
-            arrays["std_error"] = at.evaluated(Map(spread, *inputs, errors, located=True), "std")
+            arrays["std_error"] = at.evaluated(Map(std, *inputs, errors, located=True), "std")
         drawn = [
-            filled(solver.draw(engine, at.residuals, parts.scale, key, (number,)))
+            filled(solver.draw(engine, at.residuals, params.scale, key, (number,)))
             for number in range(draws)
         ]
     result = xr.Dataset({name: frame.around(values) for name, values in arrays.items()})
@@ -91,7 +99,7 @@ def _units(solver: Solver, scale: float) -> list[np.ndarray]:
     return [units[0] * math.sqrt(scale), *units[1:]]
 
 
-def _spread(
+def _std(
     units: list[np.ndarray],
     region: Region,
     block: np.ndarray,
@@ -107,23 +115,23 @@ def _spread(
 
 
 def impute_fitted(
-    parts: Parts, dims: tuple[Hashable, ...], left_out: bool, y: Any, *options: Any
+    params: Parameters, dims: tuple[Hashable, ...], left_out: bool, y: Any, *settings: Any
 ) -> xr.Dataset:
     """`impute` for data like that of a fit, with its `dims` and any labels that it left out."""
     data = as_data_array(y)
     if not isinstance(y, xr.DataArray) and data.ndim == len(dims) and not data.coords:
-        unnamed = not set(data.dims) & set(parts.dims)
+        unnamed = not set(data.dims) & set(params.dims)
         y = data = data.rename(dict(zip(data.dims, dims, strict=True))) if unnamed else data
     kept = {}
-    for dim in parts.dims if left_out else ():
-        own = parts.positions[dim].indexes.get(dim)
+    for dim in params.dims if left_out else ():
+        own = params.positions[dim].indexes.get(dim)
         if own is None or data.sizes.get(dim, 0) <= len(own):
             continue
         index = data.get_index(dim)
         if not index.is_unique or (positions := index.get_indexer(own)).min() < 0:
             continue  # the labels do not match, which `impute` explains
-        if mode := _extended(parts, data, dim, positions):
-            parts = Parts(parts.mean, parts.modes | {dim: mode}, parts.scale)
+        if mode := _extended(params, data, dim, positions):
+            params = Parameters(params.mean, params.modes | {dim: mode}, params.scale)
             continue
         kept[dim] = np.sort(positions)
         warnings.warn(
@@ -133,11 +141,11 @@ def impute_fitted(
             stacklevel=3,
         )
     if not kept:
-        return impute(parts, y, *options)
+        return impute(params, y, *settings)
     numbered = data.assign_coords(
         {dim: data.get_index(dim) for dim in kept if dim not in data.indexes}
     )
-    part = impute(parts, numbered.isel(kept), *options)
+    part = impute(params, numbered.isel(kept), *settings)
     whole = part.reset_coords(drop=True).reindex({dim: numbered.indexes[dim] for dim in kept})
     for name, array in whole.data_vars.items():
         given = data.variable if name in ("mean", "draws") else 0.0
@@ -149,10 +157,12 @@ def impute_fitted(
     return whole.assign_coords(data.coords).assign_attrs(n_missing=part.n_missing + lost)
 
 
-def _extended(parts: Parts, y: xr.DataArray, dim: Hashable, positions: np.ndarray) -> Mode | None:
+def _extended(
+    params: Parameters, y: xr.DataArray, dim: Hashable, positions: np.ndarray
+) -> Mode | None:
     """A mode for all the labels of `y`, if the mean and the covariance carry over to new ones."""
-    fitted = parts.modes[dim].covariance
-    if dim in parts.mean.dims or fitted.name not in ("identity", "ar1", "exchangeable"):
+    fitted = params.modes[dim].covariance
+    if dim in params.mean.dims or fitted.name not in ("identity", "ar1", "exchangeable"):
         return None
     structure: Any = "identity"
     if fitted.name != "identity":

@@ -22,7 +22,7 @@ from dask_anorm._kernels.operators import Operator
 _LARGEST_COPIED_BYTES = 2**27
 
 
-class Parts:
+class Parameters:
     """A mean over some of the dims, a mode for each dim, and a scale. They never change.
 
     `fitted_dims` are those of the data that it was fitted to, if it was, with the replicates.
@@ -46,9 +46,9 @@ class Parts:
         return [mode.covariance.whitener for mode in self.modes.values()]
 
     @cached_property
-    def colourers(self) -> list[Operator | None]:
+    def square_roots(self) -> list[Operator | None]:
         """The colourer of each dim."""
-        return [mode.covariance.colourer for mode in self.modes.values()]
+        return [mode.covariance.square_root for mode in self.modes.values()]
 
     @cached_property
     def log_peak(self) -> float:
@@ -59,7 +59,7 @@ class Parts:
     @cached_property
     def centre(self) -> Any:
         """The mean as a NumPy or Dask array with an axis for every dim."""
-        return spread_over(self.mean, self.dims)
+        return broadcast_over(self.mean, self.dims)
 
     @cached_property
     def frame(self) -> Frame:
@@ -77,7 +77,7 @@ def numbered(dim: Hashable, size: int, coords: xr.Coordinates) -> xr.DataArray:
     return Frame([dim], [coords]).around(np.arange(size))
 
 
-def spread_over(array: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
+def broadcast_over(array: xr.DataArray, dims: tuple[Hashable, ...]) -> Any:
     """The values in the order of `dims`, with an axis of size 1 for each that `array` lacks."""
     values = array.data
     order = tuple(array.dims.index(dim) for dim in dims if dim in array.dims)
@@ -108,7 +108,9 @@ def sized(dim: Hashable, size: Any, argument: str) -> tuple[int, xr.Coordinates]
     return int(count), coords
 
 
-def from_arguments(mean: Any, cov: Any, scale: Any, sizes: Mapping[Hashable, Any] | None) -> Parts:
+def from_arguments(
+    mean: Any, cov: Any, scale: Any, sizes: Mapping[Hashable, Any] | None
+) -> Parameters:
     """The parts that the arguments of `ArrayNormal` describe."""
     factor = finite_numbers(scale, "The scale")
     if factor.ndim or factor <= 0:
@@ -144,7 +146,7 @@ def from_arguments(mean: Any, cov: Any, scale: Any, sizes: Mapping[Hashable, Any
         modes[dim] = Mode(dim, covariance, along(like, dim))
         if dim in mean.dims:
             mean = aligned(mean, dim, like, dim, "The mean").assign_coords(modes[dim].coords)
-    return Parts(mean, modes, float(factor))
+    return Parameters(mean, modes, float(factor))
 
 
 def _checked_mean(mean: Any) -> xr.DataArray:

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large, small_work
-from dask_anorm._api.distribution.parameters import Parts, sized
+from dask_anorm._api.distribution.parameters import Parameters, sized
 from dask_anorm._engine.expressions import Map, tucker
 from dask_anorm._engine.regions import everything
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
@@ -21,22 +21,24 @@ from dask_anorm._errors import InputError
 _DIRECT_CELLS = 2**17
 
 
-def sample(parts: Parts, size: Any, seed: Any, running: Running) -> xr.DataArray:
+def sample(params: Parameters, size: Any, seed: Any, options: RunOptions) -> xr.DataArray:
     """Independent draws, along new dims in front."""
-    frame, counts = _replicated(parts, size)
-    shape = (*counts, *parts.shape)
+    frame, counts = _replicated(params, size)
+    shape = (*counts, *params.shape)
     noise, cells = Noise(shape, whole_seed(seed)), math.prod(shape)
-    colourers = dict(enumerate(parts.colourers, len(counts)))
-    centre, spread = parts.centre, math.sqrt(parts.scale)
-    if cells <= _DIRECT_CELLS and isinstance(centre, np.ndarray) and running.memory_limit is None:
+    square_roots = dict(enumerate(params.square_roots, len(counts)))
+    centre, std = params.centre, math.sqrt(params.scale)
+    if cells <= _DIRECT_CELLS and isinstance(centre, np.ndarray) and options.memory_limit is None:
         block = noise.read(everything(shape))
         with small_work(cells):
-            for axis, colourer in colourers.items():
-                block = block if colourer is None else colourer.apply(block, axis, overwrite=True)
-        return frame.around(_shifted(block, centre, spread))
+            for axis, square_root in square_roots.items():
+                block = (
+                    block if square_root is None else square_root.apply(block, axis, overwrite=True)
+                )
+        return frame.around(_shifted(block, centre, std))
     mean = as_source(centre[(None,) * len(counts)] if counts else centre)
-    field = Map(partial(_shifted, spread=spread), tucker(noise, colourers), mean, fresh=True)
-    return frame.around(evaluated(field, running, "sample", defer=is_large(cells, running)))
+    expr = Map(partial(_shifted, std=std), tucker(noise, square_roots), mean, fresh=True)
+    return frame.around(evaluated(expr, options, "sample", defer=is_large(cells, options)))
 
 
 def whole_seed(seed: Any) -> int:
@@ -54,18 +56,18 @@ def whole_seed(seed: Any) -> int:
     )
 
 
-def _shifted(block: np.ndarray, centre: np.ndarray, spread: float) -> np.ndarray:
-    if spread == 1:
+def _shifted(block: np.ndarray, centre: np.ndarray, std: float) -> np.ndarray:
+    if std == 1:
         return np.add(block, centre, dtype=np.float64)
-    out = block * spread
+    out = block * std
     out += centre
     return out
 
 
-def _replicated(parts: Parts, size: Any) -> tuple[Frame, tuple[int, ...]]:
+def _replicated(params: Parameters, size: Any) -> tuple[Frame, tuple[int, ...]]:
     """The labels of the draws, and the sizes of their new dims."""
     if size is None:
-        return parts.frame, ()
+        return params.frame, ()
     if isinstance(size, tuple | list) and len(size) == 1:
         size = size[0]
     elif isinstance(size, tuple | list):
@@ -76,12 +78,12 @@ def _replicated(parts: Parts, size: Any) -> tuple[Frame, tuple[int, ...]]:
                 f"`size` is {size!r}. Give a whole number from 1, or {{dim: number or labels}}."
             )
         name = "replicate"
-        while parts.frame.has(name):
+        while params.frame.has(name):
             name += "_"
-        return parts.frame.behind([name], []), (int(size),)
-    if taken := [dim for dim in size if parts.frame.has(dim)]:
+        return params.frame.behind([name], []), (int(size),)
+    if taken := [dim for dim in size if params.frame.has(dim)]:
         raise InputError(
             f"`size` adds dims, but the distribution has {taken[0]!r} already. Choose a new name."
         )
     added = [sized(dim, each, "size") for dim, each in size.items()]
-    return parts.frame.behind(size, [labels for _, labels in added]), tuple(n for n, _ in added)
+    return params.frame.behind(size, [labels for _, labels in added]), tuple(n for n, _ in added)

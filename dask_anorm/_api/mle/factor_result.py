@@ -12,16 +12,16 @@ from dask_anorm._api.common.alignment import aligned, listing
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import evaluated, is_bare
 from dask_anorm._api.distribution import density
-from dask_anorm._api.distribution.parameters import numbered, spread_over
-from dask_anorm._api.mle.result import AnyFit, Facts
+from dask_anorm._api.distribution.parameters import broadcast_over, numbered
+from dask_anorm._api.mle.result import AnyFit, Metadata
 from dask_anorm._api.model.covariances import Matrices, Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, term_name
 from dask_anorm._engine.expressions import tucker
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._kernels.operators import Dense, Operator
 from dask_anorm._kernels.products import mode_product
-from dask_anorm._model import tucker_factors as core
+from dask_anorm._model import tucker_factors
 from dask_anorm._model.model import projection
 
 _NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
@@ -37,16 +37,16 @@ class FactorFit(AnyFit):
 
     def __init__(
         self,
-        facts: Facts,
+        metadata: Metadata,
         modes: Mapping[Hashable, Mode],
         form: MeanForm,
         coefficients: xr.DataArray | None,
         history: xr.Dataset,
         loadings: Mapping[Hashable, np.ndarray],
     ) -> None:
-        super().__init__(facts, modes, form, coefficients, history)
+        super().__init__(metadata, modes, form, coefficients, history)
         self._factors = {
-            dim: core.CoreMode(self._modes[dim].covariance.variances, loadings[dim])
+            dim: tucker_factors.CoreMode(self._modes[dim].covariance.variances, loadings[dim])
             for dim in self.dims
             if dim in loadings
         }
@@ -103,7 +103,7 @@ class FactorFit(AnyFit):
     @property
     def scale(self) -> float:
         """The average variance of a cell's noise."""
-        return self._facts.scale
+        return self._metadata.scale
 
     @property
     def explained(self) -> float:
@@ -119,12 +119,12 @@ class FactorFit(AnyFit):
         designs = form.by_axis({dim: mode.size for dim, mode in self._factors.items()})
         # The variance that the factors add, over that from the noise alone.
         if designs:
-            regression, shifts = core.Regression(modes, designs), {}
+            regression, shifts = tucker_factors.Regression(modes, designs), {}
             for axis, mode in modes.items():
-                spread = mode.noise
+                std = mode.noise
                 if axis in designs:
-                    spread = np.linalg.norm(projection(designs[axis], mode) * spread.T, axis=1)
-                shifts[axis] = regression.shifts[axis] / spread.reshape(-1, 1)
+                    std = np.linalg.norm(projection(designs[axis], mode) * std.T, axis=1)
+                shifts[axis] = regression.shifts[axis] / std.reshape(-1, 1)
             added: Any = 0.0
             for column in np.linalg.cholesky(regression.covariance).T:
                 part = column.reshape(list(self.ranks.values()))
@@ -133,7 +133,7 @@ class FactorFit(AnyFit):
                 added = added + part**2
         else:
             rows = {k: np.sum((m.loadings / m.noise) ** 2, axis=1) for k, m in modes.items()}
-            added = core.outer(rows, len(dims))
+            added = tucker_factors.outer(rows, len(dims))
         names = [term_name(dim) if dim in form.designs else dim for dim in dims]
         growth = xr.Variable(names, np.sqrt(1 + added))
         return errors * growth.isel({dim: 0 for dim in dims if dim in form.constant})
@@ -161,7 +161,7 @@ class FactorFit(AnyFit):
             Like `y`, with `<dim>_factor` for each dim in `ranks`, and lazy if `y` or the mean is.
             Multiplied by the loadings and the root of `scale`, it is `y` without mean or noise.
         """
-        small = self._core(self._lined_up(y), {}, Running(memory_limit, scratch))
+        small = self._core(self._lined_up(y), {}, RunOptions(memory_limit, scratch))
         ratios = self._signal()
         return (small * (np.sqrt(ratios / self.scale) / (1 + ratios))).rename("scores")
 
@@ -188,14 +188,14 @@ class FactorFit(AnyFit):
         data, noise, ratios = self._lined_up(y), self._separable, self._signal()
         others = [dim for dim in noise.dims if dim not in self.ranks]
         whiteners = {dim: self._modes[dim].covariance.whitener for dim in others}
-        small = self._core(data, whiteners, Running(memory_limit, scratch))
+        small = self._core(data, whiteners, RunOptions(memory_limit, scratch))
         gains = small**2 * (ratios / (1 + ratios) / self.scale) - np.log1p(ratios)
         gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
         total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
         return total.rename("logpdf") if total.ndim else float(total)
 
     def _signal(self) -> xr.Variable:
-        ratios = core.signal(dict(enumerate(self._factors.values())), len(self._factors))
+        ratios = tucker_factors.signal(dict(enumerate(self._factors.values())), len(self._factors))
         return xr.Variable([factor_name(dim) for dim in self._factors], ratios)
 
     def _lined_up(self, y: Any) -> xr.DataArray:
@@ -212,23 +212,23 @@ class FactorFit(AnyFit):
         return data
 
     def _core(
-        self, data: xr.DataArray, operators: Mapping[Hashable, Operator | None], running: Running
+        self, data: xr.DataArray, operators: Mapping[Hashable, Operator | None], options: RunOptions
     ) -> xr.DataArray:
         """The residuals x {U' D^-1}, and x `operators` along other dims."""
         applied = dict(operators)
         for dim, mode in self._factors.items():
             # Loadings are kept in their principal axes, so this only undoes the SVD's signs.
             applied[dim] = Dense(mode.rotation.T @ (mode.directions / mode.noise).T)
-        residuals = density.residuals(data.data, spread_over(self.mean, data.dims))
-        field = tucker(residuals, {data.dims.index(dim): each for dim, each in applied.items()})
+        residuals = density.residuals(data.data, broadcast_over(self.mean, data.dims))
+        expr = tucker(residuals, {data.dims.index(dim): each for dim, each in applied.items()})
         dims = [factor_name(dim) if dim in self.ranks else dim for dim in data.dims]
-        return labelled_like(evaluated(field, running, "core"), dims, data)
+        return labelled_like(evaluated(expr, options, "core"), dims, data)
 
     def _boundaries(self) -> list[str]:
         dims, notes = list(self._factors), super()._boundaries()
         modes = dict(enumerate(self._factors.values()))
         strongest = [float(mode.strengths[0]) ** 2 for mode in modes.values()]
-        for axis, shares in core.noise_shares(modes).items():
+        for axis, shares in tucker_factors.noise_shares(modes).items():
             opening = f"The estimate for {dims[axis]!r} is at a boundary:"
             if len(small := np.flatnonzero(shares < _NEAR_ZERO)):
                 index = self._modes[dims[axis]].coords.indexes.get(dims[axis])

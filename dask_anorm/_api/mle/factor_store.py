@@ -4,7 +4,7 @@ import xarray as xr
 
 from dask_anorm._api.mle import store as fit_store
 from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.results import stored_model as stored_modes
+from dask_anorm._api.results import stored_model
 
 KIND = "factor_fit"
 VERSION = 1
@@ -21,7 +21,7 @@ def tree_of(fit: FactorFit) -> xr.DataTree:
     tree = fit_store.around(root, fit)
     for dim, loadings in fit.loadings.items():
         bare = xr.DataArray(loadings.values, dims=["_loadings_0", "_loadings_1"])
-        tree[f"loadings/{fit.dims.index(dim)}"] = stored_modes.array_group(bare)
+        tree[f"loadings/{fit.dims.index(dim)}"] = stored_model.array_group(bare)
     return tree
 
 
@@ -30,7 +30,7 @@ def read(tree: xr.DataTree) -> FactorFit:
     parts = fit_store.read_parts(tree)
     dims = list(parts[1])
     loadings = {
-        dims[int(axis)]: stored_modes.read_array(group, "loadings").values
+        dims[int(axis)]: stored_model.read_array(group, "loadings").values
         for axis, group in tree["loadings"].children.items()
     }
     return FactorFit(*parts, loadings)

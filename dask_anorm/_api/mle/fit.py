@@ -12,22 +12,22 @@ import xarray as xr
 
 from dask_anorm._api.common.alignment import Dims, listing
 from dask_anorm._api.common.progress import Convergence
-from dask_anorm._api.common.solving import Solving
+from dask_anorm._api.common.solving import SolverOptions
 from dask_anorm._api.mle.existence import check_existence, explained
 from dask_anorm._api.mle.objective import Problem, opened
 from dask_anorm._api.mle.posterior_mode import check_prior, density
-from dask_anorm._api.mle.result import AnyFit, Facts, Fit
+from dask_anorm._api.mle.result import AnyFit, Fit, Metadata
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._inference.data_summary import hash_total
+from dask_anorm._inference.data_summary import hash_reduction
 from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.mle import saved_states
 from dask_anorm._inference.mle.lbfgs import Method, State
-from dask_anorm._inference.mle.optimise import climb
+from dask_anorm._inference.mle.optimise import maximise
 from dask_anorm._io.checkpoints import Checkpoint
 from dask_anorm._io.paths.atomic_writes import check_beside
 from dask_anorm._io.paths.input_files import sources_of
@@ -116,9 +116,9 @@ def fit(
     (True, (4, 4))
     """
     check_options(tol, max_passes, method)
-    solving = Solving(solver, probes, seed)
-    running = Running(memory_limit, scratch, storage_options)
-    spec = specify(y, replicates, cov, mean, running)
+    solver_options = SolverOptions(solver, probes, seed)
+    options = RunOptions(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, options)
     if prior is None:
         check_existence(spec)
     else:
@@ -127,7 +127,7 @@ def fit(
     if checkpoint is not None:
         check_beside(checkpoint, inputs, storage_options)
     with (
-        opened(spec, running, solving, tol, fingerprint=checkpoint is not None) as problem,
+        opened(spec, options, solver_options, tol, fingerprint=checkpoint is not None) as problem,
         Convergence(progress, tol) as bar,
     ):
         if problem.left_out and prior is None:
@@ -142,7 +142,7 @@ def fit(
             if (arrays := saved.load()) is not None:
                 state = saved_states.from_arrays(arrays, model)
         try:
-            for reached in climb(objective, model, state, tol, max_passes, method):
+            for reached in maximise(objective, model, state, tol, max_passes, method):
                 state = reached
                 if saved is not None:
                     saved.save(saved_states.to_arrays(state, model))
@@ -172,9 +172,9 @@ def _identity(problem: Problem, method: str, prior: str) -> dict[str, str]:
     spec, holes = problem.spec, problem.holes
     model = spec.identity()
     if (known := problem.known_mean()) is not None:
-        model += f"-{problem.engine.compute(hash_total(known))[0]:016x}"
+        model += f"-{problem.engine.compute(hash_reduction(known))[0]:016x}"
     if holes is not None and holes.method == "cg":  # other probes give another function
-        method += f" with {holes.effort.probes} probes from seed {holes.effort.seed}"
+        method += f" with {holes.cg_settings.probes} probes from seed {holes.cg_settings.seed}"
     data = f"{spec.model.shape}-{problem.found.fingerprint}"
     return {"data": data, "model": model, "method": method, "prior": prior}
 
@@ -194,7 +194,7 @@ def _result(
     if spec.mean.known is None:
         coefficients = spec.coefficients(engine.export(objective.coefficients(best.covariances)))
     modes, factor = spec.modes(best.covariances)
-    facts = Facts(
+    metadata = Metadata(
         structures=[spec.structures[dim] for dim in modes],
         replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
         scale=best.scale * factor,
@@ -205,14 +205,14 @@ def _result(
         path=engine.layout.path,
         checksum=problem.found.checksum,
         posterior_mode=objective is not likelihood,
-        **problem.facts(likelihood, best),
+        **problem.metadata(likelihood, best),
     )
     loglik, score = np.array(state.trace).T
     history = xr.Dataset(
         {"loglik": ("pass", loglik), "score": ("pass", score)},
         {"pass": np.arange(1, state.passes + 1)},
     )
-    return Fit(facts, modes, spec.mean, coefficients, history)
+    return Fit(metadata, modes, spec.mean, coefficients, history)
 
 
 def warn_of_doubts(result: AnyFit, state: State, max_passes: int) -> None:

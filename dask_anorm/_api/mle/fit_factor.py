@@ -16,22 +16,21 @@ from dask_anorm._api.common.progress import Convergence
 from dask_anorm._api.mle import fit as fitting
 from dask_anorm._api.mle.existence import check_existence, explained
 from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.mle.result import Facts
+from dask_anorm._api.mle.result import Metadata
 from dask_anorm._api.model.specification import Specification, specify
 from dask_anorm._api.model.structures import Factor
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
-from dask_anorm._inference.data_summary import hash_total, survey
+from dask_anorm._inference.data_summary import hash_reduction, summarise_data
 from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError, typical_pass
-from dask_anorm._inference.mle import factor_likelihood as core_likelihood
-from dask_anorm._inference.mle import saved_states
+from dask_anorm._inference.mle import factor_likelihood, saved_states
 from dask_anorm._inference.mle.lbfgs import State
-from dask_anorm._inference.mle.optimise import climb
+from dask_anorm._inference.mle.optimise import maximise
 from dask_anorm._io.checkpoints import Checkpoint
 from dask_anorm._io.paths.atomic_writes import check_beside
 from dask_anorm._io.paths.input_files import sources_of
-from dask_anorm._model import tucker_factors as core
+from dask_anorm._model import tucker_factors
 from dask_anorm._model.structures.factor import FactorCovariance
 
 
@@ -93,19 +92,19 @@ def fit_factor(
     (True, (6, 1), (80, 1, 1))
     """
     fitting.check_options(tol, max_passes, "lbfgs")
-    running = Running(memory_limit, scratch, storage_options)
-    spec, axes = _specified(y, ranks, replicates, cov, mean, running)
+    options = RunOptions(memory_limit, scratch, storage_options)
+    spec, axes = _specified(y, ranks, replicates, cov, mean, options)
     check_existence(spec)
     inputs = sources_of(y, spec.y, spec.mean.known)
     if checkpoint is not None:
         check_beside(checkpoint, inputs, storage_options)
     model, joint = spec.model, len(axes) > 1
-    typical = partial(core_likelihood.typical_pass, ranks=axes) if joint else typical_pass
+    typical = partial(factor_likelihood.typical_pass, ranks=axes) if joint else typical_pass
     with (
-        spec.engine(partial(typical, model=model), running) as engine,
+        spec.engine(partial(typical, model=model), options) as engine,
         Convergence(progress, tol) as bar,
     ):
-        found = survey(engine, model, fingerprint=checkpoint is not None)
+        found = summarise_data(engine, model, fingerprint=checkpoint is not None)
         if found.missing:
             raise InputError(
                 f"The data holds {found.missing:,} NaN, and `fit_factor` needs every cell. Select "
@@ -115,25 +114,25 @@ def fit_factor(
         centre = found.coefficients if known is None else spec.source(engine, known)
         assert centre is not None
         separable = Likelihood(engine, engine.data, model, centre)
-        objective: Objective = core_likelihood.CoreLikelihood(separable) if joint else separable
+        objective: Objective = factor_likelihood.CoreLikelihood(separable) if joint else separable
 
         state, saved = None, None
         if checkpoint is not None:
             digest = spec.identity()
             if known is not None:
-                digest += f"-{engine.compute(hash_total(centre))[0]:016x}"
+                digest += f"-{engine.compute(hash_reduction(centre))[0]:016x}"
             identity = {"data": f"{model.shape}-{found.fingerprint}", "model": digest}
             saved = Checkpoint(checkpoint, identity | {"method": "fit_factor"}, storage_options)
             if (arrays := saved.load()) is not None:
-                kinds = core_likelihood.with_cores(model, axes) if joint else model
+                kinds = factor_likelihood.with_cores(model, axes) if joint else model
                 state = saved_states.from_arrays(arrays, kinds)
         try:
             if state is None and joint:
-                state = core_likelihood.start(separable, axes)
-            steps = climb(objective, model, state, tol, max_passes)
+                state = factor_likelihood.start(separable, axes)
+            steps = maximise(objective, model, state, tol, max_passes)
             for state in steps:
                 if state.best is not None:
-                    core_likelihood.check_noise(state.best.covariances)
+                    factor_likelihood.check_noise(state.best.covariances)
                 if saved is not None:
                     saved.save(saved_states.to_arrays(state, model))
                 bar.update(state.passes, *state.trace[-1])
@@ -147,10 +146,10 @@ def fit_factor(
 
 
 def _specified(
-    y: Any, ranks: Any, replicates: Dims, cov: Any, mean: Any, running: Running
+    y: Any, ranks: Any, replicates: Dims, cov: Any, mean: Any, options: RunOptions
 ) -> tuple[Specification, dict[int, int]]:
     """The separable model that the fit starts from, and the rank of each of its factor axes."""
-    y = as_data_array(y, storage_options=running.storage_options)
+    y = as_data_array(y, storage_options=options.storage_options)
     factors = {dim: Factor(rank) for dim, rank in resolve_keys(y.dims, ranks, "ranks").items()}
     if not factors:
         raise InputError(f"`ranks` is empty. Give some dims a rank, such as {{{y.dims[-1]!r}: 2}}.")
@@ -166,7 +165,7 @@ def _specified(
     noise: Mapping[Hashable, Any] = factors
     if len(factors) > 1:
         noise = dict.fromkeys(factors, "diagonal")
-    spec = specify(y, replicates, {**others, **noise}, mean, running)
+    spec = specify(y, replicates, {**others, **noise}, mean, options)
     names = {**spec.structures, **{dim: f"factor:{each.rank}" for dim, each in factors.items()}}
     axes = {k: int(factors[dim].rank) for k, dim in enumerate(spec.dims) if dim in factors}
     _check_core(spec, axes)
@@ -205,13 +204,15 @@ def _result(
         coefficients = spec.coefficients(engine.export(objective.coefficients(best.covariances)))
     covariances, n_params = list(best.covariances), spec.model.n_params
     if len(ranks) > 1:
-        n_params += core.n_loadings([spec.model.shape[k] for k in ranks], list(ranks.values()))
+        n_params += tucker_factors.n_loadings(
+            [spec.model.shape[k] for k in ranks], list(ranks.values())
+        )
     else:
         only = covariances[min(ranks)]
         assert isinstance(only, FactorCovariance)
-        covariances[min(ranks)] = core.CoreMode(only.noise_variances, only.loadings)
+        covariances[min(ranks)] = tucker_factors.CoreMode(only.noise_variances, only.loadings)
     modes, level = spec.modes(tuple(covariances))
-    facts = Facts(
+    metadata = Metadata(
         structures=[spec.structures[dim] for dim in modes],
         replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
         scale=best.scale * level,
@@ -229,6 +230,6 @@ def _result(
         {"loglik": ("pass", loglik), "score": ("pass", score)},
         {"pass": np.arange(1, state.passes + 1)},
     )
-    loadings = core.identified_loadings(core.core_modes(covariances))
+    loadings = tucker_factors.identified_loadings(tucker_factors.core_modes(covariances))
     by_dim = {spec.dims[axis]: each for axis, each in loadings.items()}
-    return FactorFit(facts, modes, spec.mean, coefficients, history, by_dim)
+    return FactorFit(metadata, modes, spec.mean, coefficients, history, by_dim)

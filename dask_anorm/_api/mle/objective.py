@@ -11,25 +11,25 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._api.common.alignment import listing
-from dask_anorm._api.common.solving import Solving
+from dask_anorm._api.common.solving import SolverOptions
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._inference.data_summary import Survey, survey
+from dask_anorm._inference.data_summary import DataSummary, summarise_data
 from dask_anorm._inference.likelihood import Likelihood, typical_pass
 from dask_anorm._inference.missing.holes import (
     Holes,
-    effort_for_fit,
+    cg_settings_for_fit,
     find_holes,
-    take_census,
+    missing_pattern,
 )
 from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
-from dask_anorm._inference.missing.pattern import Census
+from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.mle.lbfgs import Point
 from dask_anorm._model.model import Model
@@ -43,7 +43,7 @@ class Problem:
 
     spec: Specification
     engine: Engine
-    found: Survey
+    found: DataSummary
     holes: Holes | None  # None if the data is complete
     left_out: int  # the cells of those labels
 
@@ -61,41 +61,52 @@ class Problem:
         known = self.spec.mean.known
         return None if known is None else self.spec.source(self.engine, known)
 
-    def facts(self, likelihood: Likelihood | ObservedLikelihood, best: Point) -> dict[str, Any]:
-        """The `Facts` that depend on the missing cells."""
+    def metadata(self, likelihood: Likelihood | ObservedLikelihood, best: Point) -> dict[str, Any]:
+        """The `Metadata` that depend on the missing cells."""
         model = self.spec.model
-        facts: dict[str, Any] = {
+        metadata: dict[str, Any] = {
             "n_params": model.n_params,
             "n_missing": self.found.missing + self.left_out,
             "n_left_out": self.left_out,
         }
         if isinstance(likelihood, ObservedLikelihood):
-            facts["n_params"] += likelihood.n_coefficients - model.n_coefficients
-            facts["solver"] = likelihood.holes.method
-            facts["loglik_error"] = likelihood.error(best.covariances, best.loglik)
-            facts["balanced"] = likelihood.balanced
-        return facts
+            metadata["n_params"] += likelihood.n_coefficients - model.n_coefficients
+            metadata["solver"] = likelihood.holes.method
+            metadata["loglik_error"] = likelihood.error(best.covariances, best.loglik)
+            metadata["balanced"] = likelihood.balanced
+        return metadata
 
 
 @contextlib.contextmanager
 def opened(
-    spec: Specification, running: Running, solving: Solving, tol: float, fingerprint: bool = False
+    spec: Specification,
+    options: RunOptions,
+    solver_options: SolverOptions,
+    tol: float,
+    fingerprint: bool = False,
 ) -> Iterator[Problem]:
     """Start an engine and survey the data; once more, if what that shows needs another engine."""
     cells, resident = spec.y.size, 0.0
     while True:
         model = spec.model
-        engine = spec.engine(functools.partial(typical_pass, model=model), running, resident)
+        engine = spec.engine(functools.partial(typical_pass, model=model), options, resident)
         with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
-            found, holes = survey(engine, model, fingerprint), None
+            found, holes = summarise_data(engine, model, fingerprint), None
             if found.missing:
-                census = take_census(engine, engine.data, model.covariances)
-                if any(len(census.empty(axis)) for axis in range(len(model.shape))):
-                    spec = _without_empty_labels(spec, census)
+                pattern = missing_pattern(engine, engine.data, model.covariances)
+                if any(len(pattern.empty(axis)) for axis in range(len(model.shape))):
+                    spec = _without_empty_labels(spec, pattern)
                     continue
-                effort = effort_for_fit(found.missing, tol, solving.probes, solving.seed)
+                cg_settings = cg_settings_for_fit(
+                    found.missing, tol, solver_options.probes, solver_options.seed
+                )
                 holes = find_holes(
-                    engine, engine.data, model.covariances, solving.solver, effort, census
+                    engine,
+                    engine.data,
+                    model.covariances,
+                    solver_options.solver,
+                    cg_settings,
+                    pattern,
                 )
                 if not resident and (resident := _crowding(engine, model, holes)):
                     continue
@@ -128,10 +139,10 @@ def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> No
         )
 
 
-def _without_empty_labels(spec: Specification, census: Census) -> Specification:
+def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Specification:
     """The same model of the labels that have an observed cell."""
     model = spec.model
-    if census.count == math.prod(model.shape):
+    if pattern.count == math.prod(model.shape):
         raise InputError(
             f"Every cell of the data is NaN, at every label of {listing(spec.y.dims, 32)}, so "
             "there is nothing to fit. Check the variable and its fill value."
@@ -139,7 +150,7 @@ def _without_empty_labels(spec: Specification, census: Census) -> Specification:
     y, covariances, designs = spec.y, list(model.covariances), dict(model.designs or {})
     kept = {}
     for axis, dim in enumerate(spec.dims):
-        if not len(empty := census.empty(axis)):
+        if not len(empty := pattern.empty(axis)):
             continue
         warnings.warn(
             f"Along {dim!r}, no cell is observed at {listing(spec.labels(axis, empty.tolist()))}. "

@@ -10,11 +10,11 @@ from dask.utils import format_bytes
 
 from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.common.fit_text import table
-from dask_anorm._api.common.solving import Solving
+from dask_anorm._api.common.solving import SolverOptions
 from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.objective import opened
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.gibbs import setup
 from dask_anorm._inference.likelihood import typical_pass
 from dask_anorm._inference.means import depends_on_covariances
@@ -111,12 +111,12 @@ def plan(
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    **settings: Any,
 ) -> Plan:
     """State how `fit` would run with the same arguments, without reading the data.
 
     With `survey`, it does read the data, to count the missing cells and name their solver.
-    The other `options` of `fit`, such as `progress` and `tol`, do not change the plan.
+    The other `settings` of `fit`, such as `progress` and `tol`, do not change the plan.
 
     Examples
     --------
@@ -125,17 +125,17 @@ def plan(
     >>> an.plan(da.ones((512, 512, 512), chunks=128), memory_limit="256MB").path
     'panels'
     """
-    if unknown := options.keys() - inspect.signature(fit).parameters.keys():
+    if unknown := settings.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
-    running = Running(memory_limit, scratch, storage_options)
-    spec = specify(y, replicates, cov, mean, running)
-    solving, missing, holes = Solving(solver), None, None
+    options = RunOptions(memory_limit, scratch, storage_options)
+    spec = specify(y, replicates, cov, mean, options)
+    solver_options, missing, holes = SolverOptions(solver), None, None
     if survey:
-        with opened(spec, running, solving, tol=1e-6) as problem:
+        with opened(spec, options, solver_options, tol=1e-6) as problem:
             spec, engine, holes = problem.spec, problem.engine, problem.holes
             missing = problem.found.missing + problem.left_out
     else:
-        engine = spec.engine(lambda data: typical_pass(data, spec.model), running)
+        engine = spec.engine(lambda data: typical_pass(data, spec.model), options)
     layout = engine.layout
     rereads = layout.path != "memory" and depends_on_covariances(spec.model)
     return Plan(

@@ -7,7 +7,7 @@ from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import InputError
-from dask_anorm._inference.data_summary import hash_total
+from dask_anorm._inference.data_summary import hash_reduction
 from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.likelihood import Objective
 from dask_anorm._inference.mle.posterior_mode import PosteriorDensity
@@ -38,7 +38,7 @@ def density(prior: Prior, problem: Problem, likelihood: Objective) -> tuple[Obje
                 f"The posterior mode is not available for kappa > 0 with missing cells. {_FLAT}"
             )
         centre = prior_coefficients(engine, spec, mean)
-        digest += f"-{engine.compute(hash_total(centre))[0]:016x}"
+        digest += f"-{engine.compute(hash_reduction(centre))[0]:016x}"
     if math.isnan(joint.gamma):
         first = first_fit(engine, model, problem.known_mean(), problem.found)
         if not 0 < first.squares < math.inf or first.exact:

@@ -16,17 +16,17 @@ from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.common.progress import task_bars
 from dask_anorm._api.distribution.array_normal import ArrayNormal
 from dask_anorm._api.distribution.imputation import impute_fitted
-from dask_anorm._api.distribution.parameters import Parts
+from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._api.model.covariances import Matrices, Mode
 from dask_anorm._api.model.mean import MeanForm, term_name
 from dask_anorm._api.results.base import Result
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.holes import Choice
 
 
 @dataclass(frozen=True)
-class Facts:
+class Metadata:
     """The plain values of a fit. They are stored by name, so a new one needs a default."""
 
     structures: list[str]  # of each dim
@@ -50,17 +50,17 @@ class Facts:
 class AnyFit(Result):
     """What `Fit` and `FactorFit` share. For the latter, the modes are those of the noise."""
 
-    _facts: Facts
+    _metadata: Metadata
 
     def __init__(
         self,
-        facts: Facts,
+        metadata: Metadata,
         modes: Mapping[Hashable, Mode],
         form: MeanForm,
         coefficients: xr.DataArray | None,
         history: xr.Dataset,
     ) -> None:
-        super().__init__(facts, modes, form)
+        super().__init__(metadata, modes, form)
         self._coefficients = coefficients
         self._history = history
 
@@ -88,8 +88,8 @@ class AnyFit(Result):
     @property
     def standard_errors(self) -> xr.DataArray:
         """Of the coefficients, by generalised least squares at the fitted covariances."""
-        errors = self.coefficients * 0 + math.sqrt(self._facts.scale)  # NaN where they are
-        if not self._facts.balanced:
+        errors = self.coefficients * 0 + math.sqrt(self._metadata.scale)  # NaN where they are
+        if not self._metadata.balanced:
             warnings.warn(
                 "These standard errors are lower bounds: they count every cell as observed. Fit "
                 "several draws of `impute`, or use `sample_posterior`, to allow for the holes.",
@@ -103,26 +103,24 @@ class AnyFit(Result):
                 continue
             x = self._form.design(dim, covariance.size)
             x = x if covariance.whitener is None else covariance.whitener.apply(x, 0)
-            spread = np.linalg.norm(np.linalg.inv(np.linalg.qr(x, mode="r")), axis=1)
-            errors = errors * (
-                xr.Variable([term_name(dim)], spread) if kind == "design" else spread[0]
-            )
+            std = np.linalg.norm(np.linalg.inv(np.linalg.qr(x, mode="r")), axis=1)
+            errors = errors * (xr.Variable([term_name(dim)], std) if kind == "design" else std[0])
         return errors.rename("standard_errors")
 
     @property
     def loglik(self) -> float:
         """The log-likelihood of the observed cells."""
-        return self._facts.loglik
+        return self._metadata.loglik
 
     @property
     def n_params(self) -> int:
         """The free parameters of the mean, the covariances and the scale."""
-        return self._facts.n_params
+        return self._metadata.n_params
 
     @property
     def n_observed(self) -> int:
         """The cells that were not NaN."""
-        return math.prod(self.sizes.values()) + self._facts.n_left_out - self.n_missing
+        return math.prod(self.sizes.values()) + self._metadata.n_left_out - self.n_missing
 
     @property
     def aic(self) -> float:
@@ -137,7 +135,7 @@ class AnyFit(Result):
     @property
     def converged(self) -> bool:
         """Whether the score reached `tol`."""
-        return self._facts.converged
+        return self._metadata.converged
 
     @property
     def passes(self) -> int:
@@ -174,7 +172,7 @@ class AnyFit(Result):
     def _separable(self) -> ArrayNormal:
         mean = self._mean
         modes = {d: m for d, m in self._modes.items() if d in self._correlated or d in mean.dims}
-        return ArrayNormal._from_parts(Parts(mean, modes, self._facts.scale, self.dims))
+        return ArrayNormal._from_params(Parameters(mean, modes, self._metadata.scale, self.dims))
 
     def _boundaries(self) -> list[str]:
         clauses = {dim: mode.covariance.boundary() for dim, mode in self._modes.items()}
@@ -204,17 +202,17 @@ class Fit(AnyFit):
     @property
     def scale(self) -> float:
         """The average variance of a cell."""
-        return self._facts.scale
+        return self._metadata.scale
 
     @property
     def loglik_error(self) -> float:
         """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
-        return self._facts.loglik_error
+        return self._metadata.loglik_error
 
     @property
     def solver(self) -> str | None:
         """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
-        return self._facts.solver
+        return self._metadata.solver
 
     @property
     def distribution(self) -> ArrayNormal:
@@ -238,7 +236,7 @@ class Fit(AnyFit):
         `std` and the draws take the estimates as known. A label that the fit left out is filled if
         its dim is "identity", "ar1" or "exchangeable" with a constant mean, and else stays NaN.
         """
-        options = draws, seed, solver, probes, Running(memory_limit, scratch)
-        parts, left_out = self.distribution._parts, self._facts.n_left_out > 0
+        settings = draws, seed, solver, probes, RunOptions(memory_limit, scratch)
+        params, left_out = self.distribution._params, self._metadata.n_left_out > 0
         with task_bars(progress, "impute"):
-            return impute_fitted(parts, self.dims, left_out, y, *options)
+            return impute_fitted(params, self.dims, left_out, y, *settings)

@@ -10,10 +10,10 @@ from collections.abc import Hashable
 import xarray as xr
 
 from dask_anorm._api.common.ownership import watched
-from dask_anorm._api.mle.result import AnyFit, Facts, Fit
+from dask_anorm._api.mle.result import AnyFit, Fit, Metadata
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
-from dask_anorm._api.results import stored_model as stored_modes
+from dask_anorm._api.results import stored_model
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 
@@ -29,13 +29,13 @@ def tree_of(fit: AnyFit) -> xr.DataTree:
 def around(root: xr.Dataset, fit: AnyFit) -> xr.DataTree:
     """A root, with the groups from which the fit is rebuilt."""
     groups = {"/": for_tree(root), "history": fit.history.rename({"pass": "_pass"})}
-    groups |= stored_modes.mode_groups(fit._modes) | stored_modes.form_groups(fit._form, fit.dims)
+    groups |= stored_model.mode_groups(fit._modes) | stored_model.form_groups(fit._form, fit.dims)
     return xr.DataTree.from_dict(groups)
 
 
 def estimates(fit: AnyFit) -> xr.Dataset:
     """The root group."""
-    arrays = {"scale": xr.DataArray(fit._facts.scale), "loglik": xr.DataArray(fit.loglik)}
+    arrays = {"scale": xr.DataArray(fit._metadata.scale), "loglik": xr.DataArray(fit.loglik)}
     main = "coefficients" if fit._form.designs else "mean"
     if fit._coefficients is not None:
         arrays[main] = fit._coefficients
@@ -48,7 +48,7 @@ def estimates(fit: AnyFit) -> xr.Dataset:
             arrays[f"{name}_{dim}"] = values.rename(factors)
     taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
     names = {name: unused_name(name, taken) for name in arrays}
-    attrs = dataclasses.asdict(fit._facts) | {"coefficients": names.get(main)}
+    attrs = dataclasses.asdict(fit._metadata) | {"coefficients": names.get(main)}
     return xr.Dataset({names[name]: array for name, array in arrays.items()}, attrs=attrs)
 
 
@@ -70,11 +70,11 @@ def read(tree: xr.DataTree) -> Fit:
 
 def read_parts(
     tree: xr.DataTree,
-) -> tuple[Facts, dict[Hashable, Mode], MeanForm, xr.DataArray | None, xr.Dataset]:
+) -> tuple[Metadata, dict[Hashable, Mode], MeanForm, xr.DataArray | None, xr.Dataset]:
     """What any fit is made of."""
-    root, modes = from_tree(tree), stored_modes.read_modes(tree)
+    root, modes = from_tree(tree), stored_model.read_modes(tree)
     name = root.attrs["coefficients"]
     coefficients = None if name is None else watched(root[name]).rename("coefficients")
-    history = stored_modes.own_dataset(tree["history"]).rename({"_pass": "pass"})
-    facts = stored_modes.read_fields(Facts, root.attrs)
-    return facts, modes, stored_modes.read_form(tree, tuple(modes)), coefficients, history
+    history = stored_model.own_dataset(tree["history"]).rename({"_pass": "pass"})
+    metadata = stored_model.read_fields(Metadata, root.attrs)
+    return metadata, modes, stored_model.read_form(tree, tuple(modes)), coefficients, history

@@ -32,8 +32,8 @@ class Mode:
             )
         values = self.covariance.dense()
         if correlation:
-            spread = np.sqrt(values.diagonal())
-            values = np.clip(values / spread / spread[:, None], -1, 1)
+            std = np.sqrt(values.diagonal())
+            values = np.clip(values / std / std[:, None], -1, 1)
             np.fill_diagonal(values, 1)
         dims = (self.dim, twin_name(self.dim))
         name = "corr" if correlation else "cov"

@@ -70,13 +70,13 @@ class MeanForm:
             return coefficients.rename("mean")
         dims = list(coefficients.dims)
         designs = {dims.index(term_name(dim)): x.values for dim, x in self.designs.items()}
-        field = expand(as_source(coefficients.data), designs)
-        small = coefficients.chunks is None and field.size <= _EAGER_CELLS
-        values = evaluate_whole(field, {}) if small else lazy(field, name="mean")[0]
+        expr = expand(as_source(coefficients.data), designs)
+        small = coefficients.chunks is None and expr.size <= _EAGER_CELLS
+        values = evaluate_whole(expr, {}) if small else lazy(expr, name="mean")[0]
         renamed: dict[Hashable, Hashable] = {term_name(dim): dim for dim in self.designs}
-        sizes = zip(dims, field.shape, strict=True)
+        sizes = zip(dims, expr.shape, strict=True)
         shape = [self.designs[renamed[d]].shape[0] if d in renamed else size for d, size in sizes]
-        if tuple(shape) != field.shape:  # a design that is one column of ones
+        if tuple(shape) != expr.shape:  # a design that is one column of ones
             values = np.broadcast_to(values, shape)
         coords = coefficients.drop_vars(list(renamed), errors="ignore").coords
         mean = xr.DataArray(values, coords, [renamed.get(dim, dim) for dim in dims], "mean")

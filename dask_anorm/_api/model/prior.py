@@ -16,7 +16,7 @@ from dask_anorm._api.model.mean import known_mean
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import InputError
 from dask_anorm._model.priors.joint import JointPrior, mode_priors
@@ -121,9 +121,11 @@ def prior_coefficients(engine: Engine, spec: Specification, mean: xr.DataArray) 
     for dim, design in spec.mean.designs.items():
         inverse = np.linalg.pinv(design.values)
         rows[spec.dims.index(dim)] = inverse if dim in mean.dims else inverse.sum(1, keepdims=True)
-    field = tucker(source, {})
-    centre = engine.keep(engine.contraction(field, rows) if rows else field, "prior-mean")
-    if engine.compute(Total(np.sum, Map(lambda block: ~np.isfinite(block), centre, dtype=bool)))[0]:
+    expr = tucker(source, {})
+    centre = engine.keep(engine.contraction(expr, rows) if rows else expr, "prior-mean")
+    if engine.compute(
+        Reduction(np.sum, Map(lambda block: ~np.isfinite(block), centre, dtype=bool))
+    )[0]:
         raise InputError("The prior mean holds NaN or infinities. Every entry must be finite.")
     return centre
 

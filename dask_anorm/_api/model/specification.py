@@ -18,7 +18,7 @@ from dask_anorm._api.model.mean import MeanForm, labelled_like, mean_form, term_
 from dask_anorm._api.model.time_coordinate import time_order
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.plan import Pass
-from dask_anorm._engine.resources import Running, available
+from dask_anorm._engine.resources import RunOptions, available
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._io.arrays.coordinates import along
@@ -39,10 +39,10 @@ class Specification:
     mean: MeanForm
     model: Model
 
-    def engine(self, typical: Pass, running: Running, resident: float = 0.0) -> Engine:
+    def engine(self, typical: Pass, options: RunOptions, resident: float = 0.0) -> Engine:
         """An engine for the data. Nothing is read until it is entered."""
         order = [self.y.dims.index(dim) for dim in self.dims]
-        return Engine(self.y.data, typical, running, order, resident)
+        return Engine(self.y.data, typical, options, order, resident)
 
     def source(self, engine: Engine, array: xr.DataArray) -> Source:
         """An aligned array over some of the dims, with size 1 along the others."""
@@ -98,10 +98,10 @@ class Specification:
 
 
 def specify(
-    y: Any, replicates: Dims, cov: Mapping[Any, Any] | None, mean: Any, running: Running
+    y: Any, replicates: Dims, cov: Mapping[Any, Any] | None, mean: Any, options: RunOptions
 ) -> Specification:
     """Check the arguments that describe a model. Reads no data."""
-    y = as_data_array(y, storage_options=running.storage_options)
+    y = as_data_array(y, storage_options=options.storage_options)
     shared = resolve_dims(y.dims, replicates, "replicates")
     chosen: dict[Hashable, Any] = {d: "identity" if d in shared else "unstructured" for d in y.dims}
     chosen |= resolve_keys(y.dims, cov, "cov")
@@ -119,7 +119,7 @@ def specify(
         if structure == "ar1" and (order := time_order(y, dim)) is not None:
             y, form = y.isel({dim: order}), _reordered(form, dim, order)
         if structure == "unstructured":
-            _check_matrix_fits(dim, y.sizes[dim], running)
+            _check_matrix_fits(dim, y.sizes[dim], options)
         covariances[dim] = structures.starting_covariance(structure, y, dim)
 
     names = {dim: _name(structure) for dim, structure in chosen.items()}
@@ -160,8 +160,8 @@ def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
     return MeanForm(known, form.constant, {d: ordered(x) for d, x in form.designs.items()})
 
 
-def _check_matrix_fits(dim: Hashable, size: int, running: Running) -> None:
-    room, need = available(running).task_bytes, _MATRICES_A_TASK * 8 * size**2
+def _check_matrix_fits(dim: Hashable, size: int, options: RunOptions) -> None:
+    room, need = available(options).task_bytes, _MATRICES_A_TASK * 8 * size**2
     if need > room:
         raise MemoryLimitError(
             f"An unstructured covariance of {dim!r} is a {size:,} x {size:,} matrix. A task needs "

@@ -187,8 +187,8 @@ def _from_matrix(value: Any, like: xr.DataArray, dim: Hashable, what: str) -> Co
     matrix, size = finite_numbers(value, what), like.sizes[dim]
     if matrix.shape != (size, size):
         raise InputError(f"{what} has shape {matrix.shape}; it must be {size} x {size}.")
-    spread = np.sqrt(np.abs(matrix.diagonal()))
-    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(spread, spread)).any():
+    std = np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(std, std)).any():
         raise InputError(f"{what} is not symmetric. Give a symmetric positive definite matrix.")
     try:
         matrix = (matrix + matrix.T) / 2

@@ -17,7 +17,7 @@ from dask_anorm._api.prepare.rechunk import is_regular, reblocked, spilled
 from dask_anorm._api.prepare.region_reads import from_source
 from dask_anorm._api.prepare.split_time import split_time
 from dask_anorm._engine.regions import Shape
-from dask_anorm._engine.resources import Running, active_client, available
+from dask_anorm._engine.resources import RunOptions, active_client, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed
 from dask_anorm._engine.stored import as_source
@@ -97,9 +97,9 @@ def convert(
     shared = (periods or [0]) if replicates is None else replicates
     cut = sorted(map(planned.dims.index, resolve_dims(planned.dims, shared, "replicates")))
 
-    running = Running(memory_limit, scratch, storage_options)
+    options = RunOptions(memory_limit, scratch, storage_options)
     client = active_client()
-    resources = available(running)
+    resources = available(options)
     itemsize = planned.dtype.itemsize
     cells = max(min(resources.task_bytes // _COPIES, _LARGEST_BLOCK_BYTES) // itemsize, 1)
     chunk = chunk_shape(planned.shape, cut, itemsize, cells)

@@ -9,10 +9,10 @@ from dask_anorm._api.model.mean import MeanForm
 
 
 class Result:
-    """A model of some data. Its `facts` are the plain values that a store holds by name."""
+    """A model of some data. Its `metadata` are the plain values that a store holds by name."""
 
-    def __init__(self, facts: Any, modes: Mapping[Hashable, Mode], form: MeanForm) -> None:
-        self._facts = facts
+    def __init__(self, metadata: Any, modes: Mapping[Hashable, Mode], form: MeanForm) -> None:
+        self._metadata = metadata
         self._modes = dict(modes)  # of every dim of the data
         self._form = form.kept()
         self._inputs: list[str] = []  # the files behind the data, which `save` must spare
@@ -30,17 +30,17 @@ class Result:
     @property
     def replicates(self) -> tuple[Hashable, ...]:
         """The dims that were named as replicates."""
-        return tuple(self.dims[axis] for axis in self._facts.replicates)
+        return tuple(self.dims[axis] for axis in self._metadata.replicates)
 
     @property
     def structures(self) -> dict[Hashable, str]:
         """The name of each dim's covariance structure, such as "ar1", "factor:5" or "known"."""
-        return dict(zip(self.dims, self._facts.structures, strict=True))
+        return dict(zip(self.dims, self._metadata.structures, strict=True))
 
     @property
     def n_missing(self) -> int:
         """The cells that were NaN, with those at any labels that a fit left out."""
-        return self._facts.n_missing
+        return self._metadata.n_missing
 
     def save(
         self,

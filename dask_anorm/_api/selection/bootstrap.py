@@ -12,14 +12,14 @@ from tqdm.auto import tqdm
 
 from dask_anorm._api.common.alignment import aligned_with
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
-from dask_anorm._api.distribution.parameters import spread_over
+from dask_anorm._api.distribution.parameters import broadcast_over
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.mle.result import AnyFit
 from dask_anorm._api.model import structures
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, NoMLEError
@@ -46,7 +46,7 @@ def bootstrap(
     data: xr.DataArray | None,
     draws: int,
     seed: int,
-    running: Running,
+    options: RunOptions,
     progress: bool,
 ) -> Bootstrap:
     """Refit both models to draws from the small one, with the missing cells of `data`.
@@ -57,10 +57,10 @@ def bootstrap(
     observed, extreme, failed = large.loglik - small.loglik, 0, 0
     # A score of s leaves about cells x s^2 / 4 of the log-likelihood.
     tol = math.sqrt(4 * _LOGLIK_ERROR / small.n_observed)
-    refits = [_refitter(each, max(tol, each._facts.tol), running) for each in (small, large)]
+    refits = [_refitter(each, max(tol, each._metadata.tol), options) for each in (small, large)]
     with tqdm(total=draws, desc="bootstrap", disable=not progress, file=sys.stderr) as bar:
         for draw in range(1, draws + 1):
-            y = simulate(small, seed, draw, running)
+            y = simulate(small, seed, draw, options)
             if data is not None:
                 y = y.where(aligned_with(data, y, "`data`").variable.notnull())
             ratio = _ratio(refits, y)
@@ -82,26 +82,26 @@ def _ratio(refits: list[Any], y: xr.DataArray) -> float | None:
     return large.loglik - small.loglik if small.converged and large.converged else None
 
 
-def simulate(fitted: AnyFit, seed: int, draw: int, running: Running) -> xr.DataArray:
+def simulate(fitted: AnyFit, seed: int, draw: int, options: RunOptions) -> xr.DataArray:
     """An array like the fitted data, replicates and all. It is lazy if it is large."""
     dims, shape = fitted.dims, tuple(fitted.sizes.values())
-    field: Field = Noise(shape, seed, (draw, 0))
+    expr: ArrayExpr = Noise(shape, seed, (draw, 0))
     if isinstance(fitted, FactorFit):
         loadings = {dims.index(d): m.loadings / m.noise for d, m in fitted._factors.items()}
         latent = Noise(tuple((fitted.sizes | fitted.ranks).values()), seed, (draw, 1))
-        field = Map(partial(plus_core, loadings, 1.0), field, latent, located=True, fresh=True)
-    field = tucker(field, dict(enumerate(m.covariance.colourer for m in fitted._modes.values())))
-    centre = as_source(spread_over(fitted.mean, dims))
-    field = Map(partial(_shifted, math.sqrt(fitted._facts.scale)), field, centre, fresh=True)
-    values = evaluated(field, running, "simulate", defer=is_large(field.size, running))
+        expr = Map(partial(plus_core, loadings, 1.0), expr, latent, located=True, fresh=True)
+    expr = tucker(expr, dict(enumerate(m.covariance.square_root for m in fitted._modes.values())))
+    centre = as_source(broadcast_over(fitted.mean, dims))
+    expr = Map(partial(_shifted, math.sqrt(fitted._metadata.scale)), expr, centre, fresh=True)
+    values = evaluated(expr, options, "simulate", defer=is_large(expr.size, options))
     return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
 
 
-def _shifted(spread: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return block * spread + centre
+def _shifted(std: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return block * std + centre
 
 
-def _refitter(fitted: AnyFit, tol: float, running: Running) -> Any:
+def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:
     """The function that fits the same model to other data."""
     form, ranks = fitted._form, fitted.ranks if isinstance(fitted, FactorFit) else {}
     mean: Any = form.known
@@ -118,9 +118,9 @@ def _refitter(fitted: AnyFit, tol: float, running: Running) -> Any:
         cov=cov,
         mean=mean,
         tol=tol,
-        memory_limit=running.memory_limit,
-        scratch=running.scratch,
-        storage_options=running.storage_options,
+        memory_limit=options.memory_limit,
+        scratch=options.scratch,
+        storage_options=options.storage_options,
     )
 
 

@@ -16,7 +16,7 @@ _WORST_NOISE = 0.02  # as a share of the variance of the chi-squared distributio
 
 def statistic_error(small: AnyFit, large: AnyFit) -> float:
     """The standard error of twice the gain, where missing cells were solved for with probes."""
-    return 2 * math.hypot(small._facts.loglik_error, large._facts.loglik_error)
+    return 2 * math.hypot(small._metadata.loglik_error, large._metadata.loglik_error)
 
 
 def objection(small: AnyFit, large: AnyFit) -> str | None:

@@ -16,7 +16,7 @@ from dask_anorm._api.mle.factor_result import FactorFit, with_dims_of
 from dask_anorm._api.mle.result import AnyFit
 from dask_anorm._api.selection import bootstrap as resampling
 from dask_anorm._api.selection import chi_squared, nesting
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model.structures import checks
 
@@ -95,7 +95,10 @@ def compare(
         raise InputError(
             f"bootstrap is True, False or None, not {bootstrap!r}. Count with `draws`."
         )
-    draws, running = checks.count(draws, "draws"), Running(memory_limit, scratch, storage_options)
+    draws, options = (
+        checks.count(draws, "draws"),
+        RunOptions(memory_limit, scratch, storage_options),
+    )
     first = next(iter(named.values()))
     if data is not None:
         data = _as_fitted(first, with_dims_of(first, data, storage_options))
@@ -104,14 +107,14 @@ def compare(
         data=data if _has_gaps(first) else None,
         draws=draws,
         seed=whole_seed(seed),
-        running=running,
+        options=options,
         progress=progress,
     )
     rows = []
     for each in named.values():
         rows.append({key: getattr(each, key) for key in ("loglik", "n_params", "aic", "bic")})
         if held_out is not None:
-            rows[-1]["held_out"] = _held_out(each, held_out, running)
+            rows[-1]["held_out"] = _held_out(each, held_out, options)
     for row, (name, large) in zip(rows, named.items(), strict=True):
         row |= _NO_TEST
         if (against := _largest_within(large, named)) is not None:
@@ -154,7 +157,7 @@ def _has_gaps(fitted: AnyFit) -> bool:
 def _as_fitted(fitted: AnyFit, data: xr.DataArray) -> xr.DataArray:
     """The data without the labels that the fit left out, since they had no observed cell."""
     seen = data.notnull()
-    if fitted._facts.n_left_out:
+    if fitted._metadata.n_left_out:
         kept = {dim: seen.any([d for d in seen.dims if d != dim]).values for dim in seen.dims}
         data = data.isel(kept)
     if dict(data.sizes) != fitted.sizes or int(seen.sum()) != fitted.n_observed:
@@ -165,11 +168,11 @@ def _as_fitted(fitted: AnyFit, data: xr.DataArray) -> xr.DataArray:
     return data
 
 
-def _held_out(fitted: AnyFit, y: Any, running: Running) -> float:
+def _held_out(fitted: AnyFit, y: Any, options: RunOptions) -> float:
     model = fitted if isinstance(fitted, FactorFit) else fitted._separable
-    data = with_dims_of(fitted, y, running.storage_options)
+    data = with_dims_of(fitted, y, options.storage_options)
     try:
-        values = model.logpdf(data, memory_limit=running.memory_limit, scratch=running.scratch)
+        values = model.logpdf(data, memory_limit=options.memory_limit, scratch=options.scratch)
         return float(values.sum(skipna=False) if isinstance(values, xr.DataArray) else values)
     except InputError as error:
         raise InputError(
@@ -180,7 +183,7 @@ def _held_out(fitted: AnyFit, y: Any, running: Running) -> float:
 
 def _fault(fitted: AnyFit) -> str | None:
     """Why a fit's log-likelihood is not the maximum of its model, if it is not."""
-    if fitted._facts.posterior_mode:
+    if fitted._metadata.posterior_mode:
         return "is a posterior mode"
     return None if fitted.converged else "did not converge"
 
@@ -202,7 +205,7 @@ def _test(
     row: dict[str, Any] = {"statistic": statistic, "df": df}
     if fault := _fault(small) or _fault(large):
         return row | {"note": f"the smaller fit {fault}"}
-    slack = 1e-6 + large.n_observed * max(large._facts.tol**2, 1e-12)
+    slack = 1e-6 + large.n_observed * max(large._metadata.tol**2, 1e-12)
     if statistic < -slack - 4 * chi_squared.statistic_error(small, large):
         return row | {"note": "this fit is at a local maximum, below the smaller one"}
     objection = chi_squared.objection(small, large)

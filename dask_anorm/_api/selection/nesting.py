@@ -24,7 +24,7 @@ def difference_in_data(first: AnyFit, second: AnyFit) -> str | None:
             _order(first, second, dim)
         except InputError:
             return f"their labels along {listing([dim])} differ"
-    if (first._facts.checksum, first.n_missing) != (second._facts.checksum, second.n_missing):
+    if (first._metadata.checksum, first.n_missing) != (second._metadata.checksum, second.n_missing):
         return "their values differ"
     return None
 
@@ -84,8 +84,8 @@ def _probe(size: int) -> np.ndarray:
 
 
 def _is_diagonal_matrix(covariance: Covariance) -> bool:
-    probe, spread = _probe(covariance.size), np.sqrt(covariance.variances)
-    return _agree(probe, spread * _precision_times(covariance, spread * probe))
+    probe, std = _probe(covariance.size), np.sqrt(covariance.variances)
+    return _agree(probe, std * _precision_times(covariance, std * probe))
 
 
 def _is_diagonal(fit: AnyFit, dim: Hashable) -> bool:

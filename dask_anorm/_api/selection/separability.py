@@ -13,11 +13,11 @@ from dask_anorm._api.common.alignment import Dims, listing, resolve_dims, resolv
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.distribution.simulation import whole_seed
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.reductions import Total
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.reductions import Reduction
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference import separability
-from dask_anorm._inference.data_summary import survey
+from dask_anorm._inference.data_summary import summarise_data
 from dask_anorm._model.model import Model
 from dask_anorm._model.structures import checks
 from dask_anorm._model.structures.identity import Identity
@@ -104,7 +104,7 @@ def separability_test(
     >>> separability_test(y, replicates=0).p_value
     0.001
     """
-    running = Running(memory_limit, scratch, storage_options)
+    options = RunOptions(memory_limit, scratch, storage_options)
     y = as_data_array(y, storage_options=storage_options)
     shared = resolve_dims(y.dims, replicates, "replicates")
     draws, seed = checks.count(draws, "draws"), whole_seed(seed)
@@ -118,8 +118,8 @@ def separability_test(
     dims = [*shared, *counts]
     order = [y.dims.index(dim) for dim in dims]
     axes = {dims.index(dim): count for dim, count in counts.items()}
-    with Engine(y.data, lambda data: [Total(np.sum, data)], running, order) as engine:
-        if missing := survey(
+    with Engine(y.data, lambda data: [Reduction(np.sum, data)], options, order) as engine:
+        if missing := summarise_data(
             engine, Model(tuple(map(Identity, engine.data.shape)), (), None)
         ).missing:
             raise InputError(

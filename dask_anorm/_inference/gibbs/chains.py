@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.gibbs.sweep import Sampler
@@ -80,7 +80,7 @@ class Quantities:
                 values[f"{name}_{dim}"] = value
         return values | dict(state.extras)
 
-    def fields(self, engine: Engine, state: State) -> Mapping[str, Field]:
+    def exprs(self, engine: Engine, state: State) -> Mapping[str, ArrayExpr]:
         """The quantities that may be as large as the data. The mean is a `Source`."""
         mean = {} if self.mean is None else {self.mean: state.coefficients}
         return mean | {name: state.latent[name] for name in self.latent}
@@ -88,11 +88,11 @@ class Quantities:
 
 @dataclass(frozen=True)
 class Chain:
-    """A state, and the sums of the `arrays` and `fields` of the draws so far."""
+    """A state, and the sums of the `arrays` and `exprs` of the draws so far."""
 
     state: State
     arrays: Mapping[str, Any] = field(default_factory=dict)
-    fields: Mapping[str, Source] = field(default_factory=dict)
+    exprs: Mapping[str, Source] = field(default_factory=dict)
 
 
 def advance(
@@ -105,19 +105,19 @@ def advance(
 ) -> tuple[Chain, Draws]:
     """A chain after more sweeps, and the wanted draws among them."""
     sampler, state = replace(sampler, engine=engine), chain.state
-    sums, field_sums = dict(chain.arrays), dict(chain.fields)
+    sums, field_sums = dict(chain.arrays), dict(chain.exprs)
     draws: Draws = defaultdict(list)
     for _ in range(sweeps):
         before, state = schedule.drawn(state.sweep), sampler.step(state)
         if schedule.drawn(state.sweep) == before:
             continue
-        arrays, fields = quantities.arrays(state), quantities.fields(engine, state)
+        arrays, exprs = quantities.arrays(state), quantities.exprs(engine, state)
         for name, value in arrays.items():
             sums[name] = _added(name, sums[name], value) if before else value
-        field_sums = _sums(engine, field_sums, fields)
+        field_sums = _sums(engine, field_sums, exprs)
         wanted = quantities.kept | (set() if before % schedule.stride else quantities.thinned)
         for name in wanted:
-            draws[name].append(arrays[name] if name in arrays else fields[name])
+            draws[name].append(arrays[name] if name in arrays else exprs[name])
     return Chain(state, sums, field_sums), dict(draws)
 
 
@@ -129,7 +129,7 @@ def _added(name: str, total: Any, value: Any) -> Any:
 
 
 def _sums(
-    engine: Engine, totals: Mapping[str, Source], values: Mapping[str, Field]
+    engine: Engine, totals: Mapping[str, Source], values: Mapping[str, ArrayExpr]
 ) -> dict[str, Source]:
     """The totals with one more draw, from at most one pass."""
     sums: dict[str, Any] = dict(values)
@@ -143,13 +143,13 @@ def _sums(
     return sums
 
 
-def averages(chains: Sequence[Chain], draws: int) -> tuple[dict[str, Any], dict[str, Field]]:
+def averages(chains: Sequence[Chain], draws: int) -> tuple[dict[str, Any], dict[str, ArrayExpr]]:
     """The means of the arrays and the fields over all chains, each of which has `draws`."""
     count, arrays = draws * len(chains), dict(chains[0].arrays)
     for chain in chains[1:]:
         arrays = {name: _added(name, total, chain.arrays[name]) for name, total in arrays.items()}
-    fields: dict[str, Field] = {
-        name: Map(lambda *blocks: sum(blocks) / count, *(chain.fields[name] for chain in chains))
-        for name in chains[0].fields
+    exprs: dict[str, ArrayExpr] = {
+        name: Map(lambda *blocks: sum(blocks) / count, *(chain.exprs[name] for chain in chains))
+        for name in chains[0].exprs
     }
-    return {name: total / count for name, total in arrays.items()}, fields
+    return {name: total / count for name, total in arrays.items()}, exprs

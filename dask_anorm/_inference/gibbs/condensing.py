@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, difference
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, difference
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import local_resources
 from dask_anorm._engine.runner import SHIPPED_BYTES
@@ -41,7 +41,7 @@ def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
     if any(model.covariances[k].name == "factor" for k in model.estimated):
         return None  # it draws scores for each fibre, even for one that is 0
     # The rows are sampled in this process, which may be much smaller than the cluster.
-    here = local_resources(engine.running)
+    here = local_resources(engine.options)
     room = min(engine.layout.budget.task_bytes, here.process_bytes)
     gain = _LEAST_GAIN * max(engine.resources.slots / here.slots, 1)
     cells, designs = math.prod(model.shape), model.designs
@@ -59,7 +59,7 @@ def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
 def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
     """The rows that are not 0 and their model, from one pass. A known mean is subtracted."""
     engine, model = sampler.engine, sampler.model
-    data: Field = engine.data
+    data: ArrayExpr = engine.data
     if model.designs is None:
         data, design = difference(data, sampler.mean.centre), np.empty((model.shape[axis], 0))
     else:
@@ -67,7 +67,7 @@ def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
     others = [k for k in range(len(model.shape)) if k != axis]
     terms, cell = design.shape[1], [model.shape[k] for k in others]
     columns = terms + math.prod(cell)
-    target = Total(
+    target = Reduction(
         partial(_rows, axis, design),
         data,
         whole=others,

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, Node, difference, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
-from dask_anorm._inference.data_summary import Survey
+from dask_anorm._inference.data_summary import DataSummary
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._kernels.products import mode_product
@@ -29,7 +29,7 @@ class LeastSquares:
     """
 
     def __init__(
-        self, engine: Engine, data: Field, designs: Mapping[int, np.ndarray], missing: bool
+        self, engine: Engine, data: ArrayExpr, designs: Mapping[int, np.ndarray], missing: bool
     ) -> None:
         self.designs = designs
         self._bases, self._back = {}, {}
@@ -46,7 +46,7 @@ class LeastSquares:
             observed = Map(lambda block: (~np.isnan(block)).astype(np.float64), data, fresh=True)
             self._grams = engine.keep(engine.contraction(observed, pairs), "observed")
 
-    def fit(self, engine: Engine, values: Field) -> Source:
+    def fit(self, engine: Engine, values: ArrayExpr) -> Source:
         """The coefficients, in one pass."""
         if self._grams is None:
             rows = {k: self._back[k] @ basis.T for k, basis in self._bases.items()}
@@ -56,7 +56,7 @@ class LeastSquares:
         solved = self._by_cell(partial(_solve, self._terms), self._grams, sums)
         return engine.keep(tucker(solved, {k: Dense(x) for k, x in self._back.items()}), "mean")
 
-    def residuals(self, values: Field, coefficients: Field) -> Field:
+    def residuals(self, values: ArrayExpr, coefficients: ArrayExpr) -> ArrayExpr:
         """The values less their fit, and 0 where they are missing."""
         return residuals(values, means.expand(coefficients, self.designs), self._grams is not None)
 
@@ -67,7 +67,7 @@ class LeastSquares:
         marks = self._by_cell(partial(_undetermined, self._terms, self._back), self._grams)
         return engine.keep(marks, "undetermined")
 
-    def _by_cell(self, function: partial, *inputs: Field) -> Field:
+    def _by_cell(self, function: partial, *inputs: ArrayExpr) -> ArrayExpr:
         workspace = 4 * math.prod(self._terms.values())
         return Map(function, *inputs, whole=self._terms, shape=self._shape, workspace=workspace)
 
@@ -76,7 +76,7 @@ class FirstFit(NamedTuple):
     """The data about its least squares mean, or about its known one."""
 
     coefficients: Source
-    residuals: Field  # 0 where the data is missing
+    residuals: ArrayExpr  # 0 where the data is missing
     squares: float  # of the residuals
     of_mean: float  # the squares of the mean, counted once along an axis on which it is constant
     exact: bool  # whether the residuals are only rounding
@@ -84,7 +84,7 @@ class FirstFit(NamedTuple):
     n_undetermined: int
 
 
-def first_fit(engine: Engine, model: Model, known: Source | None, found: Survey) -> FirstFit:
+def first_fit(engine: Engine, model: Model, known: Source | None, found: DataSummary) -> FirstFit:
     """`known` is the mean, if the model does not estimate it."""
     data, missing = engine.data, found.missing > 0
     coefficients, undetermined = known, None
@@ -93,15 +93,15 @@ def first_fit(engine: Engine, model: Model, known: Source | None, found: Survey)
         plain = all(
             model.covariances[k].name == "identity" or k in model.estimated for k in model.designs
         )
-        surveyed = found.coefficients if plain and not missing else None
-        coefficients = surveyed or fitter.fit(engine, data)
+        summarised = found.coefficients if plain and not missing else None
+        coefficients = summarised or fitter.fit(engine, data)
         undetermined = fitter.undetermined(engine)
     assert coefficients is not None
     mean = means.expand(coefficients, model.designs)
     errors = residuals(data, mean, missing)
     targets: list[Node] = [squared_norm(errors), squared_norm(Map(_as_float, mean))]
     if undetermined is not None:
-        targets.append(Total(lambda block: int(np.isnan(block).sum()), undetermined))
+        targets.append(Reduction(lambda block: int(np.isnan(block).sum()), undetermined))
     squares, of_mean, *unseen = engine.compute(*targets, name="residuals")
     exact = squares <= _ROUNDING * of_mean * data.size / mean.size
     return FirstFit(coefficients, errors, squares, of_mean, exact, undetermined, sum(unseen))
@@ -111,12 +111,12 @@ def _as_float(block: np.ndarray) -> np.ndarray:
     return np.asarray(block, np.float64)
 
 
-def residuals(values: Field, mean: Field, missing: bool) -> Field:
+def residuals(values: ArrayExpr, mean: ArrayExpr, missing: bool) -> ArrayExpr:
     """`values - mean`, with 0 for NaN if there may be any."""
     return _zero_filled(difference(values, mean)) if missing else difference(values, mean)
 
 
-def _zero_filled(values: Field) -> Field:
+def _zero_filled(values: ArrayExpr) -> ArrayExpr:
     return Map(lambda block: np.where(np.isnan(block), np.float64(0), block), values, fresh=True)
 
 

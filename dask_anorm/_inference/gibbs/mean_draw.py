@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, difference, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.reductions import Contraction
 from dask_anorm._engine.sources import Noise, Source
 from dask_anorm._inference import means
@@ -61,11 +61,11 @@ class MeanDraw:
         known = (k for k in designs if k not in model.estimated)
         self._known = {k: self._regression(k, model.covariances[k]) for k in known}
 
-    def of(self, state: State) -> Field:
+    def of(self, state: State) -> ArrayExpr:
         """M, with size 1 along the axes on which it is constant."""
         return means.expand(state.coefficients, self._varying)
 
-    def from_centre(self, coefficients: Field) -> Field:
+    def from_centre(self, coefficients: ArrayExpr) -> ArrayExpr:
         """B - B_0, in coordinates whose prior is independent along the axes with a design."""
         return tucker(difference(coefficients, self.centre), _operators(self._roots))
 
@@ -73,11 +73,11 @@ class MeanDraw:
         """The paper's R, unless the mean is known or its prior is flat."""
         if self.model.designs is None or not self.kappa:
             return None
-        field = self.from_centre(state.coefficients)
-        return Whitened(field, self._free, self._scaled, resident, self.kappa)
+        expr = self.from_centre(state.coefficients)
+        return Whitened(expr, self._free, self._scaled, resident, self.kappa)
 
     def head_start(
-        self, engine: Engine, residuals: Field, covariances: Sequence[Covariance], last: int
+        self, engine: Engine, residuals: ArrayExpr, covariances: Sequence[Covariance], last: int
     ) -> Contraction | None:
         """A target that saves `draw` its read: `residuals` projected along each axis but `last`.
 
@@ -92,7 +92,12 @@ class MeanDraw:
         return target if small and isinstance(target, Contraction) else None
 
     def draw(
-        self, engine: Engine, state: State, residuals: Field, projected: Source | None, last: int
+        self,
+        engine: Engine,
+        state: State,
+        residuals: ArrayExpr,
+        projected: Source | None,
+        last: int,
     ) -> Source:
         """New coefficients, given the complete data less the mean of `state`.
 
@@ -119,14 +124,16 @@ class MeanDraw:
             rest = {last: projections[last]} if last in projections else {}
             to_data = tucker(projected, _operators(rest))
         total = self.kappa + counts
-        terms: list[tuple[np.ndarray | float, Field]] = [(counts, to_data)]
+        terms: list[tuple[np.ndarray | float, ArrayExpr]] = [(counts, to_data)]
         if self.kappa:
             terms.append((self.kappa, tucker(difference(self.centre, present), to_theta)))
         noise = Noise(present.shape, state.seed, state.stream(Purpose.MEAN))
-        colourers = {k: state.covariances[k].colourer for k in self._free}
+        square_roots = {k: state.covariances[k].square_root for k in self._free}
         # Rotating the noise makes the draw the same for any choice among equal eigenvectors.
         rotations = {k: (self._roots[k] @ t).T for k, t in bases.items()}
-        terms.append((np.sqrt(own_scale * total), tucker(noise, colourers | _operators(rotations))))
+        terms.append(
+            (np.sqrt(own_scale * total), tucker(noise, square_roots | _operators(rotations)))
+        )
         weights = [weight / total for weight, _ in terms]
         move = Map(partial(_weighted, weights), *(each for _, each in terms), whole=bases)
         return engine.keep(Map(np.add, present, tucker(move, _operators(bases))), "draw-mean")

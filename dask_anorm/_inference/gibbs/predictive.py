@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.reductions import Summary
 from dask_anorm._engine.sources import Noise
 from dask_anorm._inference.gibbs.least_squares import LeastSquares, residuals
@@ -16,23 +16,23 @@ from dask_anorm._model.model import Covariances
 
 
 def replicate(
-    data: Field,
+    data: ArrayExpr,
     missing: bool,
-    mean: Field,
+    mean: ArrayExpr,
     covariances: Covariances,
     scale: float,
     seed: int,
     stream: tuple[int, ...],
-) -> Field:
+) -> ArrayExpr:
     """An array from the model, with NaN where `data` has, if it has any."""
-    colourers = {axis: each.colourer for axis, each in enumerate(covariances)}
-    errors = tucker(Noise(data.shape, seed, stream), colourers)
+    square_roots = {axis: each.square_root for axis, each in enumerate(covariances)}
+    errors = tucker(Noise(data.shape, seed, stream), square_roots)
     values = Map(partial(_shifted, math.sqrt(scale)), errors, mean, fresh=True)
     return Map(_masked, values, data, fresh=True) if missing else values
 
 
-def _shifted(spread: float, errors: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return spread * errors + mean
+def _shifted(std: float, errors: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return std * errors + mean
 
 
 def _masked(values: np.ndarray, data: np.ndarray) -> np.ndarray:
@@ -40,7 +40,11 @@ def _masked(values: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 
 def sphericity(
-    engine: Engine, values: Field, missing: bool, mean: LeastSquares | Field, axes: Sequence[int]
+    engine: Engine,
+    values: ArrayExpr,
+    missing: bool,
+    mean: LeastSquares | ArrayExpr,
+    axes: Sequence[int],
 ) -> np.ndarray:
     """For each axis, t = log det(S / tr S) + m log m: 0 for a scaled identity, and else below.
 

@@ -19,7 +19,7 @@ def to_arrays(chain: Chain, model: Model) -> tuple[dict[str, Any], dict[str, Sou
     arrays["scales"] = np.array(list(state.scales.values()))
     arrays |= pack("covariance", state.covariances, model)
     arrays |= _prefixed("extra", state.extras) | _prefixed("sum", chain.arrays)
-    sources = _prefixed("latent", state.latent) | _prefixed("sum", chain.fields)
+    sources = _prefixed("latent", state.latent) | _prefixed("sum", chain.exprs)
     if model.designs is not None:
         sources["coefficients"] = state.coefficients
     return arrays, sources

@@ -35,7 +35,7 @@ def trade_scales(
         p = prior.modes[k].shape - prior.modes[j].shape
         a, b = rates[j] / scales[j], rates[k] / scales[k]
         if deviation is not None and j in inside and k not in inside:
-            p -= deviation.field.size / 2
+            p -= deviation.expr.size / 2
             a += norm / deviation.variance(scales)
         c = generalised_inverse_gaussian(p, a, b, rng)
         scales[j], scales[k] = scales[j] * c, scales[k] / c

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, Node, difference
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
-from dask_anorm._inference.data_summary import Survey
+from dask_anorm._inference.data_summary import DataSummary
 from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete, Incomplete, Observations
@@ -35,14 +35,14 @@ class Setup:
     undetermined
         NaN at the coefficients whose posterior is as flat as their prior, and 0 at the others.
         None if there are none.
-    pull
+    prior_misfit
         What the prior of the mean adds to the residual sum of squares, as a multiple of it.
     """
 
     sampler: Sampler
     states: Sequence[State]
     undetermined: Source | None = None
-    pull: float = 0.0
+    prior_misfit: float = 0.0
 
 
 def for_normal_data(
@@ -50,7 +50,7 @@ def for_normal_data(
     model: Model,
     prior: JointPrior,
     given: Source,
-    found: Survey,
+    found: DataSummary,
     *,
     seed: int,
     chains: int,
@@ -61,13 +61,13 @@ def for_normal_data(
     data, missing = engine.data, found.missing > 0
     fit = first_fit(engine, model, given, found)
     squares, exact, observed = fit.squares, fit.exact, data.size - found.missing
-    freedom = observed - model.n_coefficients + fit.n_undetermined
-    _check_residuals(prior, observed, squares + fit.of_mean, freedom, exact)
+    df = observed - model.n_coefficients + fit.n_undetermined
+    _check_residuals(prior, observed, squares + fit.of_mean, df, exact)
 
     if math.isnan(prior.gamma):
         prior = replace(prior, gamma=empirical_gamma(model, squares))
     known = [each for k, each in enumerate(model.covariances) if k not in model.estimated]
-    variance = squares / max(freedom, 1) / math.prod(each.variances.mean() for each in known)
+    variance = squares / max(df, 1) / math.prod(each.variances.mean() for each in known)
     if exact:  # the prior's own guess
         variance = math.prod(prior.gamma / model.shape[k] for k in prior.modes)
     states = start(engine, model, prior, fit.coefficients, fit.residuals, variance, seed, chains)
@@ -86,13 +86,11 @@ def for_normal_data(
     if fit.undetermined is not None:
         offsets = Map(np.nan_to_num, Map(np.add, offsets, fit.undetermined))
     n, (distance,) = observed / model.n_coefficients, engine.compute(squared_norm(offsets))
-    pull = 0.0 if exact else prior.kappa * n / (prior.kappa + n) * distance / squares
-    return Setup(sampler, states, None, pull)
+    prior_misfit = 0.0 if exact else prior.kappa * n / (prior.kappa + n) * distance / squares
+    return Setup(sampler, states, None, prior_misfit)
 
 
-def _check_residuals(
-    prior: JointPrior, observed: int, size: float, freedom: int, exact: bool
-) -> None:
+def _check_residuals(prior: JointPrior, observed: int, size: float, df: int, exact: bool) -> None:
     if not observed:
         raise InputError("Every cell of the data is NaN, so there is nothing to learn from.")
     if not size < 1e250 or 0 < size < 1e-250:
@@ -100,7 +98,7 @@ def _check_residuals(
             "The values of the data or of the known mean are not finite, or are too large or too "
             "small to square in float64. Change their unit."
         )
-    if freedom <= 0 and not prior.kappa:
+    if df <= 0 and not prior.kappa:
         raise InputError(
             "The mean has as many parameters as the data has observed cells, so under its flat "
             "prior the data has no degrees of freedom left for the covariances. Name `replicates`, "
@@ -113,7 +111,7 @@ def _check_residuals(
         )
 
 
-def typical_pass(data: Field, model: Model) -> list[Node]:
+def typical_pass(data: ArrayExpr, model: Model) -> list[Node]:
     """A pass like the widest of a sweep, for the engine to plan by."""
     shape = (1,) * len(model.shape) if model.designs is None else model.coefficient_shape
     mean = means.expand(InMemory(np.broadcast_to(0.0, shape)), model.designs)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.whitened import Whitened
@@ -20,7 +20,7 @@ def start(
     model: Model,
     prior: JointPrior,
     coefficients: Source,
-    residuals: Field,
+    residuals: ArrayExpr,
     variance: float,
     seed: int,
     chains: int,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, Node, tucker
-from dask_anorm._engine.reductions import Summary, Total, add
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, tucker
+from dask_anorm._engine.reductions import Reduction, Summary, add
 from dask_anorm._engine.sources import Noise, Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.scatter import squared_norm
@@ -30,20 +30,20 @@ class Whitened:
     Its covariance is that of the modes along `axes`, times the scales of the axes `scaled`, over
     `precision`. If it is `resident`, it stays as the last pass left it, so that a new unstructured
     covariance costs one product. Otherwise each pass starts from the array, and writes nothing.
-    It stands for so many `cells`, if those that are 0 have been left out of `field`.
+    It stands for so many `cells`, if those that are 0 have been left out of `expr`.
     """
 
     def __init__(
         self,
-        field: Field,
+        expr: ArrayExpr,
         axes: Iterable[int],
         scaled: Iterable[int],
         resident: bool,
         precision: float = 1.0,
         cells: int | None = None,
     ) -> None:
-        self.field = field
-        self.cells = cells or field.size
+        self.expr = expr
+        self.cells = cells or expr.size
         self.axes = tuple(axes)
         self.scaled = tuple(scaled)
         self.resident = resident
@@ -54,7 +54,7 @@ class Whitened:
         """Of a cell, after whitening."""
         return math.prod(scales[k] for k in self.scaled) / self.precision
 
-    def whiten(self, covariances: Sequence[Covariance], but: int | None = None) -> Field:
+    def whiten(self, covariances: Sequence[Covariance], but: int | None = None) -> ArrayExpr:
         """The array whitened along every axis but one, which an earlier frame may still hold."""
         applied, operators = dict(self._applied), {}
         for axis in self.axes:
@@ -62,11 +62,11 @@ class Whitened:
             if axis != but and old is not new:
                 operators[axis], applied[axis] = _change(old, new), new
             elif axis == but and old is not None and not isinstance(old, Unstructured):
-                operators[axis] = applied.pop(axis).colourer
-        field = tucker(self.field, operators)
+                operators[axis] = applied.pop(axis).square_root
+        expr = tucker(self.expr, operators)
         if self.resident:
-            self.field, self._applied = field, applied
-        return field
+            self.expr, self._applied = expr, applied
+        return expr
 
     def request(
         self,
@@ -80,14 +80,14 @@ class Whitened:
         """What `prior` needs for a draw, in units of `variance`."""
         if isinstance(prior, ScalePrior):
             return squared_norm(self.whiten(covariances)), lambda total: total / variance
-        field, current = self.whiten(covariances, axis), covariances[axis]
+        expr, current = self.whiten(covariances, axis), covariances[axis]
         if isinstance(prior, FactorPrior) and isinstance(current, FactorCovariance):
-            shape = (*field.shape[:axis], current.rank, *field.shape[axis + 1 :])
+            shape = (*expr.shape[:axis], current.rank, *expr.shape[axis + 1 :])
             sums = partial(Scores.under(current).sums, axis, math.sqrt(variance))
             noise, held = Noise(shape, seed, stream), 32 * current.loadings.size
-            return Total(sums, field, noise, whole=[axis], workspace=1, held_bytes=held), tuple
+            return Reduction(sums, expr, noise, whole=[axis], workspace=1, held_bytes=held), tuple
         assert prior.statistic is not None
-        summary, frame = Summary(field, axis, prior.statistic), self._applied.get(axis)
+        summary, frame = Summary(expr, axis, prior.statistic), self._applied.get(axis)
         if isinstance(frame, Unstructured):
             return summary, lambda gram: frame.cholesky @ (gram / variance) @ frame.cholesky.T
         return summary, lambda rows: rows / variance
@@ -100,14 +100,14 @@ class Whitened:
         scales: Mapping[int, float],
     ) -> Request:
         """The Gram matrix of the fibres, each joined by its `deviation`; and its variance."""
-        field, variance = self.whiten(covariances, axis), self.variance(scales)
-        size = field.shape[axis] + 1
+        expr, variance = self.whiten(covariances, axis), self.variance(scales)
+        size = expr.shape[axis] + 1
         joined = Map(
             lambda *blocks: np.concatenate(blocks, axis),
-            field,
+            expr,
             deviation.whiten(covariances),
             whole=[axis],
-            shape=(*field.shape[:axis], size, *field.shape[axis + 1 :]),
+            shape=(*expr.shape[:axis], size, *expr.shape[axis + 1 :]),
         )
         frame, relative = np.eye(size), deviation.variance(scales) / variance
         if isinstance(applied := self._applied.get(axis), Unstructured):
@@ -158,8 +158,8 @@ def scatter(
 
 def compute(engine: Engine, targets: Sequence[Node], arrays: Sequence[Whitened]) -> list[Any]:
     """The values of `targets`, from a pass that also stores those `arrays` that are resident."""
-    changed = [each for each in arrays if each.resident and not isinstance(each.field, Source)]
-    values = engine.compute(*targets, *(each.field for each in changed), name="scatter")
+    changed = [each for each in arrays if each.resident and not isinstance(each.expr, Source)]
+    values = engine.compute(*targets, *(each.expr for each in changed), name="scatter")
     for each, source in zip(changed, values[len(targets) :], strict=True):
-        each.field = source
+        each.expr = source
     return values[: len(targets)]

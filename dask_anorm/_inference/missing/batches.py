@@ -79,9 +79,9 @@ class Batch(ABC):
         right: np.ndarray,
         sign: float,
         out: np.ndarray,
-        learnt: Mapping[int, Estimated] | None,
+        estimates: Mapping[int, Estimated] | None,
     ) -> Terms:
-        """Write `sign` times the solutions to the chosen cells. The sums, if `learnt` is given."""
+        """Write `sign` times the solutions to the chosen cells. The sums, given `estimates`."""
 
     @abstractmethod
     def log_dets(self) -> np.ndarray:
@@ -105,12 +105,12 @@ class Stacked(Batch):
         right: np.ndarray,
         sign: float,
         out: np.ndarray,
-        learnt: Mapping[int, Estimated] | None,
+        estimates: Mapping[int, Estimated] | None,
     ) -> Terms:
         factors, which = self.factors, self._which
         at, real = (self.rows * out.shape[1])[:, None] + factors.cells[which], factors.real[which]
         out.put(at[real], sign * factors.solve(right.take(at), which)[real])
-        return {} if learnt is None else factors.sums(self.repeats, learnt)
+        return {} if estimates is None else factors.sums(self.repeats, estimates)
 
     def log_dets(self) -> np.ndarray:
         return self.factors.log_det
@@ -137,12 +137,12 @@ class Compiled(Batch):
         right: np.ndarray,
         sign: float,
         out: np.ndarray,
-        learnt: Mapping[int, Estimated] | None,
+        estimates: Mapping[int, Estimated] | None,
     ) -> Terms:
-        found = self._run(right=right, sign=sign, solutions=out, with_slopes=learnt is not None)
-        if learnt is None:
+        found = self._run(right=right, sign=sign, solutions=out, with_slopes=estimates is not None)
+        if estimates is None:
             return {}
-        return {number: found.slopes[number] for number in learnt} | {
+        return {number: found.slopes[number] for number in estimates} | {
             "log_det": float(self.repeats @ (found.log_dets - self.side.log_det)),
             "fibres": len(self.rows),
             "rounding": self.side.rounding * found.inflation,

@@ -137,8 +137,8 @@ class Factors:
         out[which, self.cells[self.real]] = 0.0
         return out.clip(0)
 
-    def sums(self, repeats: np.ndarray, learnt: Mapping[int, Estimated]) -> Terms:
-        """What `terms` needs, added over `repeats` of each mask. `learnt` is by mode number.
+    def sums(self, repeats: np.ndarray, estimates: Mapping[int, Estimated]) -> Terms:
+        """What `terms` needs, added over `repeats` of each mask. `estimates` is by mode number.
 
         The scatter of mode k gains, at (i, j), the sum of A^-1[a, b] times the other modes'
         precisions at (a, b), over the holes a in slice i and b in slice j.
@@ -147,7 +147,7 @@ class Factors:
         sums: Terms = {"log_det": float(repeats @ self.log_det), "fibres": int(repeats.sum())}
         inflation = np.einsum("gij,gij->gj", self.root, self.root) * self._diagonal
         sums["rounding"] = side.rounding * float(repeats @ inflation.sum(axis=1))
-        for rows in self._strips() if learnt else ():
+        for rows in self._strips() if estimates else ():
             # Both triangles are alike, so a strip stops at its own end and counts twice before it.
             tail = self.root[:, rows.start :, : rows.stop]
             inverse = tail[:, :, rows].transpose(0, 2, 1) @ tail
@@ -156,7 +156,7 @@ class Factors:
                 inverse *= repeats[:, None, None]
             pairs = [(at[:, rows], at[:, : rows.stop]) for at in self.positions]
             entries = [side.entries(number, *pair) for number, pair in enumerate(pairs)]
-            for number, mode in learnt.items():
+            for number, mode in estimates.items():
                 values = functools.reduce(
                     np.multiply, entries[:number] + entries[number + 1 :], inverse
                 )
@@ -168,10 +168,12 @@ class Factors:
         return sums
 
 
-def terms(side: Side, sums: Terms, learnt: Mapping[int, Estimated], axes: Sequence[int]) -> Terms:
+def terms(
+    side: Side, sums: Terms, estimates: Mapping[int, Estimated], axes: Sequence[int]
+) -> Terms:
     """The terms of the coupled `axes`, from a total of `Factors.sums`."""
     found: Terms = {"log_det": sums["log_det"], "rounding": sums["rounding"]}
-    for number, mode in learnt.items():
+    for number, mode in estimates.items():
         table, total = side.tables[number], sums[number]
         if table is None:
             found[axes[number]] = total

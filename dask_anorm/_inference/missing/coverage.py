@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.missing.solver import zero_filled
 from dask_anorm._model.model import Model
@@ -32,7 +32,7 @@ class Coverage:
         For each coefficient, (1 / s - s) / 2, where s is the share of its cells that are observed.
     """
 
-    def __init__(self, engine: Engine, data: Field, model: Model) -> None:
+    def __init__(self, engine: Engine, data: ArrayExpr, model: Model) -> None:
         designs = model.designs or {}
         self._axes = tuple(designs)
         self._terms = tuple(x.shape[1] for x in designs.values())
@@ -57,12 +57,12 @@ class Coverage:
         self.start, self._undetermined, self.rank, self.rarity = engine.compute(
             Map(lambda parts: parts[0], solved, whole=self._axes),
             Map(lambda parts: parts[1], solved, whole=self._axes, dtype=bool),
-            Total(lambda parts: parts[2], solved, whole=self._axes),
+            Reduction(lambda parts: parts[2], solved, whole=self._axes),
             Map(lambda parts: parts[3], solved, whole=self._axes),
             name="least-squares",
         )
 
-    def marked(self, coefficients: Field) -> Field:
+    def marked(self, coefficients: ArrayExpr) -> ArrayExpr:
         """The coefficients with NaN for those that the data leaves open."""
         return Map(lambda b, open_: np.where(open_, np.nan, b), coefficients, self._undetermined)
 

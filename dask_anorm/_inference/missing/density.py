@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.missing import direct
@@ -18,8 +18,8 @@ from dask_anorm._model.model import Covariances
 
 
 def deviances(
-    engine: Engine, solver: Solver, residuals: Field, scale: float
-) -> tuple[Field, Field | None]:
+    engine: Engine, solver: Solver, residuals: ArrayExpr, scale: float
+) -> tuple[ArrayExpr, ArrayExpr | None]:
     """Shares of -2 (log density - that of a complete array at its mean), and of their variance.
 
     Only their sums over a replicate mean anything.

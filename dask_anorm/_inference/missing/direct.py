@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
-from dask_anorm._engine.reductions import Total, add
+from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacked, stacks
 from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
@@ -54,12 +54,14 @@ class Direct(Solver):
     def _observed_side(self) -> Side:
         return Side(self.modes, observed=True)
 
-    def completed(self, engine: Engine, residuals: Field) -> Field:
+    def completed(self, engine: Engine, residuals: ArrayExpr) -> ArrayExpr:
         return self._map(lambda block: self.fill(block)[0], residuals)
 
-    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Total:
-        return Total(
-            lambda block: self.fill(block, learnt)[1],
+    def terms(
+        self, engine: Engine, data: ArrayExpr, estimates: Mapping[int, Estimated]
+    ) -> Reduction:
+        return Reduction(
+            lambda block: self.fill(block, estimates)[1],
             data,
             whole=self.coupled,
             workspace=WORKSPACE,
@@ -67,37 +69,37 @@ class Direct(Solver):
         )
 
     def completed_with_terms(
-        self, engine: Engine, residuals: Field, learnt: Mapping[int, Estimated]
-    ) -> tuple[Field, Terms | Total]:
+        self, engine: Engine, residuals: ArrayExpr, estimates: Mapping[int, Estimated]
+    ) -> tuple[ArrayExpr, Terms | Reduction]:
         if any(self.covariances[axis].name == "ar1" for axis in self.others):
             # Blocks then overlap, and a fibre's terms would be counted twice.
-            apart = self.terms(engine, residuals, learnt)
+            apart = self.terms(engine, residuals, estimates)
             apart.held_bytes = 0  # the two take turns with one workspace
             return self.completed(engine, residuals), apart
-        both = self._map(lambda block: self.fill(block, learnt), residuals)
+        both = self._map(lambda block: self.fill(block, estimates), residuals)
         return (
             Map(operator.itemgetter(0), both, whole=self.coupled, fresh=True),
-            Total(operator.itemgetter(1), both, whole=self.coupled),
+            Reduction(operator.itemgetter(1), both, whole=self.coupled),
         )
 
-    def variances(self, engine: Engine, data: Field) -> tuple[Field, None]:
+    def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, None]:
         return self._map(self.block_variances, data), None
 
-    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, None]:
+    def log_dets(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, None]:
         return self._map(self.block_log_dets, data), None
 
-    def _map(self, function: Callable[[np.ndarray], object], field: Field) -> Field:
-        mapped = Map(function, field, whole=self.coupled, workspace=WORKSPACE)
+    def _map(self, function: Callable[[np.ndarray], object], expr: ArrayExpr) -> ArrayExpr:
+        mapped = Map(function, expr, whole=self.coupled, workspace=WORKSPACE)
         mapped.held_bytes = self._held_bytes
         return mapped
 
     def fill(
-        self, block: np.ndarray, learnt: Mapping[int, Estimated] | None = None
+        self, block: np.ndarray, estimates: Mapping[int, Estimated] | None = None
     ) -> tuple[np.ndarray, Terms]:
-        """A block completed, and its terms if `learnt` is given."""
+        """A block completed, and its terms if `estimates` is given."""
         fibres = self.as_fibres(block)
         mask, out = np.isnan(fibres), zero_filled(fibres)
-        numbered = None if learnt is None else self.numbered(learnt)
+        numbered = None if estimates is None else self.numbered(estimates)
         found: Terms = {"log_det": 0.0}
         for side, masks in self._sides(mask):
             # The holes are -A^-1 Q_mo r_o, or else Sigma_mo times the weights Sigma_oo^-1 r_o.

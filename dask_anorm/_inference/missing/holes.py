@@ -8,15 +8,15 @@ from typing import Literal, get_args
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing import direct, information, iterative
 from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.kronecker import Kronecker
-from dask_anorm._inference.missing.pattern import Census, MaskTotal
-from dask_anorm._inference.missing.solver import Effort, Solver
+from dask_anorm._inference.missing.pattern import MaskReduction, MissingPattern
+from dask_anorm._inference.missing.solver import CGSettings, Solver
 from dask_anorm._model.model import Covariances
 
 Choice = Literal["auto", "kronecker", "direct", "cg"]
@@ -35,10 +35,10 @@ class Holes:
     The covariances may change from call to call, but not their structures.
     """
 
-    census: Census
+    pattern: MissingPattern
     coupled: tuple[int, ...]
     method: Literal["none", "kronecker", "direct", "cg"]
-    effort: Effort
+    cg_settings: CGSettings
     mask: np.ndarray | None = None  # of every fibre, for "kronecker"
     scoring: bool = False  # whether its steps are worth correcting for the missing information
     largest: int = 0  # the size of the largest matrix, for "direct"
@@ -49,7 +49,7 @@ class Holes:
     @property
     def count(self) -> int:
         """The missing cells."""
-        return self.census.count
+        return self.pattern.count
 
     def solver(self, covariances: Covariances) -> Solver:
         """The conditional distribution under these covariances."""
@@ -57,7 +57,7 @@ class Holes:
             return Kronecker(covariances, self.coupled, self.mask)
         if self.method == "cg":
             kind = iterative.ByPasses if self.by_passes else iterative.InBlocks
-            return kind(covariances, self.coupled, self.effort)
+            return kind(covariances, self.coupled, self.cg_settings)
         return direct.Direct(
             covariances, self.coupled, self.largest, self.kept_bytes, self.compiled
         )
@@ -71,10 +71,10 @@ def check_choice(solver: object) -> None:
         )
 
 
-def effort_for_fit(count: int, tol: float, probes: int | None, seed: int) -> Effort:
+def cg_settings_for_fit(count: int, tol: float, probes: int | None, seed: int) -> CGSettings:
     """Enough for a score of `tol`. By default, the more holes there are, the fewer the probes."""
     probes = probes or min(max(math.ceil(_PROBED_HOLES / max(count, 1)), 1), 64)
-    return Effort(probes, seed, min(max(tol * 1e-4, 1e-12), 1e-7), min(max(tol, 1e-10), 1e-3))
+    return CGSettings(probes, seed, min(max(tol * 1e-4, 1e-12), 1e-7), min(max(tol, 1e-10), 1e-3))
 
 
 def correlated_axes(covariances: Covariances) -> list[int]:
@@ -82,29 +82,29 @@ def correlated_axes(covariances: Covariances) -> list[int]:
     return [k for k, each in enumerate(covariances) if each.name not in ("identity", "diagonal")]
 
 
-def take_census(engine: Engine, data: Field, covariances: Covariances) -> Census:
+def missing_pattern(engine: Engine, data: ArrayExpr, covariances: Covariances) -> MissingPattern:
     """Read the mask."""
-    target = MaskTotal(data, correlated_axes(covariances))
-    return target.census(engine.compute(target, name="census")[0])
+    target = MaskReduction(data, correlated_axes(covariances))
+    return target.pattern(engine.compute(target, name="missing-pattern")[0])
 
 
 def find_holes(
     engine: Engine,
-    data: Field,
+    data: ArrayExpr,
     covariances: Covariances,
     solver: Choice = "auto",
-    effort: Effort | None = None,
-    census: Census | None = None,
+    cg_settings: CGSettings | None = None,
+    pattern: MissingPattern | None = None,
 ) -> Holes:
     """Survey the NaN of `data` and choose a solver. Only the structures of `covariances` count."""
     check_choice(solver)
-    census = census or take_census(engine, data, covariances)
+    pattern = pattern or missing_pattern(engine, data, covariances)
     correlated = correlated_axes(covariances)
-    coupled = tuple(axis for axis in correlated if axis in census.varying)
-    holes = Holes(census, coupled, "none", effort or Effort())
-    if not census.count:
+    coupled = tuple(axis for axis in correlated if axis in pattern.varying)
+    holes = Holes(pattern, coupled, "none", cg_settings or CGSettings())
+    if not pattern.count:
         return holes
-    shared = bool(coupled) and coupled == census.varying
+    shared = bool(coupled) and coupled == pattern.varying
     if solver == "kronecker" and not shared:
         raise InputError(
             "solver='kronecker' needs a mask that is the same in every replicate, and this one "
@@ -114,7 +114,7 @@ def find_holes(
     cells = math.prod(data.shape[axis] for axis in coupled)
     fibres = math.prod(data.shape[axis] for axis in correlated) // cells  # of a replicate
     modes = [covariances[axis] for axis in coupled]
-    sizes = smaller_side(census.sizes // fibres, modes)
+    sizes = smaller_side(pattern.sizes // fibres, modes)
     largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
     needed = direct.working_bytes(largest)
 
@@ -133,9 +133,9 @@ def find_holes(
     if kept > (room - needed) / 4 or not fits(needed + kept):
         kept = 0
     # Without a kept factor, a mask is factored again in each piece of a block where it occurs.
-    again = census.repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))
+    again = pattern.repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))
     exact = (squares * (sizes + 400) * (1 if shared or kept else again)).sum()
-    exact += 4 * fibres * (squares @ census.repeats)
+    exact += 4 * fibres * (squares @ pattern.repeats)
     if solver == "cg" or not possible or (solver == "auto" and _dearer(exact, holes, covariances)):
         return replace(holes, method="cg", by_passes=not engine.fits(coupled, iterative.WORKSPACE))
     if shared and solver != "direct":
@@ -150,7 +150,7 @@ def find_holes(
 
 def _dearer(exact: float, holes: Holes, covariances: Covariances) -> bool:
     """Whether an exact solver's flops are so many that iterating is better."""
-    probes = holes.effort.probes
+    probes = holes.cg_settings.probes
     iterating = _TYPICAL_ITERATIONS * (1 + probes) * _product_flops(holes, covariances)
     return exact > (max(3 * iterating, _CHEAP_FLOPS) if probes else iterating)
 
@@ -158,10 +158,10 @@ def _dearer(exact: float, holes: Holes, covariances: Covariances) -> bool:
 def _product_flops(holes: Holes, covariances: Covariances) -> float:
     """Of one product of the whole array with the coupled axes' precision."""
     operators = (covariances[axis].precision for axis in holes.coupled)
-    return math.prod(holes.census.shape) * (100 + sum(each.flops for each in operators if each))
+    return math.prod(holes.pattern.shape) * (100 + sum(each.flops for each in operators if each))
 
 
-def _first_mask(engine: Engine, data: Field, coupled: Sequence[int]) -> np.ndarray:
+def _first_mask(engine: Engine, data: ArrayExpr, coupled: Sequence[int]) -> np.ndarray:
     """The mask of the first fibre."""
     first = tuple(slice(None) if axis in coupled else 0 for axis in range(len(data.shape)))
 
@@ -170,5 +170,5 @@ def _first_mask(engine: Engine, data: Field, coupled: Sequence[int]) -> np.ndarr
             return []
         return [np.isnan(block[first])]
 
-    target = Total(of_block, data, whole=coupled, located=True, combine=lambda a, b: a + b)
+    target = Reduction(of_block, data, whole=coupled, located=True, combine=lambda a, b: a + b)
     return engine.compute(target, name="mask")[0][0]

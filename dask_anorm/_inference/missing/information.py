@@ -39,20 +39,20 @@ def scoring_bytes(size: int, modes: Sequence[Covariance]) -> int:
 def scored(
     factors: Factors,
     coupled: Sequence[int],
-    learnt: Mapping[int, Estimated],
+    estimates: Mapping[int, Estimated],
     observed: float,
     steps: Mapping[int, np.ndarray],
 ) -> dict[int, np.ndarray]:
     """Each axis' plain step, corrected if it can be. `observed` is the share of such cells."""
     # Where the mask is constant along an axis, every direction loses the same share.
     found = {
-        axis: step / observed if axis not in coupled and learnt[axis].accelerated else step
+        axis: step / observed if axis not in coupled and estimates[axis].accelerated else step
         for axis, step in steps.items()
     }
     modes = {
         number: mode
         for number, axis in enumerate(coupled)
-        if isinstance(mode := learnt.get(axis), Unstructured)
+        if isinstance(mode := estimates.get(axis), Unstructured)
     }
     if modes:
         plain = {k: steps[coupled[k]].reshape(mode.size, -1) for k, mode in modes.items()}

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
-from dask_anorm._engine.reductions import Total, add
+from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import (
-    Effort,
+    CGSettings,
     Solver,
     Terms,
     outer,
@@ -37,10 +37,12 @@ VECTORS = 8  # arrays of the data's size that `ByPasses` keeps at once
 class Iterative(Solver):
     """What the two share."""
 
-    def __init__(self, covariances: Covariances, coupled: Sequence[int], effort: Effort) -> None:
+    def __init__(
+        self, covariances: Covariances, coupled: Sequence[int], cg_settings: CGSettings
+    ) -> None:
         super().__init__(covariances, coupled)
-        self.effort = effort
-        self.system = System(covariances, coupled, effort.seed)
+        self.cg_settings = cg_settings
+        self.system = System(covariances, coupled, cg_settings.seed)
         # Fibres share a tolerance, so they are solved in units of their own spread.
         self.units = [
             np.ones(each.size) if axis in coupled else np.sqrt(each.variances)
@@ -50,19 +52,21 @@ class Iterative(Solver):
     def _terms(
         self,
         space: Space,
-        learnt: Mapping[int, Estimated],
+        estimates: Mapping[int, Estimated],
         compute: Callable[..., list[Any]],
     ) -> Terms:
-        statistics = {axis: learnt[axis].statistic for axis in self.coupled if axis in learnt}
+        statistics = {axis: estimates[axis].statistic for axis in self.coupled if axis in estimates}
         within = tuple(
             each if axis in self.coupled else Identity(each.size)
             for axis, each in enumerate(self.covariances)
         )
         function = krylov.inverse_root if statistics else None
-        count = self.effort.probes
+        count = self.cg_settings.probes
         total: Terms = {}
         for number in range(count):
-            found = krylov.probe(space, space.signs(number), self.effort.probe_tolerance, function)
+            found = krylov.probe(
+                space, space.signs(number), self.cg_settings.probe_tolerance, function
+            )
             part: Terms = {"log_det": found.log_det, "variance": found.variance / count}
             if statistics:
                 targets = scatters(space.unscaled(found.image), within, statistics)
@@ -73,9 +77,9 @@ class Iterative(Solver):
     def _averages(self, space: Space, of_probe: Callable[[Any], tuple[Any, Any]]) -> list[Any]:
         """The means over the probes of two vectors that depend on the signs."""
         totals: list[Any] = [None, None]
-        for number in range(self.effort.probes):
+        for number in range(self.cg_settings.probes):
             parts = zip(totals, of_probe(space.signs(number)), strict=True)
-            added = (space.added(total, 1 / self.effort.probes, part) for total, part in parts)
+            added = (space.added(total, 1 / self.cg_settings.probes, part) for total, part in parts)
             totals[:] = space.measured(*added)[:2]
         return totals
 
@@ -85,7 +89,7 @@ class Iterative(Solver):
         Given the other holes of a draw x with covariance B^-1, a hole has variance 1 and mean
         d = x - B x. So only the variance of d is left to estimate.
         """
-        count, tolerance = self.effort.probes, self.effort.probe_tolerance
+        count, tolerance = self.cg_settings.probes, self.cg_settings.probe_tolerance
 
         def powers(signs: Any) -> tuple[Any, Any]:
             drawn = krylov.probe(space, signs, tolerance, krylov.inverse_root).image
@@ -102,7 +106,7 @@ class Iterative(Solver):
         )
 
     def _log_dets(self, space: Space) -> tuple[Any, Any]:
-        count, tolerance = self.effort.probes, self.effort.probe_tolerance
+        count, tolerance = self.cg_settings.probes, self.cg_settings.probe_tolerance
 
         def shares(signs: Any) -> tuple[Any, Any]:
             image = krylov.probe(space, signs, tolerance, np.log).image
@@ -119,32 +123,38 @@ class Iterative(Solver):
 class InBlocks(Iterative):
     """Each block is whole along the coupled axes and iterates by itself, within one pass."""
 
-    def completed(self, engine: Engine, residuals: Field) -> Field:
+    def completed(self, engine: Engine, residuals: ArrayExpr) -> ArrayExpr:
         return self._map(self._fill, residuals)
 
-    def _map(self, function: Callable[[Region, np.ndarray], Any], field: Field) -> Field:
-        return Map(function, field, whole=self.coupled, located=True, workspace=WORKSPACE)
+    def _map(self, function: Callable[[Region, np.ndarray], Any], expr: ArrayExpr) -> ArrayExpr:
+        return Map(function, expr, whole=self.coupled, located=True, workspace=WORKSPACE)
 
     def _fill(self, region: Region, block: np.ndarray) -> np.ndarray:
         space, out = BlockSpace(self.system, region, block), zero_filled(block)
         units = outer(self.units, region).take(space.holes)
-        solved = krylov.solve(space, -space.precision_times(out) / units, self.effort.tolerance)
+        solved = krylov.solve(
+            space, -space.precision_times(out) / units, self.cg_settings.tolerance
+        )
         out.put(space.holes, solved * units * space.scales)
         return out
 
-    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Total:
+    def terms(
+        self, engine: Engine, data: ArrayExpr, estimates: Mapping[int, Estimated]
+    ) -> Reduction:
         def of_block(region: Region, block: np.ndarray) -> Terms:
-            return self._terms(BlockSpace(self.system, region, block), learnt, _at_once)
+            return self._terms(BlockSpace(self.system, region, block), estimates, _at_once)
 
-        return Total(of_block, data, whole=self.coupled, located=True, workspace=WORKSPACE)
+        return Reduction(of_block, data, whole=self.coupled, located=True, workspace=WORKSPACE)
 
-    def variances(self, engine: Engine, data: Field) -> tuple[Field, Field]:
+    def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr]:
         return self._pair(self._variances, data)
 
-    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, Field]:
+    def log_dets(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr]:
         return self._pair(self._log_dets, data)
 
-    def _pair(self, vectors: Callable[[Space], Any], data: Field) -> tuple[Field, Field]:
+    def _pair(
+        self, vectors: Callable[[Space], Any], data: ArrayExpr
+    ) -> tuple[ArrayExpr, ArrayExpr]:
         def of_block(region: Region, block: np.ndarray) -> tuple[np.ndarray, ...]:
             space = BlockSpace(self.system, region, block)
             return tuple(map(space.placed, vectors(space)))
@@ -157,24 +167,24 @@ class InBlocks(Iterative):
 class ByPasses(Iterative):
     """No block holds a fibre, so the vectors are arrays in scratch space. Nothing is lazy."""
 
-    def completed(self, engine: Engine, residuals: Field) -> Field:
+    def completed(self, engine: Engine, residuals: ArrayExpr) -> ArrayExpr:
         space, units = FieldSpace(self.system, engine, residuals), self.units
         given = Map(zero_filled, residuals)
-        pull = space.precision_times(given)
-        right = Map(lambda at, block: -block / outer(units, at), pull, located=True)
-        solved = space.unscaled(krylov.solve(space, right, self.effort.tolerance))
+        weighted = space.precision_times(given)
+        right = Map(lambda at, block: -block / outer(units, at), weighted, located=True)
+        solved = space.unscaled(krylov.solve(space, right, self.cg_settings.tolerance))
         return Map(lambda at, a, b: a + b * outer(units, at), given, solved, located=True)
 
-    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Terms:
-        return self._terms(FieldSpace(self.system, engine, data), learnt, engine.compute)
+    def terms(self, engine: Engine, data: ArrayExpr, estimates: Mapping[int, Estimated]) -> Terms:
+        return self._terms(FieldSpace(self.system, engine, data), estimates, engine.compute)
 
-    def variances(self, engine: Engine, data: Field) -> tuple[Field, Field]:
+    def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr]:
         return self._variances(FieldSpace(self.system, engine, data))
 
-    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, Field]:
+    def log_dets(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr]:
         return self._log_dets(FieldSpace(self.system, engine, data))
 
 
-def _at_once(*targets: Total) -> list[Any]:
+def _at_once(*targets: Reduction) -> list[Any]:
     known: dict[Any, Any] = {}
     return [t.accumulate(None, everything(t.shape), evaluate_whole(t, known)) for t in targets]

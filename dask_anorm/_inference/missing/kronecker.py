@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, multiplied
@@ -25,12 +25,12 @@ class Kronecker(Solver):
         self._holes, self._seen = np.nonzero(mask), np.nonzero(~mask) if observed else ()
         self._order = (*self.coupled, *self.others)
 
-    def completed(self, engine: Engine, residuals: Field) -> Field:
+    def completed(self, engine: Engine, residuals: ArrayExpr) -> ArrayExpr:
         return self._map(residuals)
 
     def draw(
-        self, engine: Engine, residuals: Field, scale: float, seed: int, stream: tuple[int, ...]
-    ) -> Field:
+        self, engine: Engine, residuals: ArrayExpr, scale: float, seed: int, stream: tuple[int, ...]
+    ) -> ArrayExpr:
         if self.side.observed:
             return super().draw(engine, residuals, scale, seed, stream)
         # Noise for the holes alone, folded into a box that is no longer than a fibre on any axis.
@@ -38,20 +38,18 @@ class Kronecker(Solver):
         for axis in reversed(self.coupled):
             shape[axis] = min(shape[axis], left)
             left = -(-left // shape[axis])
-        colourers = {axis: self.covariances[axis].colourer for axis in self.others}
-        noise = tucker(Noise(tuple(shape), seed, stream), colourers)
-        return self._map(residuals, noise, spread=math.sqrt(scale))
+        square_roots = {axis: self.covariances[axis].square_root for axis in self.others}
+        noise = tucker(Noise(tuple(shape), seed, stream), square_roots)
+        return self._map(residuals, noise, std=math.sqrt(scale))
 
-    def _map(self, *inputs: Field, spread: float = 0.0) -> Field:
-        field = Map(
-            lambda *blocks: self._fill(spread, *blocks), *inputs, whole=self.coupled, fresh=True
+    def _map(self, *inputs: ArrayExpr, std: float = 0.0) -> ArrayExpr:
+        expr = Map(
+            lambda *blocks: self._fill(std, *blocks), *inputs, whole=self.coupled, fresh=True
         )
-        field.held_bytes = self.factors.root.nbytes
-        return field
+        expr.held_bytes = self.factors.root.nbytes
+        return expr
 
-    def _fill(
-        self, spread: float, block: np.ndarray, noise: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _fill(self, std: float, block: np.ndarray, noise: np.ndarray | None = None) -> np.ndarray:
         out, root = np.array(block, np.float64, order="C"), self.factors.root[0]
         view = out.transpose(self._order)
         if self.side.observed:
@@ -63,23 +61,23 @@ class Kronecker(Solver):
             view[self._holes] = kriged.transpose(self._order)[self._holes]
             return out
         view[self._holes] = 0.0
-        pull = multiplied(out, self.side.operators, self.coupled).transpose(self._order)
-        pull = pull[self._holes]
-        white = -(root @ pull.reshape(len(root), -1))
+        weighted = multiplied(out, self.side.operators, self.coupled).transpose(self._order)
+        weighted = weighted[self._holes]
+        white = -(root @ weighted.reshape(len(root), -1))
         if noise is not None:
-            white += spread * noise.transpose(self._order).reshape(-1, white.shape[1])[: len(root)]
-        view[self._holes] = (root.T @ white).reshape(pull.shape)
+            white += std * noise.transpose(self._order).reshape(-1, white.shape[1])[: len(root)]
+        view[self._holes] = (root.T @ white).reshape(weighted.shape)
         return out
 
-    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Terms:
-        numbered = self.numbered(learnt)
+    def terms(self, engine: Engine, data: ArrayExpr, estimates: Mapping[int, Estimated]) -> Terms:
+        numbered = self.numbered(estimates)
         sums = self.factors.sums(np.array([data.size // math.prod(self.fibre_shape)]), numbered)
         return terms(self.side, sums, numbered, self.coupled)
 
-    def variances(self, engine: Engine, data: Field) -> tuple[Field, None]:
+    def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, None]:
         shape = [size if axis in self.coupled else 1 for axis, size in enumerate(data.shape)]
         return InMemory(self.factors.variances().reshape(shape)), None
 
-    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, None]:
+    def log_dets(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, None]:
         share = self.factors.log_det / math.prod(self.fibre_shape)
         return InMemory(share.reshape([1] * len(data.shape))), None

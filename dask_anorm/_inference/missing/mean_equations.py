@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
 from dask_anorm._inference.missing import krylov
@@ -42,7 +42,7 @@ class MeanEquations:
     remembered = 0
 
     def __init__(
-        self, engine: Engine, data: Field, model: Model, solver: Solver, rarity: Source
+        self, engine: Engine, data: ArrayExpr, model: Model, solver: Solver, rarity: Source
     ) -> None:
         self.engine, self.data, self.model, self.solver = engine, data, model, solver
         self._rarity = rarity
@@ -52,11 +52,11 @@ class MeanEquations:
             white = design if whitener is None else whitener.apply(design, 0)
             self._whiteners[axis] = Dense(np.linalg.qr(white).R)
 
-    def step(self, completed: Field) -> Any:
+    def step(self, completed: ArrayExpr) -> Any:
         """The target for the step of EM, given the completed residuals."""
         return means.estimate(self.engine, completed, self.model, self.solver.covariances)
 
-    def length(self, step: Field) -> float:
+    def length(self, step: ArrayExpr) -> float:
         """The squared norm: about twice the log-likelihood that is left, times the scale."""
         return float(self._gram(step)[0, 0])
 
@@ -89,23 +89,23 @@ class MeanEquations:
                 return moved, Course(*parts)
         return self.engine.keep(self._moved(coefficients, step), "mean"), Course(step, step)
 
-    def product(self, direction: Field) -> tuple[Source, Source, float]:
+    def product(self, direction: ArrayExpr) -> tuple[Source, Source, float]:
         kept = self.engine.keep(direction)
         move = means.expand(self.engine.keep(self._stretched(kept)), self.model.designs)
         masked = Map(_where_observed, self.data, move)
         image = self.engine.keep(self.step(self.solver.completed(self.engine, masked)), "mean")
         return kept, image, float(self._gram(kept, image)[0, 1])
 
-    def measured(self, vector: Field, other: Field | None) -> tuple[Source, Any, float]:
+    def measured(self, vector: ArrayExpr, other: ArrayExpr | None) -> tuple[Source, Any, float]:
         kept = self.engine.keep(vector)
         return kept, other and self.engine.keep(other), self.length(kept)
 
-    def added(self, first: Field | None, weight: float, second: Field) -> Field:
+    def added(self, first: ArrayExpr | None, weight: float, second: ArrayExpr) -> ArrayExpr:
         return (
             _combined([weight], second) if first is None else _combined([1, weight], first, second)
         )
 
-    def _stretched(self, step: Field) -> Field:
+    def _stretched(self, step: ArrayExpr) -> ArrayExpr:
         """K `step`, where K = I + rarity x diag(Q)^-1 Q.
 
         A rarity of 1 / s - 1 would be exact for one cell that is seen in a share s of replicates.
@@ -117,7 +117,7 @@ class MeanEquations:
             operators[axis] = mode.precision
             diagonals[axis] = mode.precision_entries(positions, positions)
         return Map(
-            lambda at, plain, pull, rarity: plain + rarity * pull / outer(diagonals, at),
+            lambda at, plain, weighted, rarity: plain + rarity * weighted / outer(diagonals, at),
             step,
             tucker(step, operators),
             self._rarity,
@@ -125,17 +125,17 @@ class MeanEquations:
             workspace=2,
         )
 
-    def _moved(self, coefficients: Field, vector: Field) -> Field:
+    def _moved(self, coefficients: ArrayExpr, vector: ArrayExpr) -> ArrayExpr:
         return self.added(coefficients, 1.0, self._stretched(vector))
 
-    def _gram(self, *vectors: Field) -> np.ndarray:
+    def _gram(self, *vectors: ArrayExpr) -> np.ndarray:
         """The inner products under X'QX K."""
         both = (*vectors, *map(self._stretched, vectors))
         white = (tucker(each, self._whiteners) for each in both)
-        return self.engine.compute(Total(_inner_products, *white, workspace=len(both)))[0]
+        return self.engine.compute(Reduction(_inner_products, *white, workspace=len(both)))[0]
 
 
-def _combined(weights: Any, *vectors: Field) -> Field:
+def _combined(weights: Any, *vectors: ArrayExpr) -> ArrayExpr:
     return Map(lambda *blocks: sum(map(np.multiply, weights, blocks)), *vectors)
 
 

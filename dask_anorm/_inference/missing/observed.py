@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, difference
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source, head
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means, shortcuts
@@ -23,19 +23,19 @@ from dask_anorm._inference.likelihood import (
     Evaluation,
     Likelihood,
     Objective,
-    check_spreads,
+    check_slice_variances,
     likelihood_pass,
 )
 from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.expected import expected_statistic
-from dask_anorm._inference.missing.holes import Holes, take_census
+from dask_anorm._inference.missing.holes import Holes, missing_pattern
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, Course, MeanEquations
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
-from dask_anorm._inference.slice_variances import Spreads
+from dask_anorm._inference.slice_variances import SliceVariances
 from dask_anorm._model.model import Covariances, Model, log_det
 
 _FORGIVEN_ERRORS = 3.0
@@ -45,7 +45,7 @@ _CHEAP_CELLS = 2**17
 
 def is_balanced(model: Model, holes: Holes) -> bool:
     """Whether the mask is constant along every axis that shares the mean."""
-    return not any(axis in holes.census.varying for axis in model.designs or ())
+    return not any(axis in holes.pattern.varying for axis in model.designs or ())
 
 
 class ObservedLikelihood(Objective):
@@ -62,7 +62,7 @@ class ObservedLikelihood(Objective):
     def __init__(
         self,
         engine: Engine,
-        data: Field,
+        data: ArrayExpr,
         model: Model,
         holes: Holes,
         known: Source | None = None,
@@ -107,7 +107,7 @@ class ObservedLikelihood(Objective):
 
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One pass over the data, and more if the mean has moved. The `first` checks the data."""
-        spreads = self._checked_spreads() if first else None
+        slice_variances = self._checked_slice_variances() if first else None
         if self.balanced:
             self._estimate_directly(covariances)
         try:
@@ -127,10 +127,10 @@ class ObservedLikelihood(Objective):
                 raise
             return Evaluation(-math.inf, -math.inf, math.nan, {})  # a step too far
         if self.holes.scoring and isinstance(solver, Kronecker):
-            given = solver.factors, solver.coupled, self.model.learnt(covariances)
+            given = solver.factors, solver.coupled, self.model.estimates(covariances)
             correct = functools.partial(scored, *given, self._observed / self.data.size)
             found = replace(found, precondition=correct)
-        return replace(found, spreads=spreads)
+        return replace(found, slice_variances=slice_variances)
 
     def subsample(self) -> Objective | None:
         """The likelihood of the first replicates about the mean of all, if their holes allow."""
@@ -138,20 +138,20 @@ class ObservedLikelihood(Objective):
         if part is None or not isinstance(self.data, Source):
             return None
         data = head(self.data, part.shape)
-        census = take_census(self.engine, data, part.covariances)
+        pattern = missing_pattern(self.engine, data, part.covariances)
         for axis, size in enumerate(part.shape):
             # Every label needs half its due, and enough not to be predicted exactly by the others.
-            seen = data.size // size - census.by_label[axis]
-            due = (data.size // size) * self.holes.census.seen(axis)[:size]
+            seen = data.size // size - pattern.by_label[axis]
+            due = (data.size // size) * self.holes.pattern.seen(axis)[:size]
             if (seen < due / 2).any() or (axis in part.estimated and seen.min() <= size):
                 return None
         self._loglik = -math.inf  # a warm start is far from the end, so its mean may be too
-        if not census.count:
+        if not pattern.count:
             return Likelihood(self.engine, data, part, self._mean)
-        holes = replace(self.holes, census=census)
+        holes = replace(self.holes, pattern=pattern)
         return ObservedLikelihood(self.engine, data, part, holes, self._mean)
 
-    def _residuals(self) -> Field:
+    def _residuals(self) -> ArrayExpr:
         return difference(self.data, means.expand(self._mean, self.model.designs))
 
     def _estimate_directly(self, covariances: Covariances) -> None:
@@ -169,14 +169,14 @@ class ObservedLikelihood(Objective):
         engine, model, covariances = self.engine, self.model, solver.covariances
         terms: Any = {}
         if with_terms:
-            learnt = model.learnt(covariances)
-            completed, terms = solver.completed_with_terms(engine, self._residuals(), learnt)
+            estimates = model.estimates(covariances)
+            completed, terms = solver.completed_with_terms(engine, self._residuals(), estimates)
         else:
             completed = solver.completed(engine, self._residuals())
         targets = likelihood_pass(completed, model, covariances)
         if not self.balanced:
             targets.append(means.estimate(engine, completed, model, covariances))
-        if isinstance(terms, Total):
+        if isinstance(terms, Reduction):
             *sums, terms = engine.compute(*targets, terms, name="scatter")
         else:
             sums = engine.compute(*targets, name="scatter")
@@ -200,8 +200,8 @@ class ObservedLikelihood(Objective):
         return gain
 
     def _norm(self, covariances: Covariances, sums: Sequence[Any]) -> float:
-        learnt = self.model.learnt(covariances)
-        return next(iter(learnt.values())).quadratic(sums[0]) if learnt else float(sums[0])
+        estimates = self.model.estimates(covariances)
+        return next(iter(estimates.values())).quadratic(sums[0]) if estimates else float(sums[0])
 
     def _profile(self, covariances: Covariances, sums: Sequence[Any], terms: Terms) -> Evaluation:
         scale = self._norm(covariances, sums) / self._observed
@@ -210,7 +210,7 @@ class ObservedLikelihood(Objective):
         determinant = log_det(covariances) + terms["log_det"] - self._uncoupled_log_det(covariances)
         loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + determinant) / 2
         scatters, added = {}, {}
-        for (axis, mode), own in zip(self.model.learnt(covariances).items(), sums, strict=False):
+        for (axis, mode), own in zip(self.model.estimates(covariances).items(), sums, strict=False):
             added[axis] = self._added(axis, mode, terms)
             scatter = own + scale * added[axis]
             scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
@@ -223,13 +223,13 @@ class ObservedLikelihood(Objective):
         if axis in self.holes.coupled:
             return terms[axis]
         if mode.name == "diagonal":
-            return self.holes.census.by_label[axis][:, None]
+            return self.holes.pattern.by_label[axis][:, None]
         return self.holes.count / mode.size * expected_statistic(mode)
 
     def _uncoupled_log_det(self, covariances: Covariances) -> float:
         """What the other axes add to the conditional covariance's log-determinant."""
         return sum(
-            float(self.holes.census.by_label[axis] @ np.log(each.variances))
+            float(self.holes.pattern.by_label[axis] @ np.log(each.variances))
             if each.name == "diagonal"
             else each.log_det * (self.holes.count // each.size)
             for axis, each in enumerate(covariances)
@@ -237,8 +237,8 @@ class ObservedLikelihood(Objective):
         )
 
     def _check_known_mean(self) -> None:
-        def nans(field: Field) -> int:
-            return self.engine.compute(Total(lambda block: int(np.isnan(block).sum()), field))[0]
+        def nans(expr: ArrayExpr) -> int:
+            return self.engine.compute(Reduction(lambda block: int(np.isnan(block).sum()), expr))[0]
 
         if nans(self._mean) and (lost := nans(self._residuals()) - self.holes.count):
             raise InputError(
@@ -246,13 +246,15 @@ class ObservedLikelihood(Objective):
                 "those cells: `y.where(mean.notnull())`."
             )
 
-    def _checked_spreads(self) -> list[np.ndarray]:
+    def _checked_slice_variances(self) -> list[np.ndarray]:
         """Each slice's mean squared residual, over its observed cells."""
         residuals, mean = self._residuals(), means.expand(self._mean, self.model.designs)
-        spreads, of_mean = self.engine.compute(
-            Spreads(Map(zero_filled, residuals)), Spreads(Map(zero_filled, mean))
+        slice_variances, of_mean = self.engine.compute(
+            SliceVariances(Map(zero_filled, residuals)), SliceVariances(Map(zero_filled, mean))
         )
-        spreads = [each / self.holes.census.seen(axis) for axis, each in enumerate(spreads)]
-        check_spreads(self.model, spreads, of_mean)
-        check_scarce_labels(self.engine, self.data, self.model, self.holes.census)
-        return spreads
+        slice_variances = [
+            each / self.holes.pattern.seen(axis) for axis, each in enumerate(slice_variances)
+        ]
+        check_slice_variances(self.model, slice_variances, of_mean)
+        check_scarce_labels(self.engine, self.data, self.model, self.holes.pattern)
+        return slice_variances

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 
 _MOST_COUNTED = 2**20  # replicates; where there are more, each is small enough to be whole
 
 
 @dataclass(frozen=True)
-class Census:
+class MissingPattern:
     """What is known of a mask."""
 
     shape: tuple[int, ...]
@@ -38,14 +38,14 @@ class Census:
         return np.flatnonzero(self.by_label[axis] * self.shape[axis] == math.prod(self.shape))
 
 
-class MaskTotal(Total):
-    """The target from which `census` is made. A replicate is whole along the `correlated` axes.
+class MaskReduction(Reduction):
+    """The target from which `pattern` is made. A replicate is whole along the `correlated` axes.
 
     Masks are compared by a hash that adds up over blocks: each hole counts as the product of one
     random odd number for each of its coordinates, modulo 2^64.
     """
 
-    def __init__(self, data: Field, correlated: Sequence[int]) -> None:
+    def __init__(self, data: ArrayExpr, correlated: Sequence[int]) -> None:
         self.correlated = tuple(correlated)
         self.replicates = tuple(1 if k in correlated else m for k, m in enumerate(data.shape))
         self.counted = math.prod(self.replicates) <= _MOST_COUNTED
@@ -83,7 +83,7 @@ class MaskTotal(Total):
                 total[1][int(size)] = total[1].get(int(size), 0) + int(repeats)
         return total
 
-    def census(self, total: Any) -> Census:
+    def pattern(self, total: Any) -> MissingPattern:
         """The census, from the value of this target."""
         margins, replicates = total
         if self.counted:
@@ -99,7 +99,7 @@ class MaskTotal(Total):
             if (counts != counts[0]).any() or (hashes * keys[0] != keys * hashes[0]).any()
         ]
         by_label = tuple(each[0].astype(np.int64) for each in margins)
-        return Census(self.shape, by_label, tuple(varying), sizes, repeats)
+        return MissingPattern(self.shape, by_label, tuple(varying), sizes, repeats)
 
 
 def _margins(block: np.ndarray) -> list[np.ndarray]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Noise
 from dask_anorm._errors import AnormError
@@ -29,7 +29,7 @@ class SolverError(AnormError):
 
 
 @dataclass(frozen=True)
-class Effort:
+class CGSettings:
     """How closely an iterative solver works."""
 
     probes: int = 0  # random vectors behind an estimate
@@ -49,45 +49,49 @@ class Solver(ABC):
         self.fibre_shape = tuple(each.size for each in self.modes)
 
     @abstractmethod
-    def completed(self, engine: Engine, residuals: Field) -> Field:
+    def completed(self, engine: Engine, residuals: ArrayExpr) -> ArrayExpr:
         """The residuals with the conditional mean in place of each NaN."""
 
     @abstractmethod
-    def terms(self, engine: Engine, data: Field, learnt: Mapping[int, Estimated]) -> Terms | Total:
+    def terms(
+        self, engine: Engine, data: ArrayExpr, estimates: Mapping[int, Estimated]
+    ) -> Terms | Reduction:
         """The terms for the mask of `data`, or the target that gives them."""
 
     @abstractmethod
-    def variances(self, engine: Engine, data: Field) -> tuple[Field, Field | None]:
+    def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr | None]:
         """The diagonal of A^-1, and its standard error if it is estimated. They may broadcast."""
 
     @abstractmethod
-    def log_dets(self, engine: Engine, data: Field) -> tuple[Field, Field | None]:
+    def log_dets(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr | None]:
         """Shares that add up to log det A over each fibre, and likewise to its variance."""
 
     def completed_with_terms(
-        self, engine: Engine, residuals: Field, learnt: Mapping[int, Estimated]
-    ) -> tuple[Field, Terms | Total]:
+        self, engine: Engine, residuals: ArrayExpr, estimates: Mapping[int, Estimated]
+    ) -> tuple[ArrayExpr, Terms | Reduction]:
         """Both, sharing what work they can."""
-        return self.completed(engine, residuals), self.terms(engine, residuals, learnt)
+        return self.completed(engine, residuals), self.terms(engine, residuals, estimates)
 
     def draw(
-        self, engine: Engine, residuals: Field, scale: float, seed: int, stream: tuple[int, ...]
-    ) -> Field:
+        self, engine: Engine, residuals: ArrayExpr, scale: float, seed: int, stream: tuple[int, ...]
+    ) -> ArrayExpr:
         """An unconditional draw e, moved by the conditional mean of (residuals - e)."""
-        colourers = {axis: each.colourer for axis, each in enumerate(self.covariances)}
-        free, spread = tucker(Noise(residuals.shape, seed, stream), colourers), math.sqrt(scale)
-        gap = Map(lambda given, e: given - spread * e, residuals, free, fresh=True)
+        square_roots = {axis: each.square_root for axis, each in enumerate(self.covariances)}
+        free, std = tucker(Noise(residuals.shape, seed, stream), square_roots), math.sqrt(scale)
+        gap = Map(lambda given, e: given - std * e, residuals, free, fresh=True)
         return Map(
-            lambda given, e, move: np.where(np.isnan(given), spread * e + move, given),
+            lambda given, e, move: np.where(np.isnan(given), std * e + move, given),
             residuals,
             free,
             self.completed(engine, gap),
             fresh=True,
         )
 
-    def numbered(self, learnt: Mapping[int, Estimated]) -> dict[int, Estimated]:
+    def numbered(self, estimates: Mapping[int, Estimated]) -> dict[int, Estimated]:
         """The coupled modes that are learnt, by their number among the coupled ones."""
-        return {number: learnt[axis] for number, axis in enumerate(self.coupled) if axis in learnt}
+        return {
+            number: estimates[axis] for number, axis in enumerate(self.coupled) if axis in estimates
+        }
 
     def as_fibres(self, block: np.ndarray) -> np.ndarray:
         """A block that is whole along the coupled axes, with one row for each fibre."""

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._inference.missing import krylov
@@ -47,7 +47,7 @@ class Space(krylov.Space, Protocol):
     def signs(self, number: int) -> Any:
         """One probe."""
 
-    def unscaled(self, vector: Any) -> Field:
+    def unscaled(self, vector: Any) -> ArrayExpr:
         """S times a vector, as a field that is 0 at the observed cells."""
 
     def log_diagonal(self) -> float:
@@ -93,7 +93,7 @@ class BlockSpace:
         out.put(self.holes, vector)
         return out
 
-    def unscaled(self, vector: np.ndarray) -> Field:
+    def unscaled(self, vector: np.ndarray) -> ArrayExpr:
         return InMemory(self.placed(vector * self.scales))
 
     def log_diagonal(self) -> float:
@@ -105,27 +105,27 @@ class FieldSpace:
 
     remembered = 0
 
-    def __init__(self, system: System, engine: Engine, data: Field) -> None:
+    def __init__(self, system: System, engine: Engine, data: ArrayExpr) -> None:
         self.system, self.engine, scales = system, engine, system.scales
         self.mask = mask = engine.keep(Map(np.isnan, data, dtype=bool), "mask")
         self.scales = Map(lambda at, holes: holes * outer(scales, at), mask, located=True)
 
-    def precision_times(self, field: Field) -> Field:
+    def precision_times(self, expr: ArrayExpr) -> ArrayExpr:
         """S times the holes of the precision times a field."""
-        return self._scaled(tucker(field, self.system.precisions))
+        return self._scaled(tucker(expr, self.system.precisions))
 
-    def _scaled(self, field: Field) -> Field:
+    def _scaled(self, expr: ArrayExpr) -> ArrayExpr:
         scales = self.system.scales
         return Map(
-            lambda at, v, holes: v * holes * outer(scales, at), field, self.mask, located=True
+            lambda at, v, holes: v * holes * outer(scales, at), expr, self.mask, located=True
         )
 
-    def product(self, direction: Field) -> tuple[Field, Field, float]:
+    def product(self, direction: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr, float]:
         image = self.precision_times(self._scaled(direction))
-        curvature = Total(lambda a, b: float(np.vdot(a, b)), direction, image)
+        curvature = Reduction(lambda a, b: float(np.vdot(a, b)), direction, image)
         return tuple(self._computed(direction, image, curvature))
 
-    def measured(self, vector: Field, other: Field | None) -> tuple[Field, Any, float]:
+    def measured(self, vector: ArrayExpr, other: ArrayExpr | None) -> tuple[ArrayExpr, Any, float]:
         return tuple(self._computed(vector, other, squared_norm(vector)))
 
     def _computed(self, *nodes: Any) -> Any:
@@ -133,21 +133,21 @@ class FieldSpace:
         values = dict(zip(pending, self.engine.compute(*pending, name="iterate"), strict=True))
         return [values.get(each, each) for each in nodes]
 
-    def added(self, first: Field | None, weight: float, second: Field) -> Field:
+    def added(self, first: ArrayExpr | None, weight: float, second: ArrayExpr) -> ArrayExpr:
         if first is None:
             return Map(functools.partial(np.multiply, weight), second)
         return Map(lambda a, b: a + weight * b, first, second)
 
-    def cellwise(self, function: Callable[..., np.ndarray], *vectors: Field) -> Field:
+    def cellwise(self, function: Callable[..., np.ndarray], *vectors: ArrayExpr) -> ArrayExpr:
         return Map(function, *vectors)
 
-    def signs(self, number: int) -> Field:
+    def signs(self, number: int) -> ArrayExpr:
         noise = self.system.noise(number)
         return Map(lambda holes, u: holes * np.where(u < 0.5, -1.0, 1.0), self.mask, noise)
 
-    def unscaled(self, vector: Field) -> Field:
+    def unscaled(self, vector: ArrayExpr) -> ArrayExpr:
         return self._scaled(vector)
 
     def log_diagonal(self) -> float:
-        logs = Total(lambda scales: float(np.log(scales[scales > 0]).sum()), self.scales)
+        logs = Reduction(lambda scales: float(np.log(scales[scales > 0]).sum()), self.scales)
         return -2 * self.engine.compute(logs)[0]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Map, Node, difference, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference import means
@@ -19,7 +19,7 @@ from dask_anorm._inference.mle.lbfgs import State, advance
 from dask_anorm._inference.scatter import scatters, whitened
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._kernels.products import mode_product
-from dask_anorm._model import tucker_factors as core
+from dask_anorm._model import tucker_factors
 from dask_anorm._model.model import Covariances, Model, log_det, projection
 from dask_anorm._model.structures.identity import Identity
 from dask_anorm._model.tucker_factors import CoreMode, Moments
@@ -36,8 +36,8 @@ def start(separable: Likelihood, ranks: Mapping[int, int]) -> State:
         evaluation = separable.evaluate(state.trial, first=not state.passes)
         state = advance(state, evaluation, model, "lbfgs")
     mean = means.expand(separable.coefficients(state.trial), model.designs)
-    field = whitened(difference(separable.data, mean), state.trial)
-    found, passes = leading(separable.engine, field, ranks)
+    expr = whitened(difference(separable.data, mean), state.trial)
+    found, passes = leading(separable.engine, expr, ranks)
     trial = list(state.trial)
     for axis, (vectors, values, trace) in found.items():
         size = model.shape[axis]
@@ -60,10 +60,10 @@ class CoreLikelihood(Objective):
 
     def coefficients(self, covariances: Covariances) -> Source:
         """The generalised least squares estimate. The factors matter only where it is not free."""
-        modes, designs = core.core_modes(covariances), self.model.designs or {}
+        modes, designs = tucker_factors.core_modes(covariances), self.model.designs or {}
         if not modes.keys() & designs.keys():
             return self.separable.coefficients(covariances)
-        regression = core.Regression(modes, designs)
+        regression = tucker_factors.Regression(modes, designs)
         projections = {axis: projection(x, covariances[axis]) for axis, x in designs.items()}
         weights: tuple[dict[int, np.ndarray], ...] = ({}, regression.weights, regression.absorbed)
         plain, seen, absorbed = self.engine.compute(
@@ -80,9 +80,9 @@ class CoreLikelihood(Objective):
 
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One evaluation, with each factor axis' `slopes` in place of its scatter."""
-        model, modes = self.model, core.core_modes(covariances)
-        cells, ratios = math.prod(model.shape), core.signal(modes, len(model.shape))
-        learnt = [axis for axis in model.estimated if axis not in modes]
+        model, modes = self.model, tucker_factors.core_modes(covariances)
+        cells, ratios = math.prod(model.shape), tucker_factors.signal(modes, len(model.shape))
+        estimates = [axis for axis in model.estimated if axis not in modes]
         mean = means.expand(self.coefficients(covariances), model.designs)
         residuals = difference(self.data, mean)
         targets = _core_pass(residuals, self._core(residuals, covariances), model, covariances)
@@ -97,14 +97,16 @@ class CoreLikelihood(Objective):
         copies = cells / math.prod(mode.size for mode in modes.values())
         volume = log_det(covariances) + copies * float(np.log1p(ratios).sum())
         loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + volume) / 2
-        found = {k: each * (model.shape[k] / norm) for k, each in zip(learnt, own, strict=True)}
+        found = {k: each * (model.shape[k] / norm) for k, each in zip(estimates, own, strict=True)}
         for axis, each in moments.items():
-            found[axis] = core.slopes(modes, axis, Moments(*(x / scale for x in each)), model.shape)
+            found[axis] = tucker_factors.slopes(
+                modes, axis, Moments(*(x / scale for x in each)), model.shape
+            )
         return Evaluation(loglik, loglik, scale, found)
 
-    def _core(self, residuals: Field, covariances: Covariances) -> Field:
+    def _core(self, residuals: ArrayExpr, covariances: Covariances) -> ArrayExpr:
         """C. It takes a read of its own unless the data comes in blocks that hold all it needs."""
-        modes = core.core_modes(covariances)
+        modes = tucker_factors.core_modes(covariances)
         matrices = {axis: (mode.directions / mode.noise).T for axis, mode in modes.items()}
         dense = [k for k, c in enumerate(covariances) if c.whitener and c.whitener.halo is None]
         grain = self.engine.data.grain or residuals.shape
@@ -114,11 +116,11 @@ class CoreLikelihood(Objective):
 
 
 def _core_pass(
-    residuals: Field, small: Field, model: Model, covariances: Covariances
+    residuals: ArrayExpr, small: ArrayExpr, model: Model, covariances: Covariances
 ) -> list[Node]:
     """The targets of one evaluation: the factor axes' moments, then the other axes' scatters."""
-    modes = core.core_modes(covariances)
-    ratios = core.signal(modes, len(covariances))
+    modes = tucker_factors.core_modes(covariances)
+    ratios = tucker_factors.signal(modes, len(covariances))
     directions = {axis: mode.directions for axis, mode in modes.items()}
     others = tuple(Identity(c.size) if k in modes else c for k, c in enumerate(covariances))
     scaled = tucker(residuals, {axis: mode.whitener for axis, mode in modes.items()})
@@ -126,7 +128,7 @@ def _core_pass(
     # (I + U L U')^-1/2 whitens the factor axes together, and the rest is separable.
     shrink = partial(plus_core, directions, (1 + ratios) ** -0.5 - 1)
     halfway = Map(shrink, scaled, small, located=True, fresh=True, workspace=1)
-    statistics = {axis: each.statistic for axis, each in model.learnt(others).items()}
+    statistics = {axis: each.statistic for axis, each in model.estimates(others).items()}
     return [total, *scatters(halfway, others, statistics).values()]
 
 
@@ -138,7 +140,7 @@ def with_cores(model: Model, ranks: Mapping[int, int]) -> Model:
     return replace(model, covariances=tuple(covariances))
 
 
-def typical_pass(data: Field, model: Model, ranks: Mapping[int, int]) -> list[Node]:
+def typical_pass(data: ArrayExpr, model: Model, ranks: Mapping[int, int]) -> list[Node]:
     """A pass like those of a fit, for the engine to plan by."""
     shape = [ranks.get(axis, size) for axis, size in enumerate(model.shape)]
     mean, small = (InMemory(np.broadcast_to(0.0, each)) for each in ([1] * len(shape), shape))
@@ -147,7 +149,7 @@ def typical_pass(data: Field, model: Model, ranks: Mapping[int, int]) -> list[No
 
 def check_noise(covariances: Covariances) -> None:
     """Notice a likelihood that has kept rising as the factors take over a slice."""
-    for axis, shares in core.noise_shares(core.core_modes(covariances)).items():
+    for axis, shares in tucker_factors.noise_shares(tucker_factors.core_modes(covariances)).items():
         if shares.min() < _NO_NOISE:
             positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
             raise UnboundedError(axis, positions, "are fitted exactly by the factors")
@@ -178,15 +180,19 @@ def _rows(block: np.ndarray, axis: int) -> np.ndarray:
     return np.moveaxis(block, axis, 0).reshape(block.shape[axis], -1)
 
 
-class _CoreSums(Total):
+class _CoreSums(Reduction):
     """Each factor axis' `Moments`, from the whitened residuals Z and their core."""
 
     def __init__(
-        self, field: Field, small: Field, directions: Mapping[int, np.ndarray], ratios: np.ndarray
+        self,
+        expr: ArrayExpr,
+        small: ArrayExpr,
+        directions: Mapping[int, np.ndarray],
+        ratios: np.ndarray,
     ) -> None:
         held = 4 * sum(each.nbytes for each in directions.values())
         function = partial(_moments, directions, ratios)
-        super().__init__(function, field, small, located=True, workspace=3, held_bytes=held)
+        super().__init__(function, expr, small, located=True, workspace=3, held_bytes=held)
         self.directions = directions
 
     def accumulate(self, total: Any, region: Region, value: Any) -> Any:
@@ -198,9 +204,9 @@ class _CoreSums(Total):
             }
         # Blocks that cut a factor axis share a core, which only the first of them counts.
         counted = all(region[axis].start == 0 for axis in total)
-        for axis, (squares, pull, fitted, latent) in total.items():
+        for axis, (squares, cross, fitted, latent) in total.items():
             squares[region[axis]] += value[axis].squares
-            pull[region[axis]] += value[axis].pull
+            cross[region[axis]] += value[axis].cross
             fitted += counted * value[axis].fitted
             latent += counted * value[axis].latent
         return total

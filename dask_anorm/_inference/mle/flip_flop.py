@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_anorm._engine.working_copy import Held
-from dask_anorm._inference.shortcuts import rough_is_enough
+from dask_anorm._engine.working_copy import WorkingCopy
+from dask_anorm._inference.shortcuts import float32_is_enough
 from dask_anorm._model.model import Covariances, Model, log_det
 from dask_anorm._model.structures.unstructured import Unstructured
 
@@ -36,7 +36,7 @@ class _Sweep(NamedTuple):
 
 
 def approach(
-    held: Held, model: Model, start: Covariances, tol: float, most: int
+    working_copy: WorkingCopy, model: Model, start: Covariances, tol: float, most: int
 ) -> tuple[Covariances, Trace] | None:
     """Covariances near the maximum, and each sweep's log-likelihood and score.
 
@@ -45,7 +45,7 @@ def approach(
     """
     cells, trace, idle = math.prod(model.shape), [(-math.inf, math.inf)], 0
     try:
-        for sweep in _sweeps(held, model, start):
+        for sweep in _sweeps(working_copy, model, start):
             found = {axis: Unstructured(sweep.whiteners[axis]) for axis in model.estimated}
             covariances = tuple(found.get(axis, each) for axis, each in enumerate(start))
             scale, score = sweep.scale, sweep.score
@@ -55,7 +55,7 @@ def approach(
             done = score <= max(tol, _FLOAT32_SCORE) or len(trace) == most or idle == _PATIENCE
             trace.append((max(loglik, highest), score))
             if done or len(trace) == 2:
-                if not rough_is_enough(model, covariances, scale, _RESOLVED_SCORE):
+                if not float32_is_enough(model, covariances, scale, _RESOLVED_SCORE):
                     return None
                 if done:
                     break
@@ -64,7 +64,7 @@ def approach(
     return covariances, trace[1:]
 
 
-def _sweeps(held: Held, model: Model, start: Covariances) -> Iterator[_Sweep]:
+def _sweeps(working_copy: WorkingCopy, model: Model, start: Covariances) -> Iterator[_Sweep]:
     # A sweep forgets where its first mode was, so that one needs no product for extrapolating.
     first, *others = sorted(model.estimated, key=model.shape.__getitem__, reverse=True)
     given = {k: each.lower for k, each in enumerate(start) if isinstance(each, Unstructured)}
@@ -76,7 +76,7 @@ def _sweeps(held: Held, model: Model, start: Covariances) -> Iterator[_Sweep]:
         errors = []
         for axis in (first, *others):
             owed = {k: lower.astype(np.float32) for k, lower in owed.items()}
-            gram, size = held.gram_after(owed, axis), model.shape[axis]
+            gram, size = working_copy.gram_after(owed, axis), model.shape[axis]
             applied |= {k: lower @ applied[k] for k, lower in owed.items()}
             if not 0 < (norm := gram.trace()) < math.inf:
                 raise np.linalg.LinAlgError("The values are beyond float32's range.")

@@ -16,7 +16,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Evaluation, UnboundedError
 from dask_anorm._inference.slice_variances import rescaled
 from dask_anorm._model.model import Covariances, Model
-from dask_anorm._model.structures.covariance import Ascent, SingularScatterError
+from dask_anorm._model.structures.covariance import SingularScatterError, Update
 
 Method = Literal["lbfgs", "flip-flop"]
 
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     gradient: np.ndarray  # the estimated axes' ascents, end to end
     step: np.ndarray
     lengths: tuple[int, ...]  # of each axis' part
-    rough: bool = False
+    in_float32: bool = False
 
 
 class Pair(NamedTuple):
@@ -77,13 +77,13 @@ class State:
 
     def converged(self, tol: float) -> bool:
         """Whether every mode's score is within `tol`."""
-        return self.best is not None and self.best.score <= tol and not self.best.rough
+        return self.best is not None and self.best.score <= tol and not self.best.in_float32
 
 
 def advance(state: State, evaluation: Evaluation, model: Model, method: Method) -> State:
     """The state after the trial has been evaluated."""
-    if evaluation.spreads is not None and (
-        start := rescaled(model, state.trial, evaluation.spreads)
+    if evaluation.slice_variances is not None and (
+        start := rescaled(model, state.trial, evaluation.slice_variances)
     ):
         return State(start, trace=(*state.trace, (evaluation.loglik, math.inf)))
     best = state.best
@@ -92,7 +92,7 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
         # its zero may lower the latter. The highest is carried forward, so falls cannot add up.
         evaluation = replace(evaluation, objective=best.objective)
     noise = _ROUNDING * (math.prod(model.shape) + abs(best.objective)) if best else 0.0
-    if best is not None and (best.rough or evaluation.rough):
+    if best is not None and (best.in_float32 or evaluation.in_float32):
         noise += _FLOAT32_ROUNDING * math.prod(model.shape)
     if best is not None and not evaluation.objective >= best.objective - noise:
         if state.pairs and state.length < 0.5:  # the curvature misleads, so start afresh
@@ -108,8 +108,8 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
         return _towards(state, point, point.step * np.repeat(turn, point.lengths), 1.0, model)
 
     point = _point(state.trial, evaluation, model)
-    learnt = model.learnt(point.covariances).values()
-    taken = np.repeat(np.array([each.accelerated for each in learnt], bool), point.lengths)
+    estimates = model.estimates(point.covariances).values()
+    taken = np.repeat(np.array([each.accelerated for each in estimates], bool), point.lengths)
     pairs = state.pairs if best is None else ()  # a warm start may bring some
     if best is not None and state.direction is not None and best.score < _NEAR_SCORE:
         move = state.length * state.direction
@@ -123,14 +123,14 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
 
 
 def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Point:
-    ascents: dict[int, Ascent] = {}
-    for axis, covariance in model.learnt(covariances).items():
+    updates: dict[int, Update] = {}
+    for axis, covariance in model.estimates(covariances).items():
         try:
-            ascents[axis] = covariance.ascent(evaluation.scatters[axis])
+            updates[axis] = covariance.update(evaluation.scatters[axis])
         except SingularScatterError as error:
             raise UnboundedError(axis, error.positions, error.reason) from None
-    score = max((each.score for each in ascents.values()), default=0.0)
-    steps: Mapping[int, np.ndarray] = {axis: each.step for axis, each in ascents.items()}
+    score = max((each.score for each in updates.values()), default=0.0)
+    steps: Mapping[int, np.ndarray] = {axis: each.step for axis, each in updates.items()}
     if evaluation.precondition is not None and score < _NEAR_SCORE:
         steps = evaluation.precondition(steps)
     return Point(
@@ -139,10 +139,10 @@ def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Po
         evaluation.loglik,
         evaluation.scale,
         max(score, evaluation.mean_score),
-        np.concatenate([np.zeros(0), *(each.gradient for each in ascents.values())]),
-        np.concatenate([np.zeros(0), *(steps[axis] for axis in ascents)]),
-        tuple(len(each.step) for each in ascents.values()),
-        evaluation.rough,
+        np.concatenate([np.zeros(0), *(each.gradient for each in updates.values())]),
+        np.concatenate([np.zeros(0), *(steps[axis] for axis in updates)]),
+        tuple(len(each.step) for each in updates.values()),
+        evaluation.in_float32,
     )
 
 
@@ -169,7 +169,7 @@ def _towards(
 ) -> State:
     trial = list(best.covariances)
     parts = np.split(length * direction, np.cumsum(best.lengths))
-    for (axis, covariance), part in zip(model.learnt(trial).items(), parts, strict=False):
+    for (axis, covariance), part in zip(model.estimates(trial).items(), parts, strict=False):
         if part.any():
             trial[axis] = covariance.moved(part)
     trace = (*state.trace, (best.loglik, best.score))

@@ -8,7 +8,7 @@ from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
 from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.missing.solver import SolverError
-from dask_anorm._inference.mle import flip_flop as sweeps
+from dask_anorm._inference.mle import flip_flop
 from dask_anorm._inference.mle.lbfgs import Method, State, advance
 from dask_anorm._model.model import Model
 
@@ -17,7 +17,7 @@ _MISLED = 100.0  # times the subsample's scale, at its covariances on the whole 
 _MOST_SWEEPS = 40
 
 
-def climb(
+def maximise(
     objective: Objective,
     model: Model,
     state: State | None,
@@ -26,15 +26,15 @@ def climb(
     method: Method = "lbfgs",
 ) -> Iterator[State]:
     """The state after each pass, from a saved `state` or from the start."""
-    hasty = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
+    take_shortcuts = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
     scale, expected = math.nan, 0.0  # of the next pass
     if state is None:
         state = State(model.covariances)
-        if hasty and (warm := _warm_start(objective, model)) is not None:
+        if take_shortcuts and (warm := _warm_start(objective, model)) is not None:
             state, scale, expected = warm
         # Modes that hardly interact need only a few passes from a warm start.
         settled = state.trial is not model.covariances and not state.pairs
-        if hasty and not settled and (swept := _swept(objective, state, tol, max_passes)):
+        if take_shortcuts and not settled and (swept := _swept(objective, state, tol, max_passes)):
             yield (state := swept)
 
     while not (state.converged(tol) or state.stalled):
@@ -44,12 +44,12 @@ def climb(
             scale, expected = state.best.scale, _expected_score(state, model)
         evaluation = None
         if (
-            hasty
+            take_shortcuts
             and expected > 30 * tol
             and state.passes + 1 < max_passes
-            and shortcuts.rough_is_enough(model, state.trial, scale, expected)
+            and shortcuts.float32_is_enough(model, state.trial, scale, expected)
         ):
-            evaluation = objective.evaluate_roughly(state.trial)
+            evaluation = objective.evaluate_float32(state.trial)
         guessed = not state.passes and state.trial is not model.covariances
         try:
             if evaluation is None:  # after a warm start, the subsample has been through the checks
@@ -61,7 +61,7 @@ def climb(
             state, expected = State(model.covariances), 0.0  # the subsample was unlike the rest
             continue
         if state.passes + 1 >= max_passes:  # too late to start again in other units
-            evaluation = replace(evaluation, spreads=None)
+            evaluation = replace(evaluation, slice_variances=None)
         state = advance(state, evaluation, model, method)
         yield state
 
@@ -72,7 +72,7 @@ def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float
         return None
     noise = shortcuts.sampling_score(part.model)
     try:
-        *_, state = climb(part, part.model, None, noise / 4, _WARM_PASSES)
+        *_, state = maximise(part, part.model, None, noise / 4, _WARM_PASSES)
     except (UnboundedError, NoMLEError, SolverError):  # the whole data may be fine
         return None
     assert state.best is not None
@@ -88,14 +88,14 @@ def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float
 def _swept(objective: Objective, start: State, tol: float, max_passes: int) -> State | None:
     """The state after sweeps in float32, which count as passes, and one pass in float64."""
     model, most = objective.model, min(max_passes - 1, _MOST_SWEEPS)
-    if not most or (held := objective.held()) is None:
+    if not most or (working_copy := objective.working_copy()) is None:
         return None
-    if (found := sweeps.approach(held, model, start.trial, tol, most)) is None:
+    if (found := flip_flop.approach(working_copy, model, start.trial, tol, most)) is None:
         return None
-    del held
-    covariances, rough = found
-    evaluation = replace(objective.evaluate(covariances, first=True), spreads=None)
-    trace = tuple((min(loglik, evaluation.loglik), score) for loglik, score in rough)
+    del working_copy
+    covariances, sweep_trace = found
+    evaluation = replace(objective.evaluate(covariances, first=True), slice_variances=None)
+    trace = tuple((min(loglik, evaluation.loglik), score) for loglik, score in sweep_trace)
     return advance(State(covariances, trace=trace), evaluation, model, "lbfgs")
 
 

@@ -38,7 +38,7 @@ class _Penalty(NamedTuple):
     rate: float  # tr(S_0k covariance^-1)
 
 
-class _Pull(NamedTuple):
+class _MeanPrior(NamedTuple):
     """How the prior's centre B_0 draws the mean from its estimate B."""
 
     distance: float = 0.0  # the squared norm of B - B_0, whitened
@@ -102,8 +102,8 @@ class PosteriorDensity(Objective):
             k: _penalty(mode, covariances[k], k in model.estimated)
             for k, mode in prior.modes.items()
         }
-        pull = self._pull(covariances)
-        logs, gamma, shrinkage = self._best_scales(cells * found.scale, penalties, pull)
+        mean_prior = self._mean_prior(covariances)
+        logs, gamma, shrinkage = self._best_scales(cells * found.scale, penalties, mean_prior)
         scale = math.exp(sum(logs.values()))
         if self._centre is not None:
             found = self._at_shrunk_mean(covariances, shrinkage)
@@ -112,7 +112,7 @@ class PosteriorDensity(Objective):
         loglik = found.loglik + cells * (math.log(ratio) + 1 - ratio) / 2
         of_mean = sum(logs[k] for k in self._scaling)
         kappa = prior.kappa * (1 - shrinkage) ** 2 / math.exp(of_mean)
-        cost = kappa * pull.distance + pull.log_det + model.n_coefficients * of_mean
+        cost = kappa * mean_prior.distance + mean_prior.log_det + model.n_coefficients * of_mean
         scatters = {}
         for axis, penalty in penalties.items():
             covariance, weighted = covariances[axis], gamma / math.exp(logs[axis])
@@ -122,14 +122,19 @@ class PosteriorDensity(Objective):
             if axis in model.estimated and isinstance(covariance, Estimated):
                 scatter = found.scatters[axis] * (ratio * math.prod(model.shape) / covariance.size)
                 scatter = scatter + (1 - ratio) * found.added.get(axis, 0.0)
-                scatter += weighted * penalty.scatter + kappa * pull.scatters.get(axis, 0.0)
+                scatter += weighted * penalty.scatter + kappa * mean_prior.scatters.get(axis, 0.0)
                 scatters[axis] = scatter * (covariance.size / covariance.quadratic(scatter))
         if prior.hyperprior is not None:
             cost += 2 * (prior.hyperprior[1] * gamma - self._gamma_power() * math.log(gamma))
         objective = loglik - cost / 2
         found = replace(found, precondition=None)  # it knows nothing of the prior's information
         return replace(
-            found, objective=objective, loglik=loglik, scale=scale, scatters=scatters, spreads=None
+            found,
+            objective=objective,
+            loglik=loglik,
+            scale=scale,
+            scatters=scatters,
+            slice_variances=None,
         )
 
     def _of_the_data(self, covariances: Covariances, first: bool) -> Evaluation:
@@ -142,9 +147,9 @@ class PosteriorDensity(Objective):
         assert self.prior.hyperprior is not None
         return self.prior.hyperprior[0] - 1 + sum(each.shape for each in self.prior.modes.values())
 
-    def _pull(self, covariances: Covariances) -> _Pull:
+    def _mean_prior(self, covariances: Covariances) -> _MeanPrior:
         if self._centre is None:
-            return _Pull()
+            return _MeanPrior()
         own, information = list(covariances), 1.0
         for axis, design in (self.model.designs or {}).items():
             own[axis], precision = Identity(1), covariances[axis].precision
@@ -155,8 +160,8 @@ class PosteriorDensity(Objective):
         of_mean = Model(tuple(own), free, None)
         offsets = difference(self.likelihood.coefficients(covariances), self._centre)
         sums = self.engine.compute(*likelihood_pass(offsets, of_mean, of_mean.covariances))
-        distance = of_mean.learnt(own)[free[0]].quadratic(sums[0]) if free else sums[0]
-        return _Pull(distance, information, log_det(own), dict(zip(free, sums, strict=False)))
+        distance = of_mean.estimates(own)[free[0]].quadratic(sums[0]) if free else sums[0]
+        return _MeanPrior(distance, information, log_det(own), dict(zip(free, sums, strict=False)))
 
     def _at_shrunk_mean(self, covariances: Covariances, shrinkage: float) -> Evaluation:
         assert self._centre is not None
@@ -170,7 +175,7 @@ class PosteriorDensity(Objective):
         return Likelihood(self.engine, self.engine.data, known, mean).evaluate(covariances)  # type: ignore[arg-type]
 
     def _best_scales(
-        self, squares: float, penalties: Mapping[int, _Penalty], pull: _Pull
+        self, squares: float, penalties: Mapping[int, _Penalty], mean_prior: _MeanPrior
     ) -> tuple[dict[int, float], float, float]:
         """Each log s_k, gamma, and how far the mean goes from its estimate to B_0."""
         prior, axes = self.prior, list(penalties)
@@ -187,14 +192,14 @@ class PosteriorDensity(Objective):
             of_gamma, slopes[-1] = 2 * prior.hyperprior[1], -2 * self._gamma_power()
         moving = slice(None if of_gamma else -1)
 
-        start = math.log((squares + pull.distance) / self._observed) / len(axes)
+        start = math.log((squares + mean_prior.distance) / self._observed) / len(axes)
         logs, shrinkage = np.array([*[start] * len(axes), math.log(prior.gamma)]), 0.0
         for _ in range(2000):
             own = math.exp(logs[:-1][~scaling].sum())
-            shrinkage = prior.kappa / (prior.kappa + pull.information / own)
+            shrinkage = prior.kappa / (prior.kappa + mean_prior.information / own)
             factors = [
-                squares + pull.information * shrinkage**2 * pull.distance,
-                prior.kappa * (1 - shrinkage) ** 2 * pull.distance,
+                squares + mean_prior.information * shrinkage**2 * mean_prior.distance,
+                prior.kappa * (1 - shrinkage) ** 2 * mean_prior.distance,
                 *(penalties[k].rate for k in axes),
                 of_gamma,
             ]

@@ -16,7 +16,8 @@ def to_arrays(state: State, model: Model) -> dict[str, np.ndarray]:
     arrays |= pack("trial", state.trial, model)
     if (best := state.best) is not None:
         arrays |= pack("best", best.covariances, model)
-        arrays |= {name: np.asarray(getattr(best, name)) for name in Point._fields[1:]}
+        arrays |= {name: np.asarray(getattr(best, name)) for name in Point._fields[1:-1]}
+        arrays["rough"] = np.asarray(best.in_float32)
         arrays |= {"direction": np.asarray(state.direction), "pairs": np.array(state.pairs)}
     return arrays
 

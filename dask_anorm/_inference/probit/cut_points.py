@@ -15,14 +15,14 @@ import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map, difference
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._inference.probit.latent import Latent, intervals
 from dask_anorm._inference.probit.products import inner_products
 from dask_anorm._kernels.levels import extremes, interpolated
 from dask_anorm._kernels.truncated import quantile
 from dask_anorm._model.priors.scalar_draws import slice_step
 
-PRIOR_SPREAD = 2.0  # on the sampler's scale, where the prior expects a cell to have variance 1
+PRIOR_STD = 2.0  # on the sampler's scale, where the prior expects a cell to have variance 1
 _REACH = 8.0  # standard deviations that a slice step looks over
 
 
@@ -34,11 +34,11 @@ def draw_cuts(engine: Engine, z: Latent, counts: Sequence[int], rng: np.random.G
     whiteners = {axis: each.whitener for axis, each in enumerate(z.covariances)}
     gram, (lowest, highest) = engine.compute(
         inner_products([difference(z.values, z.mean), *slopes], whiteners),
-        Total(partial(extremes, len(counts)), z.values, z.codes, combine=_widest),
+        Reduction(partial(extremes, len(counts)), z.values, z.codes, combine=_widest),
         name="cut-points",
     )
-    precision = gram[1:, 1:] / z.scale + np.eye(len(old)) / PRIOR_SPREAD**2
-    gradient = gram[0, 1:] / z.scale + old / PRIOR_SPREAD**2
+    precision = gram[1:, 1:] / z.scale + np.eye(len(old)) / PRIOR_STD**2
+    gradient = gram[0, 1:] / z.scale + old / PRIOR_STD**2
     cuts = _with_their_cells(old, precision, gradient, np.array(counts[1:-1]), rng)
 
     values = Map(np.add, z.values, _carried(z, cuts - old), fresh=True)
@@ -72,8 +72,8 @@ def _with_their_cells(
         if level:  # widen one level, and shift all so that the move is independent of the shift
             direction[:level] = 0
             direction -= (precision @ direction).sum() / total
-        pull = precision @ direction
-        slope, curvature = float(gradient @ direction), float(pull @ direction)
+        weighted = precision @ direction
+        slope, curvature = float(gradient @ direction), float(weighted @ direction)
         step = -slope / curvature
         if level:
             width = float(cuts[level] - cuts[level - 1])
@@ -81,7 +81,7 @@ def _with_their_cells(
         else:
             step += rng.standard_normal() / math.sqrt(curvature)
         cuts += step * direction
-        gradient += step * pull
+        gradient += step * weighted
     return cuts
 
 
@@ -108,5 +108,5 @@ def _between_their_cells(
         bounds = intervals(cuts)
         low = max(bounds[level, 0], highest[level])
         high = min(bounds[level + 1, 1], lowest[level + 1])
-        cuts[level] = quantile(0.0, PRIOR_SPREAD, low, high, rng.random())
+        cuts[level] = quantile(0.0, PRIOR_STD, low, high, rng.random())
     return cuts

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Map
+from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.probit.products import outer
 from dask_anorm._model.model import Model
@@ -28,7 +28,7 @@ WITH_DEPENDENCE = ("unstructured", "factor")  # the structures that no one numbe
 
 
 @dataclass(frozen=True)
-class Freedom:
+class Identification:
     """The changes of the parameters that leave the law of the levels as it is.
 
     Attributes
@@ -51,7 +51,7 @@ class Freedom:
     variances: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Model, ordinal: bool, levels: int, known_unit: bool) -> "Freedom":
+    def of(cls, model: Model, ordinal: bool, levels: int, known_unit: bool) -> "Identification":
         """`known_unit` says that the mean is known and is not 0."""
         constant = _constant(model)
         cuts = ordinal and (levels > 2 or constant is None)
@@ -61,7 +61,7 @@ class Freedom:
         ]
         return cls(model, cuts, constant, not known_unit, () if cuts or known_unit else tuple(own))
 
-    def one(self, factor: float = 1.0) -> Field:
+    def one(self, factor: float = 1.0) -> ArrayExpr:
         """The coefficients of a mean that is `factor` in every cell."""
         assert self.constant is not None
         return outer(self.model.coefficient_shape, self.constant, factor)
@@ -79,9 +79,9 @@ class Freedom:
             extras={CUTS: cuts / math.sqrt(variance)} if self.cuts else {},
         )
 
-    def standard_coefficients(self, state: State) -> Field:
+    def standard_coefficients(self, state: State) -> ArrayExpr:
         """The coefficients of the mean that go with `standard`."""
-        shifted: Field = state.coefficients
+        shifted: ArrayExpr = state.coefficients
         if origin := self._origin(state):
             shifted = Map(np.subtract, shifted, self.one(origin))
         inverses = {axis: state.covariances[axis].variances ** -0.5 for axis in self.variances}

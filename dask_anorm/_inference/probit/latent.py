@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Map, difference, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.sources import Noise
 from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.probit.products import outer
@@ -39,11 +39,11 @@ def coupled_axes(covariances: Covariances) -> list[int]:
 class Latent:
     """Z ~ anorm(`mean`, `scale` x `covariances`), with each cell in the interval of its code."""
 
-    values: Field
-    mean: Field
+    values: ArrayExpr
+    mean: ArrayExpr
     covariances: Covariances
     scale: float
-    codes: Field
+    codes: ArrayExpr
     cuts: np.ndarray
 
     def precisions(self) -> dict[int, np.ndarray]:
@@ -54,49 +54,49 @@ class Latent:
             if each.name != "identity"
         }
 
-    def spreads(self, precisions: dict[int, np.ndarray]) -> Field:
+    def stds(self, precisions: dict[int, np.ndarray]) -> ArrayExpr:
         """The standard deviations of cells that have these precisions along each axis."""
         roots = {axis: each**-0.5 for axis, each in precisions.items()}
         return outer(self.codes.shape, roots, math.sqrt(self.scale))
 
-    def probabilities(self) -> list[Field]:
+    def probabilities(self) -> list[ArrayExpr]:
         """For each level, its probability in each cell given all the other latent cells."""
         operators = {axis: each.precision for axis, each in enumerate(self.covariances)}
         slopes = tucker(difference(self.values, self.mean), operators)
-        spreads = self.spreads(self.precisions())
-        centres = Map(partial(_conditional_mean, self.scale), self.values, slopes, spreads)
+        stds = self.stds(self.precisions())
+        centres = Map(partial(_conditional_mean, self.scale), self.values, slopes, stds)
         return [
-            Map(partial(probability_within, low, high), centres, spreads, fresh=True, workspace=2)
+            Map(partial(probability_within, low, high), centres, stds, fresh=True, workspace=2)
             for low, high in intervals(self.cuts)[:-1]
         ]
 
 
 def _conditional_mean(
-    scale: float, values: np.ndarray, slopes: np.ndarray, spreads: np.ndarray
+    scale: float, values: np.ndarray, slopes: np.ndarray, stds: np.ndarray
 ) -> np.ndarray:
-    return values - slopes * (spreads**2 / scale)
+    return values - slopes * (stds**2 / scale)
 
 
-Update = Callable[[Latent, int, tuple[int, ...]], Field]  # given a seed and a stream
+Update = Callable[[Latent, int, tuple[int, ...]], ArrayExpr]  # given a seed and a stream
 
 
-def by_cells(z: Latent, seed: int, stream: tuple[int, ...]) -> Field:
+def by_cells(z: Latent, seed: int, stream: tuple[int, ...]) -> ArrayExpr:
     """Each cell in turn, given all the others. A block is whole along every correlated axis."""
     if not (axes := coupled_axes(z.covariances)):
         return by_blocks(z, seed, stream)
     scan = Scan({axis: p for axis in axes if (p := z.covariances[axis].precision)})
     uniforms = Noise(z.codes.shape, seed, stream, "random")
-    inputs = z.values, z.mean, z.spreads(z.precisions()), z.codes, uniforms
+    inputs = z.values, z.mean, z.stds(z.precisions()), z.codes, uniforms
     function = partial(_scanned, scan, intervals(z.cuts))
     return Map(function, *inputs, whole=axes, workspace=SCAN_WORKSPACE)
 
 
 def _scanned(scan: Scan, bounds: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
-    values, means, spreads, codes, uniforms = blocks
-    return scan.run(values, means, spreads, codes, bounds, uniforms)
+    values, means, stds, codes, uniforms = blocks
+    return scan.run(values, means, stds, codes, bounds, uniforms)
 
 
-def by_blocks(z: Latent, seed: int, stream: tuple[int, ...]) -> Field:
+def by_blocks(z: Latent, seed: int, stream: tuple[int, ...]) -> ArrayExpr:
     """All cells at once, given an auxiliary array that makes them independent.
 
     Let the diagonal A bound the precision Q, and x = A^(1/2) (Z - M), whose precision is then
@@ -118,28 +118,28 @@ def by_blocks(z: Latent, seed: int, stream: tuple[int, ...]) -> Field:
         roots = outer(shape, {axis: each**-0.5 for axis, each in precisions.items()})
         centres = Map(_stepped, step, roots, z.values, fresh=True)
     uniforms = Noise(shape, seed, (*stream, 0), "random")
-    inputs = centres, z.spreads(precisions), z.codes, uniforms
+    inputs = centres, z.stds(precisions), z.codes, uniforms
     return Map(partial(_drawn, intervals(z.cuts)), *inputs, fresh=True, workspace=1)
 
 
 def _blended(
-    axis: int, back: Operator, gap: Operator, spread: float, step: Field, noise: Field
-) -> Field:
+    axis: int, back: Operator, gap: Operator, std: float, step: ArrayExpr, noise: ArrayExpr
+) -> ArrayExpr:
     """`back` times the step plus `gap` times the noise, along one axis."""
     if back.halo is not None:
         terms = tucker(step, {axis: back}), tucker(noise, {axis: gap})
-        return Map(lambda first, second: first + spread * second, *terms, fresh=True)
+        return Map(lambda first, second: first + std * second, *terms, fresh=True)
 
     def blend(block: np.ndarray, errors: np.ndarray) -> np.ndarray:
         total = gap.apply(errors, axis)
-        total *= spread
+        total *= std
         total += back.apply(block, axis)
         return total
 
     # As one node, so that the noise is drawn in the stage that uses it, and is not spilled.
-    field = Map(blend, step, noise, whole=[axis], fresh=True, workspace=1)
-    field.held_bytes = back.nbytes + gap.nbytes
-    return field
+    expr = Map(blend, step, noise, whole=[axis], fresh=True, workspace=1)
+    expr.held_bytes = back.nbytes + gap.nbytes
+    return expr
 
 
 def _stepped(step: np.ndarray, roots: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -147,8 +147,8 @@ def _stepped(step: np.ndarray, roots: np.ndarray, values: np.ndarray) -> np.ndar
 
 
 def _drawn(bounds: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
-    centres, spreads, codes, uniforms = blocks
-    return draw_truncated(centres, spreads, codes, bounds, uniforms)
+    centres, stds, codes, uniforms = blocks
+    return draw_truncated(centres, stds, codes, bounds, uniforms)
 
 
 UPDATES: dict[str, Update] = {"cells": by_cells, "blocks": by_blocks}

@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.reductions import Reduction
 
 MOST_LEVELS = 64  # each costs a whitening of the array in every sweep
 
 
-def tally(data: Field) -> Total:
+def tally(data: ArrayExpr) -> Reduction:
     """The target of `count_values`."""
-    return Total(_tally, data, combine=_merged, workspace=1)
+    return Reduction(_tally, data, combine=_merged, workspace=1)
 
 
-def count_values(engine: Engine, data: Field) -> dict[float, int]:
+def count_values(engine: Engine, data: ArrayExpr) -> dict[float, int]:
     """How often each value occurs, in order. Counting stops at one more than `MOST_LEVELS`."""
     return engine.compute(tally(data), name="levels")[0]
 
@@ -33,7 +33,7 @@ def _merged(first: dict[float, int], second: dict[float, int]) -> dict[float, in
     return dict(sorted((Counter(first) + Counter(second)).items())[: MOST_LEVELS + 1])
 
 
-def codes_of(data: Field, values: np.ndarray) -> Field:
+def codes_of(data: ArrayExpr, values: np.ndarray) -> ArrayExpr:
     """Each cell's position among the sorted `values`, and their number if it is NaN."""
     return Map(partial(_codes, values), data, dtype=np.int8, fresh=True)
 
@@ -45,7 +45,7 @@ def _codes(values: np.ndarray, block: np.ndarray) -> np.ndarray:
     return codes
 
 
-def levels_of(latent: Field, cuts: np.ndarray, values: np.ndarray) -> Field:
+def levels_of(latent: ArrayExpr, cuts: np.ndarray, values: np.ndarray) -> ArrayExpr:
     """The value of the level in which each latent cell lies, and NaN where it is NaN."""
     return Map(partial(_levels, cuts, values), latent, fresh=True, workspace=1)
 

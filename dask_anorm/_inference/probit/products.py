@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from dask_anorm._engine.expressions import Field, Map, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region, Shape
 from dask_anorm._kernels.operators import Operator
 
 
-def outer(shape: Shape, vectors: Mapping[int, np.ndarray], factor: float = 1.0) -> Field:
+def outer(shape: Shape, vectors: Mapping[int, np.ndarray], factor: float = 1.0) -> ArrayExpr:
     """`factor` times the outer product of a vector for some axes, with size 1 along the others."""
     sizes = tuple(size if axis in vectors else 1 for axis, size in enumerate(shape))
     return Map(partial(_outer, vectors, factor), shape=sizes, located=True)
@@ -24,10 +24,12 @@ def _outer(vectors: Mapping[int, np.ndarray], factor: float, region: Region) -> 
     return block
 
 
-def inner_products(fields: Sequence[Field], whiteners: Mapping[int, Operator | None]) -> Total:
+def inner_products(
+    exprs: Sequence[ArrayExpr], whiteners: Mapping[int, Operator | None]
+) -> Reduction:
     """The matrix of the inner products of whitened fields of one shape."""
-    whitened = [tucker(each, whiteners) for each in fields]
-    return Total(_gram, *whitened, workspace=2 * len(fields))
+    whitened = [tucker(each, whiteners) for each in exprs]
+    return Reduction(_gram, *whitened, workspace=2 * len(exprs))
 
 
 def _gram(*blocks: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.chains import Quantities
 from dask_anorm._inference.gibbs.state import State
@@ -19,9 +19,9 @@ class StandardQuantities(Quantities):
     observations: Thresholded
 
     def arrays(self, state: State) -> dict[str, Any]:
-        freedom = self.observations.freedom
-        values = super().arrays(freedom.standard(state))
-        if freedom.unit:  # as they are, but for rounding
+        identification = self.observations.identification
+        values = super().arrays(identification.standard(state))
+        if identification.unit:  # as they are, but for rounding
             values |= {"scale": 1.0, "total_variance": float(self.cells)}
         for axis in self.estimated:
             del values[f"trace_{self.names[axis]}"]
@@ -29,12 +29,14 @@ class StandardQuantities(Quantities):
                 values[f"dependence_{self.names[axis]}"] = dependence(covariance)
         return values
 
-    def fields(self, engine: Engine, state: State) -> dict[str, Field]:
-        freedom, fields = self.observations.freedom, dict[str, Field]()
+    def exprs(self, engine: Engine, state: State) -> dict[str, ArrayExpr]:
+        identification, exprs = self.observations.identification, dict[str, ArrayExpr]()
         if self.mean is not None:
-            fields[self.mean] = engine.keep(freedom.standard_coefficients(state), "standardise")
+            exprs[self.mean] = engine.keep(
+                identification.standard_coefficients(state), "standardise"
+            )
         if self.latent:
-            mean = means.expand(state.coefficients, freedom.model.designs)
+            mean = means.expand(state.coefficients, identification.model.designs)
             each = self.observations.latent(state, mean).probabilities()
-            fields |= zip(self.latent, each, strict=True)
-        return fields
+            exprs |= zip(self.latent, each, strict=True)
+        return exprs

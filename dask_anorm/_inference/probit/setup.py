@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import difference, tucker
-from dask_anorm._engine.reductions import Total
+from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.least_squares import LeastSquares
@@ -17,7 +17,7 @@ from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.setup import Setup
 from dask_anorm._inference.gibbs.starting import start
 from dask_anorm._inference.gibbs.state import Purpose
-from dask_anorm._inference.probit.identification import CUTS, LATENT, Freedom
+from dask_anorm._inference.probit.identification import CUTS, LATENT, Identification
 from dask_anorm._inference.probit.latent import SCAN_WORKSPACE, Latent, by_blocks, coupled_axes
 from dask_anorm._inference.probit.levels import codes_of
 from dask_anorm._inference.probit.sweep import LatentSampler, Thresholded
@@ -36,7 +36,7 @@ def scan_fits(engine: Engine, model: Model) -> bool:
 
 def for_levels(
     engine: Engine,
-    freedom: Freedom,
+    identification: Identification,
     prior: JointPrior,
     given: Source,
     values: Sequence[float],
@@ -51,7 +51,7 @@ def for_levels(
 
     A `prior.gamma` of NaN becomes that at which the prior expects a cell to have variance 1.
     """
-    model = freedom.model
+    model = identification.model
     if math.isnan(prior.gamma):
         prior = replace(prior, gamma=empirical_gamma(model, math.prod(model.shape)))
     codes = engine.keep(codes_of(engine.data, np.array(values)), "levels")
@@ -59,8 +59,8 @@ def for_levels(
     # The start: independent cells of variance 1, with the levels as frequent as they are.
     shares = np.cumsum(np.add(counts, 0.5))
     cuts, offset = ndtri(shares[:-1] / shares[-1]), 0.0
-    if not freedom.cuts:
-        cuts, offset = np.zeros(1), 0.0 if freedom.constant is None else -cuts[0]
+    if not identification.cuts:
+        cuts, offset = np.zeros(1), 0.0 if identification.constant is None else -cuts[0]
     centre = InMemory(np.full((1,) * len(model.shape), offset))
     mean = tucker(given, {}) if model.designs is None else centre
     independent = tuple(map(Identity, model.shape))
@@ -80,13 +80,13 @@ def for_levels(
         for state in start(engine, model, prior, coefficients, residuals, variance, seed, chains)
     ]
 
-    (off_centre,) = engine.compute(Total(np.count_nonzero, given), name="prior")
+    (off_centre,) = engine.compute(Reduction(np.count_nonzero, given), name="prior")
     sampler = LatentSampler(
         engine,
         model,
         prior,
         conditionals(model, prior),
-        Thresholded(codes, tuple(counts), freedom, method),
+        Thresholded(codes, tuple(counts), identification, method),
         MeanDraw(model, prior, given),
         resident,
         rescales=not off_centre,

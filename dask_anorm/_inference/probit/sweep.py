@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import Field, Map, difference
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference
 from dask_anorm._inference.gibbs.observations import Completion
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.sweep import Sampler
-from dask_anorm._inference.probit.cut_points import PRIOR_SPREAD, draw_cuts
-from dask_anorm._inference.probit.identification import CUTS, LATENT, Freedom
+from dask_anorm._inference.probit.cut_points import PRIOR_STD, draw_cuts
+from dask_anorm._inference.probit.identification import CUTS, LATENT, Identification
 from dask_anorm._inference.probit.latent import UPDATES, Latent
 from dask_anorm._inference.probit.products import inner_products
 from dask_anorm._model.priors.scalar_draws import generalised_inverse_gaussian
@@ -29,19 +29,19 @@ def _generator(state: State, number: int) -> np.random.Generator:
 class Thresholded(NamedTuple):
     """Data that says between which cut points each cell of the normal array lies."""
 
-    codes: Field  # each cell's level; the number of levels if it is missing
+    codes: ArrayExpr  # each cell's level; the number of levels if it is missing
     counts: tuple[int, ...]  # of each level
-    freedom: Freedom
+    identification: Identification
     method: str  # among `UPDATES`
 
-    def latent(self, state: State, mean: Field) -> Latent:
+    def latent(self, state: State, mean: ArrayExpr) -> Latent:
         """The latent array of a state, and its law."""
         values, cuts = state.latent[LATENT], state.extras[CUTS]
         return Latent(values, mean, state.covariances, state.scale, self.codes, cuts)
 
-    def complete(self, engine: Engine, state: State, mean: Field) -> Completion:
+    def complete(self, engine: Engine, state: State, mean: ArrayExpr) -> Completion:
         z = self.latent(state, mean)
-        if self.freedom.cuts:
+        if self.identification.cuts:
             z = draw_cuts(engine, z, self.counts, _generator(state, _OF_CUTS))
         drawn = UPDATES[self.method](z, state.seed, state.stream(Purpose.DATA))
         values = engine.keep(drawn, "latent")
@@ -64,16 +64,16 @@ class LatentSampler(Sampler):
 
     def _reframed(self, state: State) -> State:
         """The state after x -> factor (x + shift), for Z, the mean and the cut points."""
-        freedom, rng = self.observations.freedom, _generator(state, _OF_FRAME)
-        shifts = freedom.cuts and freedom.constant is not None
+        identification, rng = self.observations.identification, _generator(state, _OF_FRAME)
+        shifts = identification.cuts and identification.constant is not None
         if not (shifts or self.rescales):
             return state
         cuts, shift, factor, scales = state.extras[CUTS], 0.0, 1.0, dict(state.scales)
         gram = self._prior_products(state, shifts)
         squares = gram[0, 0]
         if shifts:
-            precision = gram[1, 1] + len(cuts) / PRIOR_SPREAD**2
-            slope = gram[0, 1] + cuts.sum() / PRIOR_SPREAD**2
+            precision = gram[1, 1] + len(cuts) / PRIOR_STD**2
+            slope = gram[0, 1] + cuts.sum() / PRIOR_STD**2
             shift = rng.normal(-slope / precision, precision**-0.5)
             squares += shift * (2 * gram[0, 1] + shift * gram[1, 1])
         if self.rescales:
@@ -82,7 +82,7 @@ class LatentSampler(Sampler):
 
         coefficients = state.coefficients
         if self.model.designs is not None:
-            moved = Map(np.add, coefficients, freedom.one(shift)) if shifts else coefficients
+            moved = Map(np.add, coefficients, identification.one(shift)) if shifts else coefficients
             coefficients = self.engine.keep(Map(lambda block: factor * block, moved), "reframe")
         # Z is not written out: the passes that update it apply this as they read.
         values: Any = Map(lambda block: factor * (block + shift), state.latent[LATENT], fresh=True)
@@ -99,12 +99,12 @@ class LatentSampler(Sampler):
         deviation = self.mean.deviation(state, resident=False)
         if deviation is None or (deviation.scaled and not shifts):
             return np.zeros((1, 1))
-        fields = [deviation.field]
+        exprs = [deviation.expr]
         if shifts:
-            one = self.observations.freedom.one()
-            fields.append(self.mean.from_centre(Map(np.add, self.mean.centre, one)))
+            one = self.observations.identification.one()
+            exprs.append(self.mean.from_centre(Map(np.add, self.mean.centre, one)))
         whiteners = {axis: state.covariances[axis].whitener for axis in deviation.axes}
-        (gram,) = self.engine.compute(inner_products(fields, whiteners), name="reframe")
+        (gram,) = self.engine.compute(inner_products(exprs, whiteners), name="reframe")
         return gram / deviation.variance(state.scales)
 
     def _growth(
@@ -120,8 +120,8 @@ class LatentSampler(Sampler):
         mode = self.prior.modes[axis]
         a = state.gamma * mode.rate(state.covariances[axis]) / state.scales[axis]
         p, b = -mode.shape, 0.0
-        if self.observations.freedom.cuts:
-            p, b = p + len(cuts) / 2, b + float(cuts @ cuts) / PRIOR_SPREAD**2
+        if self.observations.identification.cuts:
+            p, b = p + len(cuts) / 2, b + float(cuts @ cuts) / PRIOR_STD**2
         if self.model.designs is not None and not scaling:
             p, b = p + self.model.n_coefficients / 2, b + of_mean
         return axis, generalised_inverse_gaussian(p, a, b, rng) if b else a / rng.chisquare(-2 * p)

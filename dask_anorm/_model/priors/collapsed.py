@@ -82,8 +82,8 @@ class CollapsedWishart(InverseWishart):
             half = np.linalg.solve(lower, weighed[1:, :1]) + rng.standard_normal(centre.shape)
             of_rest, beta = np.array([[own**-0.5]]), np.linalg.solve(lower.T, half)
         u, v = self._split[:p], self._split[p:]
-        colourer = np.linalg.inv(np.vstack([of_rest @ (u - beta.T @ v), of_contrasts @ v]))
-        return Unstructured.from_matrix(colourer @ colourer.T).normalised()
+        square_root = np.linalg.inv(np.vstack([of_rest @ (u - beta.T @ v), of_contrasts @ v]))
+        return Unstructured.from_matrix(square_root @ square_root.T).normalised()
 
     def _rest(
         self,

@@ -31,12 +31,12 @@ class Scores(NamedTuple):
         return cls(root @ (root.T @ weighted), root)
 
     def sums(
-        self, axis: int, spread: float, block: np.ndarray, noise: np.ndarray
+        self, axis: int, std: float, block: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """diag(ZZ'), ZF' and FF', for the fibres Z of `block` / `spread` and a draw of F."""
+        """diag(ZZ'), ZF' and FF', for the fibres Z of `block` / `std` and a draw of F."""
         z, e = (np.moveaxis(each, axis, 0).reshape(each.shape[axis], -1) for each in (block, noise))
-        f = self.regression @ z / spread + self.root @ e
-        return np.einsum("ij,ij->i", z, z) / spread**2, z @ f.T / spread, f @ f.T
+        f = self.regression @ z / std + self.root @ e
+        return np.einsum("ij,ij->i", z, z) / std**2, z @ f.T / std, f @ f.T
 
 
 class FactorPrior(ModePrior[FactorCovariance]):
@@ -74,9 +74,9 @@ class FactorPrior(ModePrior[FactorCovariance]):
         explained = products @ root
         rest = squares - np.einsum("ij,ij->i", explained, explained)
         noise = (gamma * self.squares + rest) / rng.chisquare(self.df + fibres, current.size)
-        spread = np.sqrt(noise)[:, None]
-        relative = (explained / spread + rng.standard_normal(products.shape)) @ root.T
-        loadings = spread * _traded(relative, scores, fibres, rng)
+        std = np.sqrt(noise)[:, None]
+        relative = (explained / std + rng.standard_normal(products.shape)) @ root.T
+        loadings = std * _traded(relative, scores, fibres, rng)
         scale = float(noise.mean() + np.vdot(loadings, loadings) / current.size)
         return FactorCovariance(loadings / math.sqrt(scale), noise / scale), scale
 

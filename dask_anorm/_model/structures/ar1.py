@@ -12,7 +12,7 @@ from dask_anorm._kernels.banded import Banded, Increments, Recursion
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model.structures import checks
 from dask_anorm._model.structures.ar1_profile import Decay, Profile, Steps
-from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.diagonal import listed_diagonal
 from dask_anorm._model.structures.tridiagonal import Chain
 
@@ -98,7 +98,7 @@ class AR1(Chain, Estimated):
         return self._ordered(Banded(new**-0.5, -phi / np.sqrt(new[1:])))
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         phi, new = self._chain()
         return self._ordered(Recursion(np.sqrt(new), phi))
 
@@ -170,18 +170,18 @@ class AR1(Chain, Estimated):
     def quadratic(self, scatter: np.ndarray) -> float:
         return Profile(self.steps, scatter).quadratic(self._decay)
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         squares, increments = scatter.sum(axis=0)
         if not squares > 0:
             raise SingularScatterError(list(range(self.size)), "are constant")
         if self.size == 1:
-            return Ascent(np.zeros(1), np.zeros(1), 0.0)
+            return Update(np.zeros(1), np.zeros(1), 0.0)
         if increments <= 1e-14 * squares:
             raise SingularScatterError(list(range(self.size)), "are copies of one another")
         neighbour_sums = 4 * squares - 2 * (scatter[0, 0] + scatter[-1, 0]) - increments
         if self.steps.signed and neighbour_sums <= 1e-14 * squares:
             raise SingularScatterError(list(range(self.size)), "differ only in sign")
-        return Profile(self.steps, scatter).ascent(self._decay)
+        return Profile(self.steps, scatter).update(self._decay)
 
     def moved(self, step: np.ndarray) -> Self:
         if self.size == 1:

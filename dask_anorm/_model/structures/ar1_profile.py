@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from dask_anorm._model.structures.covariance import Ascent
+from dask_anorm._model.structures.covariance import Update
 
 LOG_ZERO = -1e100  # stands for log 0, so that rho^0 = exp(0 log rho) is 1 for every rho
 _LOWEST, _HIGHEST = -10.0, 14.0  # correlations of -1 + 4e-9 and 1 - 1e-12
@@ -125,7 +125,7 @@ class Profile:
                 far = middle
         return near
 
-    def ascent(self, decay: Decay) -> Ascent:
+    def update(self, decay: Decay) -> Update:
         """The step from `decay` to the highest point."""
         current = self.steps.coordinate(decay)
         best = self.best(current)
@@ -135,4 +135,4 @@ class Profile:
         # Twice the gain is the squared score. Near the top, slope x step gives it more exactly.
         gain = self.value(best) - self.value(current)
         score = math.sqrt(max(abs(slope * step), 2 * gain if gain > 1e-7 else 0.0))
-        return Ascent(np.array([slope]), np.array([step]), score)
+        return Update(np.array([slope]), np.array([step]), score)

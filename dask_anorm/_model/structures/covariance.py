@@ -10,7 +10,7 @@ from scipy import sparse
 from dask_anorm._kernels.operators import Operator, Statistic
 
 
-class Ascent(NamedTuple):
+class Update(NamedTuple):
     """How to improve one covariance with the others held fixed, in its own coordinates.
 
     The objective is -(log det Sigma + tr(Sigma^-1 S)) / m for the normalised scatter S, which
@@ -55,7 +55,7 @@ class Covariance(ABC):
 
     @property
     @abstractmethod
-    def colourer(self) -> Operator | None:
+    def square_root(self) -> Operator | None:
         """The inverse of `whitener`."""
 
     @property
@@ -148,7 +148,7 @@ class Estimated(Covariance):
         """tr(Sigma^-1 S): the squared norm of the fully whitened residuals."""
 
     @abstractmethod
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         """The way up from here, given a scatter scaled so that its `quadratic` is m.
 
         Raises `SingularScatterError` if the objective is unbounded.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from dask_anorm._kernels.banded import Banded, Squares
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
 
 LOG_VARIANCE_LIMIT = 300.0  # keeps variances, and products of two of them, finite
 _ROUNDING = 1e-28  # a variance this far below the median is the size of squared rounding errors
@@ -55,7 +55,7 @@ class Diagonal(Estimated):
         return Banded(self.variances**-0.5)
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         return Banded(np.sqrt(self.variances))
 
     @property
@@ -109,12 +109,12 @@ class Diagonal(Estimated):
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(scatter.sum())
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         ratios = scatter[:, 0]
         require_variation(ratios)
         step = np.log(ratios)
         score = float(np.sqrt(np.mean((ratios - 1) ** 2)))
-        return Ascent((ratios - 1) / self.size, step - step.mean(), score)
+        return Update((ratios - 1) / self.size, step - step.mean(), score)
 
     def moved(self, step: np.ndarray) -> Self:
         logs = np.log(self.variances) + step

@@ -10,7 +10,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._kernels.low_rank import MeanScaling, MeanSquares
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.diagonal import listed_diagonal
 
 _SINGULAR = 1e-12  # an eigenvalue of the correlation matrix that rho can barely express
@@ -54,7 +54,7 @@ class Exchangeable(Estimated):
         return self._power(-0.5)
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         return self._power(0.5)
 
     @property
@@ -115,12 +115,12 @@ class Exchangeable(Estimated):
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(scatter.sum())
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         size = self.size
         if not scatter.sum() > 0:
             raise SingularScatterError(list(range(size)), "are constant")
         if size == 1:
-            return Ascent(np.zeros(1), np.zeros(1), 0.0)
+            return Update(np.zeros(1), np.zeros(1), 0.0)
         # The whitened variance along a contrast, and along the mean.
         contrast, mean = scatter[:, 0].sum() / (size - 1), scatter[:, 1].sum()
         if mean * self._mean <= _SINGULAR * contrast * self._contrast:
@@ -128,7 +128,7 @@ class Exchangeable(Estimated):
         if size * contrast * self._contrast <= _SINGULAR * mean * self._mean:
             raise SingularScatterError(list(range(size)), "are copies of one another")
         score = math.sqrt(((size - 1) * (contrast - 1) ** 2 + (mean - 1) ** 2) / size)
-        return Ascent(np.array([(mean - 1) / size]), np.log([mean / contrast]), score)
+        return Update(np.array([(mean - 1) / size]), np.log([mean / contrast]), score)
 
     def moved(self, step: np.ndarray) -> Self:
         if self.size == 1:

@@ -14,7 +14,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._kernels.low_rank import Sketch, Stretch
 from dask_anorm._kernels.operators import Gram, Operator, Statistic
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.diagonal import LOG_VARIANCE_LIMIT, require_variation
 from dask_anorm._model.structures.factor_analysis import (
     LEAST_NOISE,
@@ -46,7 +46,7 @@ class FactorCovariance(Estimated):
     The coordinates of a variable are its row of [B, d] as a log length and a unit vector, in
     which a noise variance of 0 is an ordinary point. A long mode also keeps directions in which
     to look for better loadings. They are a hint, which bears on speed alone and must not be
-    extrapolated, so they are neither coordinates nor stored: `ascent` leaves them for `moved`.
+    extrapolated, so they are neither coordinates nor stored: `update` leaves them for `moved`.
     """
 
     name = "factor"
@@ -99,7 +99,7 @@ class FactorCovariance(Estimated):
         return Stretch(self._directions, self._eigenvalues**-0.5, before=1 / self._noise)
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         return Stretch(self._directions, self._eigenvalues**0.5, after=self._noise)
 
     @property
@@ -266,7 +266,7 @@ class FactorCovariance(Estimated):
         search = np.hstack(columns)[:, : last.shape[1]]
         return search / np.maximum(np.linalg.norm(search, axis=0), np.finfo(float).tiny)
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         require_variation(np.diagonal(scatter) if self._short else scatter[:, 0])
         seen = root_of_gram(scatter) if self._short else root_of_sketch(scatter, self._probes)
         gradient, score = self._slope(seen)
@@ -279,7 +279,7 @@ class FactorCovariance(Estimated):
             if ratios.max() > 100 * ratios.min():
                 # The probes have seen only the variables with the largest units. Level them first.
                 step = self._step_to(self.loadings, np.ones(self.size), scales)
-                return Ascent(gradient, step, score)
+                return Update(gradient, step, score)
 
         root /= np.sqrt(ratios)[:, None]
         best = self._solve(root, seen.rest / ratios, 1 / ratios)
@@ -289,7 +289,7 @@ class FactorCovariance(Estimated):
         score = max(score, math.sqrt(2 * gain) if gain > 1e-6 else 0.0)
         if seen.preimage is not None:
             self._hint = self._next_search(seen.preimage, best, ratios)
-        return Ascent(gradient, self._step_to(best.loadings, best.noise, scales), score)
+        return Update(gradient, self._step_to(best.loadings, best.noise, scales), score)
 
     def moved(self, step: np.ndarray) -> Self:
         lengths, units = self._polar()

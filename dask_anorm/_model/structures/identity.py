@@ -13,7 +13,7 @@ class Identity(Covariance):
 
     name = "identity"
     log_det = 0.0
-    whitener = colourer = precision = None
+    whitener = square_root = precision = None
     n_params = 0
 
     def __init__(self, size: int) -> None:

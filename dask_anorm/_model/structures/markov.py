@@ -12,7 +12,7 @@ from dask_anorm._model.structures.tridiagonal import Chain
 
 
 class Markov(Chain):
-    """A chain with standard deviations `spread` (m,) and correlations `links` (m - 1,).
+    """A chain with standard deviations `std` (m,) and correlations `links` (m - 1,).
 
     Both are in the order of the chain, where entry i of the mode has position `ranks[i]`. The
     correlation of two entries is the product of the links between them.
@@ -20,15 +20,13 @@ class Markov(Chain):
 
     name = "markov"
 
-    def __init__(
-        self, spread: np.ndarray, links: np.ndarray, ranks: np.ndarray | None = None
-    ) -> None:
-        self.size = len(spread)
-        self.spread, self.links = spread, links
+    def __init__(self, std: np.ndarray, links: np.ndarray, ranks: np.ndarray | None = None) -> None:
+        self.size = len(std)
+        self.std, self.links = std, links
         self.ranks = None if ranks is None or (np.diff(ranks) > 0).all() else ranks
         # z[t] = carry[t - 1] z[t - 1] + gain[t] e[t]
-        self._carry = links * spread[1:] / spread[:-1]
-        self._gain = spread * np.sqrt(np.append(1.0, (1 - links) * (1 + links)))
+        self._carry = links * std[1:] / std[:-1]
+        self._gain = std * np.sqrt(np.append(1.0, (1 - links) * (1 + links)))
 
     @cached_property
     def _running_sums(self) -> list[np.ndarray]:
@@ -54,29 +52,29 @@ class Markov(Chain):
         return self._ordered(Banded(1 / self._gain, -self._carry / self._gain[1:]))
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         return self._ordered(Recursion(self._gain, self._carry))
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         rows, columns = self._ranked(rows), self._ranked(columns)
-        return self.spread[rows] * self.spread[columns] * self._correlations(rows, columns)
+        return self.std[rows] * self.std[columns] * self._correlations(rows, columns)
 
     def subset(self, positions: np.ndarray) -> Self:
         kept, ranks = np.unique(self._ranked(positions), return_inverse=True)
-        return type(self)(self.spread[kept], self._correlations(kept[:-1], kept[1:]), ranks)
+        return type(self)(self.std[kept], self._correlations(kept[:-1], kept[1:]), ranks)
 
     @property
     def n_params(self) -> int:
         return 0  # it is derived, never estimated
 
     def normalised(self) -> tuple[Self, float]:
-        scale = float(np.mean(self.spread**2))
-        return type(self)(self.spread / np.sqrt(scale), self.links, self.ranks), scale
+        scale = float(np.mean(self.std**2))
+        return type(self)(self.std / np.sqrt(scale), self.links, self.ranks), scale
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         ranks = {} if self.ranks is None else {"ranks": self.ranks}
-        return {"spread": self.spread, "links": self.links} | ranks
+        return {"std": self.std, "links": self.links} | ranks
 
     @classmethod
     def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
-        return cls(arrays["spread"], arrays["links"], arrays.get("ranks"))
+        return cls(arrays["std"], arrays["links"], arrays.get("ranks"))

@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy.linalg.lapack import dtrtri
 
 from dask_anorm._kernels.operators import Dense, Gram, LowerTriangular, Operator, Statistic
-from dask_anorm._model.structures.covariance import Ascent, Estimated, SingularScatterError
+from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
 
 # A slice is a combination of the others if they leave less than this share of its variance.
 _LEAST_OWN_VARIANCE = 1e-13
@@ -61,7 +61,7 @@ class Unstructured(Estimated):
         return LowerTriangular(self.lower)
 
     @property
-    def colourer(self) -> Operator:
+    def square_root(self) -> Operator:
         return LowerTriangular(self.cholesky)
 
     @property
@@ -108,7 +108,7 @@ class Unstructured(Estimated):
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(scatter.trace())
 
-    def ascent(self, scatter: np.ndarray) -> Ascent:
+    def update(self, scatter: np.ndarray) -> Update:
         self._check_own_variances()
         values, vectors = np.linalg.eigh(scatter)
         if values[0] < 1e-10 * values[-1]:  # too small to trust, but it may be only the units
@@ -119,7 +119,7 @@ class Unstructured(Estimated):
         step = ((vectors * (logs - logs.mean())) @ vectors.T).ravel()
         # The logarithm stands in for the gradient, scatter - I: they agree near the optimum, and
         # far from it the logarithm is much closer to linear in the steps.
-        return Ascent(step / self.size, step, float(np.sqrt(np.mean((values - 1) ** 2))))
+        return Update(step / self.size, step, float(np.sqrt(np.mean((values - 1) ** 2))))
 
     def moved(self, step: np.ndarray) -> Self:
         values, vectors = np.linalg.eigh(step.reshape(self.size, self.size))
@@ -141,11 +141,11 @@ class Unstructured(Estimated):
         squares = scatter.diagonal()
         if not (squares > 0).all():
             raise SingularScatterError(np.flatnonzero(squares <= 0).tolist(), "are constant")
-        spread = np.sqrt(squares)
-        values, vectors = np.linalg.eigh(scatter / spread / spread[:, None])
+        std = np.sqrt(squares)
+        values, vectors = np.linalg.eigh(scatter / std / std[:, None])
         if values[0] > _LEAST_OWN_VARIANCE:
             return float(values[0] * squares.min())
-        weights = np.abs((vectors[:, 0] / spread) @ self.lower) * np.sqrt(
+        weights = np.abs((vectors[:, 0] / std) @ self.lower) * np.sqrt(
             np.einsum("ij,jk,ik->i", self.cholesky, scatter, self.cholesky, optimize=True).clip(0)
         )
         raise _dependence(np.flatnonzero(weights >= 1e-4 * weights.max()))

@@ -62,9 +62,9 @@ def test_slabs_and_panels(kind, limit, tmp_path):
         "dask": da.from_array(values, (12, 10, 21)) + 0,
         "zarr": zarr.create_array(tmp_path / "y", data=values, chunks=(6, 19, 21)),
     }[kind]
-    running = {"memory_limit": limit, "scratch": tmp_path / "scratch"}
+    options = {"memory_limit": limit, "scratch": tmp_path / "scratch"}
     with dense.nothing_computed():
-        product, gram = an.tucker_product(y, matrices, **running), an.mode_gram(y, 1, **running)
+        product, gram = an.tucker_product(y, matrices, **options), an.mode_gram(y, 1, **options)
     assert isinstance(product, np.ndarray if kind == "numpy" else da.Array)
     assert_allclose(product, dense.tucker(values, matrices), atol=1e-10)
     assert_allclose(gram, np.einsum("aib,ajb->ij", values, values), atol=1e-10)

@@ -72,7 +72,7 @@ LARGE = [
 def test_draws_do_not_depend_on_how_the_data_is_held(family, method, model, limit, tmp_path):
     y, options = data(family, (12, 30, 150)), SHORT | model | {"draws": 1, "family": family}
     lazy = an.sample_posterior(y.chunk(r=7), memory_limit=limit, scratch=tmp_path, **options)
-    assert lazy._facts.method == method
+    assert lazy._metadata.method == method
     assert lazy.probabilities.chunks is not None
     assert_same(an.sample_posterior(y, method=method, **options), lazy)
 
@@ -81,7 +81,7 @@ def test_a_long_structured_mode_needs_no_matrix():
     y = data("ordinal", (2, 1, 60_000)).squeeze("r")
     options = {"family": "ordinal", "cov": {"b": "ar1"}, "draws": 1, "warmup": 0, "chains": 1}
     post = an.sample_posterior(y, memory_limit="12MB", **options)
-    assert (post._facts.method, post.probabilities.shape) == ("blocks", (2, 60_000, 4))
+    assert (post._metadata.method, post.probabilities.shape) == ("blocks", (2, 60_000, 4))
     with pytest.raises(an.MemoryLimitError, match=r"'a', 'b'.*method='blocks'"):
         an.sample_posterior(y, memory_limit="12MB", method="cells", **options)
 

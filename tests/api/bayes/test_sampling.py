@@ -9,7 +9,7 @@ from scipy import stats
 import dask_anorm as an
 from dask_anorm._api.bayes.plan import plan_sweep
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.runner import Runner
 from dask_anorm._engine.stored import ZarrArray
 
@@ -68,8 +68,8 @@ def test_draws_do_not_depend_on_how_the_data_is_held(options, missing, limit, tm
     y = data((12, 40, 140), missing=missing).rename("y")
     options = SHORT | {"draws": 1} | options
     options["cov"] = {"b": "exchangeable"} | options["cov"]
-    spec = specify(y.chunk(r=7), "r", options["cov"], options.get("mean"), Running(limit))
-    assert plan_sweep(spec, Running(limit), 2).engine.layout.path != "memory"
+    spec = specify(y.chunk(r=7), "r", options["cov"], options.get("mean"), RunOptions(limit))
+    assert plan_sweep(spec, RunOptions(limit), 2).engine.layout.path != "memory"
     lazy = an.sample_posterior(y.chunk(r=7), memory_limit=limit, scratch=tmp_path, **options)
     assert_same(an.sample_posterior(y, **options), lazy)
 

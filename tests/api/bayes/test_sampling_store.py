@@ -10,7 +10,7 @@ import xarray as xr
 
 import dask_anorm as an
 from dask_anorm._api.bayes import sample as sampling
-from dask_anorm._io.zarr import appending as streams
+from dask_anorm._io.zarr import appending
 from tests import s3
 
 bucket, s3_server = s3.bucket, s3.s3_server
@@ -86,7 +86,7 @@ def test_a_commit_that_fails_leaves_the_one_before(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(streams, "replace_file", full)
+        patch.setattr(appending, "replace_file", full)
         with pytest.raises(an.InputError, match="No space left"):
             an.sample_posterior(data(), store=store, **OPTIONS)
     assert an.load(store).draws == 2

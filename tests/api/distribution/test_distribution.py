@@ -194,17 +194,17 @@ def large_model():
     return an.ArrayNormal(mean, cov, 2), an.ArrayNormal(mean.chunk(a=7) + 0, cov, 2)
 
 
-def check_out_of_core(**running):
+def check_out_of_core(**options):
     normal, lazy = large_model()
     y = normal.sample(2, seed=5)
     with dense.nothing_computed():
-        draws = lazy.sample(2, seed=5, **running)
+        draws = lazy.sample(2, seed=5, **options)
     assert draws.chunks
     assert_allclose(draws, y, atol=1e-11)
-    assert_allclose(lazy.logpdf(y.chunk(b=15), **running), normal.logpdf(y))
-    assert_allclose(lazy.logpdf(y[0].chunk(b=15), **running), normal.logpdf(y[0]))
-    assert_allclose(lazy.whiten(y.chunk(b=15), **running), normal.whiten(y), atol=1e-10)
-    given = lazy.condition(y[0, :20].chunk(b=15), **running)
+    assert_allclose(lazy.logpdf(y.chunk(b=15), **options), normal.logpdf(y))
+    assert_allclose(lazy.logpdf(y[0].chunk(b=15), **options), normal.logpdf(y[0]))
+    assert_allclose(lazy.whiten(y.chunk(b=15), **options), normal.whiten(y), atol=1e-10)
+    given = lazy.condition(y[0, :20].chunk(b=15), **options)
     assert_allclose(given.mean, normal.condition(y[0, :20]).mean, atol=1e-10)
 
 

@@ -133,7 +133,7 @@ def test_passes_run_through_scratch_space(cluster, request, tmp_path):
     if cluster:
         request.getfixturevalue("client")
     cut = an.fit(y.chunk(30), memory_limit="8MB", **options)
-    assert (cut._facts.path, cut.solver) == ("panels", "cg")
+    assert (cut._metadata.path, cut.solver) == ("panels", "cg")
     assert cut.loglik == pytest.approx(fit.loglik, abs=0.01)
     filled = fit.impute(y.chunk(30), probes=2, memory_limit="8MB")
     filled.to_zarr(tmp_path / "a.zarr", consolidated=False)

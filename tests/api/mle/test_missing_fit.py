@@ -154,7 +154,7 @@ def test_slabs_give_the_fit_of_memory(solver, cluster, request):
         request.getfixturevalue("client")
     with pytest.warns(an.AnormWarning, match="max_passes"):
         cut = an.fit(y.chunk(t=500), max_passes=2, memory_limit="4MB", **options)
-    assert cut._facts.path == "slabs"
+    assert cut._metadata.path == "slabs"
     assert cut.loglik == pytest.approx(whole.loglik, rel=1e-4)  # the mean is not settled yet
     xr.testing.assert_allclose(cut.cov["c"], whole.cov["c"], atol=1e-6)
 
@@ -167,7 +167,7 @@ def test_panels_give_the_fit_of_memory(mask_shape):
         cut = an.fit(y.chunk(20), memory_limit="1.5MB", **options)
     with pytest.warns(an.AnormWarning, match="max_passes"):
         whole = an.fit(y, solver=cut.solver, **options)
-    assert cut._facts.path == "panels"
+    assert cut._metadata.path == "panels"
     assert cut.loglik == pytest.approx(whole.loglik, rel=1e-9)
     xr.testing.assert_allclose(cut.cov["b"], whole.cov["b"], atol=1e-6)
 

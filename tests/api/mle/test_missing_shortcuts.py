@@ -187,7 +187,7 @@ def test_a_cluster_finds_the_dense_maximum(kind, solver, client, monkeypatch, re
     y = simulated(kind, (6000, 8, 12))
     fit = an.fit(da.from_array(y, (500, 8, 12)), replicates=0, memory_limit="4MB", tol=1e-4)
     loglik, left, scores = dense(y, fit, np.ones((len(y), 1)))
-    assert (fit._facts.path, fit.solver, len(y) // 8 in reads) == ("slabs", solver, True)
+    assert (fit._metadata.path, fit.solver, len(y) // 8 in reads) == ("slabs", solver, True)
     assert fit.loglik == pytest.approx(loglik, abs=1e-3)
     assert max(left / 10, *scores) < 1e-4
 
@@ -199,7 +199,7 @@ def test_a_mean_that_does_not_fit_in_memory_is_iterated_alike():
         whole = an.fit(y, **options, tol=1e-2)
     with pytest.warns(an.AnormWarning, match="max_passes"):
         cut = an.fit(da.from_array(y, (4, 20, 250)), memory_limit="1.2MB", **options, tol=1e-2)
-    assert cut._facts.path != "memory"
+    assert cut._metadata.path != "memory"
     assert cut.loglik == pytest.approx(whole.loglik, rel=1e-9)
     np.testing.assert_allclose(cut.mean, whole.mean, atol=1e-6)
 

@@ -235,7 +235,7 @@ def test_out_of_core_fits_are_the_same(name, path, tmp_path):
     y.to_dataset(name="y").chunk(rep=1, a=2).to_zarr(tmp_path / "y.zarr", consolidated=False)
     stored = an.open_array(tmp_path / "y.zarr")
     fit = fitted(name, stored, memory_limit=limit_for(path, name, stored), scratch=tmp_path)
-    assert fit._facts.path == path
+    assert fit._metadata.path == path
     check_against_dense(name, fit, y, whole=False)
     assert fit.loglik == pytest.approx(fitted(name, y).loglik, abs=1e-6, rel=0)
 
@@ -244,7 +244,7 @@ def test_out_of_core_fits_are_the_same(name, path, tmp_path):
 def test_fits_on_a_cluster_are_the_same(name, client):
     y = data(LARGE)
     fit = fitted(name, y.chunk(rep=1), memory_limit=135_000)
-    assert fit._facts.path != "memory"
+    assert fit._metadata.path != "memory"
     check_against_dense(name, fit, y, whole=False)
 
 

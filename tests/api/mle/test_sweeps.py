@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dask_anorm as an
 from dask_anorm._inference import shortcuts
-from dask_anorm._inference.mle import flip_flop as sweeps
+from dask_anorm._inference.mle import flip_flop
 
 # Far from separable, so that the modes interact and sweeps have something to do.
 _RNG = np.random.default_rng(0)
@@ -19,15 +19,15 @@ Y = _RNG.normal(size=(24, 12, 10, 9)).cumsum(1).cumsum(2) * _RNG.lognormal(0, 1,
 @pytest.fixture
 def swept(monkeypatch):
     """Lets a small array be swept, and lists the number of sweeps that each fit kept."""
-    monkeypatch.setattr(shortcuts, "_LEAST_ROUGH_CELLS", 0)
-    counts, approach = [], sweeps.approach
+    monkeypatch.setattr(shortcuts, "_LEAST_FLOAT32_CELLS", 0)
+    counts, approach = [], flip_flop.approach
 
     def counted(*arguments):
         found = approach(*arguments)
         counts.append(len(found[1]) if found else 0)
         return found
 
-    monkeypatch.setattr(sweeps, "approach", counted)
+    monkeypatch.setattr(flip_flop, "approach", counted)
     return counts
 
 
@@ -64,7 +64,7 @@ def test_any_shape(cell, seed, swept):
 
 def test_they_save_passes(swept, monkeypatch):
     passes = an.fit(Y, replicates=0).passes
-    monkeypatch.setattr(sweeps, "approach", lambda *_: None)
+    monkeypatch.setattr(flip_flop, "approach", lambda *_: None)
     assert passes < an.fit(Y, replicates=0).passes
 
 
@@ -111,7 +111,7 @@ def test_no_maximum_is_explained_as_without_them(values, swept, monkeypatch):
     with pytest.raises(an.NoMLEError) as found:
         an.fit(y, replicates=0)
     assert swept
-    monkeypatch.setattr(sweeps, "approach", lambda *_: None)
+    monkeypatch.setattr(flip_flop, "approach", lambda *_: None)
     with pytest.raises(an.NoMLEError) as expected:
         an.fit(y, replicates=0)
     assert str(found.value) == str(expected.value)

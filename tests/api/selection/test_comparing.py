@@ -5,7 +5,7 @@ from scipy import stats
 
 import dask_anorm as an
 from dask_anorm._api.selection import bootstrap, nesting
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from tests.dense import kronecker
 
 TIMES = np.array([3, 0, 1, 2, 5, 4])
@@ -130,7 +130,7 @@ def test_a_loaded_factor_fit_is_bootstrapped(tmp_path):
 def test_a_refit_is_the_same_model(known):
     y = noise()
     first = fit(y, known, "diagonal", mean={"time": LINE})
-    again = bootstrap._refitter(first, 1e-6, Running())(y)
+    again = bootstrap._refitter(first, 1e-6, RunOptions())(y)
     assert (again.loglik, again.n_params) == (pytest.approx(first.loglik), first.n_params)
 
 
@@ -142,7 +142,7 @@ def test_rho_keeps_its_range_where_labels_were_left_out():
     assert large.parameters["time"]["rho"] > 0
     assert an.compare(small, large).loc[1, "test"] == "chi-squared"
     zigzag = y - 0.5 * y.shift(time=1).fillna(0)
-    again = bootstrap._refitter(large, 1e-6, Running())(zigzag.dropna("time"))
+    again = bootstrap._refitter(large, 1e-6, RunOptions())(zigzag.dropna("time"))
     assert again.parameters["time"]["rho"] < -0.3
     assert again.loglik == pytest.approx(fit(zigzag, "ar1").loglik, abs=1e-6)
 
@@ -150,7 +150,7 @@ def test_rho_keeps_its_range_where_labels_were_left_out():
 def test_draws_have_the_fitted_covariance_whatever_the_memory():
     y = noise(8000) + 2 * noise(8000, seed=1).isel(time=0, site=0, drop=True) + LINE[:, 0]
     fitted = an.fit_factor(y, {"time": 1, "site": 1}, replicates="rep")
-    draw, lazy = (bootstrap.simulate(fitted, 0, 1, Running(limit)) for limit in (None, "2MB"))
+    draw, lazy = (bootstrap.simulate(fitted, 0, 1, RunOptions(limit)) for limit in (None, "2MB"))
     assert lazy.chunks is not None
     xr.testing.assert_allclose(lazy.compute(), draw)
     loadings = kronecker(fitted.loadings.values())

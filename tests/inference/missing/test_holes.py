@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.scatter import squared_norm
@@ -44,8 +44,8 @@ def conditional(y, covariances):
     return gain @ flat[o], sigma[m][:, m] - gain @ sigma[o][:, m]
 
 
-def engine_for(y, **running):
-    return Engine(y, lambda data: [squared_norm(data)], Running(**running))
+def engine_for(y, **options):
+    return Engine(y, lambda data: [squared_norm(data)], RunOptions(**options))
 
 
 def values(engine, field):
@@ -71,7 +71,9 @@ def test_conditional_mean_is_the_dense_one(modes, share, solver, seed):
         filled = values(engine, holes.solver(covariances).completed(engine, engine.data))
     missing = np.isnan(y)
     assert holes.count == missing.sum()
-    assert holes.census.varying == tuple(k for k in range(y.ndim) if np.diff(missing, axis=k).any())
+    assert holes.pattern.varying == tuple(
+        k for k in range(y.ndim) if np.diff(missing, axis=k).any()
+    )
     np.testing.assert_array_equal(filled[~missing], y[~missing])
     np.testing.assert_allclose(filled[missing], conditional(y, covariances)[0], atol=1e-9)
 

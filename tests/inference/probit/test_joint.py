@@ -14,10 +14,10 @@ from dask_anorm._api.bayes.plan import plan_sweep
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.model.prior import prior_coefficients, resolve_prior
 from dask_anorm._api.model.specification import specify
-from dask_anorm._engine.resources import Running
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference.probit import cut_points
-from dask_anorm._inference.probit.identification import CUTS, LATENT, Freedom
+from dask_anorm._inference.probit.identification import CUTS, LATENT, Identification
 from dask_anorm._inference.probit.latent import intervals
 from dask_anorm._inference.probit.setup import for_levels
 from tests.inference import test_gibbs_joint as normal
@@ -52,19 +52,21 @@ class Experiment(normal.Experiment):
         self.levels, self.missing, self.method, shape, self.prior, model = CASES[name]
         self.rng = np.random.default_rng(list(name.encode()))
         self.y = as_data_array(self.rng.integers(self.levels, size=shape))
-        self.spec = specify(self.y, running=Running(), **model)
+        self.spec = specify(self.y, options=RunOptions(), **model)
         self.model, self.observed = self.spec.model, np.full(self.y.size, True)  # of Z
         self.designs = designs = self.model.designs or {}
         self.design = normal.kron(
             [designs.get(k, np.eye(m)) for k, m in enumerate(self.model.shape)]
         )
         self.centre = np.linalg.lstsq(self.design, np.full(self.y.size, self.prior.mean))[0]
-        self.freedom = Freedom.of(self.model, self.levels > 2, self.levels, known_unit=False)
+        self.identification = Identification.of(
+            self.model, self.levels > 2, self.levels, known_unit=False
+        )
 
     def latent_features(self, state):
         z, cuts = state.latent[LATENT].array, state.extras[CUTS]
         found = [*self.features(state, z), z.flat[1], np.log(np.mean(z**2))]
-        if self.freedom.cuts:
+        if self.identification.cuts:
             found += [*cuts, *np.log(np.diff(cuts)), np.log(cuts @ cuts), z.mean() - cuts[0]]
             found += [np.log(np.ptp(cuts) ** 2 / state.scale)]
         return found
@@ -72,15 +74,15 @@ class Experiment(normal.Experiment):
     def z_scores(self, repetitions, sweeps):
         (joint, mean), known = resolve_prior(self.prior, self.spec), self.spec.mean.known
         pairs, levels = [], self.levels
-        with plan_sweep(self.spec, Running()).engine as engine:
+        with plan_sweep(self.spec, RunOptions()).engine as engine:
             given = prior_coefficients(engine, self.spec, mean if known is None else known)
             options = {"method": self.method, "seed": 5, "chains": 1, "resident": True}
             setup = for_levels(
-                engine, self.freedom, joint, given, range(levels), [1] * levels, **options
+                engine, self.identification, joint, given, range(levels), [1] * levels, **options
             )
             for number in range(repetitions):
                 state, z = self.draw(replace(setup.states[0], chain=number))
-                cuts = np.sort(self.rng.normal(0, 2, levels - 1)) * self.freedom.cuts
+                cuts = np.sort(self.rng.normal(0, 2, levels - 1)) * self.identification.cuts
                 codes = np.searchsorted(cuts, z).astype(np.int8)
                 codes.flat[[1, 4, 5] * self.missing] = levels
                 counts = np.bincount(codes.ravel(), minlength=levels)[:levels]

@@ -38,7 +38,7 @@ def fit(values, rank, tol=1e-7):
         scale = cov.quadratic(summary) / cov.size
         objective = -cov.log_det / cov.size - np.log(scale)
         assert objective > last - 1e4 * np.finfo(values.dtype).eps
-        up, last = cov.ascent(summary / scale), objective
+        up, last = cov.update(summary / scale), objective
         if up.score < tol:
             scale /= values.shape[1]
             return FactorCovariance(cov.loadings * scale**0.5, cov.noise_variances * scale), passes
@@ -124,7 +124,7 @@ def test_unbounded_scatters():
 def test_a_diagonal_scatter_gives_no_factors(widest):
     cov, variances = FactorCovariance.start(70, 2), np.geomspace(1, widest, 70)
     summary = cov.summarise(np.diag(variances / variances.mean()))
-    there = cov.moved(cov.ascent(summary).step)
+    there = cov.moved(cov.update(summary).step)
     assert not there.loadings.any()
     np.testing.assert_allclose(there.variances / there.variances[0], variances)
 

@@ -67,9 +67,9 @@ def objective(sigma, scatter):
     return -np.linalg.slogdet(sigma)[1] / len(sigma) - np.log(quadratic)
 
 
-def ascent(cov, scatter):
+def update(cov, scatter):
     summary = cov.summarise(scatter)
-    return cov.ascent(summary * cov.size / cov.quadratic(summary))
+    return cov.update(summary * cov.size / cov.quadratic(summary))
 
 
 @each_case
@@ -80,7 +80,7 @@ def test_algebra(cov, sigma):
     np.testing.assert_allclose(cov.dense(), sigma, atol=1e-13)
     np.testing.assert_allclose(cov.variances, np.diag(sigma))
     np.testing.assert_allclose(whitener.T @ whitener, inverse, atol=1e-12)
-    np.testing.assert_allclose(cov.colourer.dense() @ whitener, np.eye(cov.size), atol=1e-12)
+    np.testing.assert_allclose(cov.square_root.dense() @ whitener, np.eye(cov.size), atol=1e-12)
     np.testing.assert_allclose(cov.precision.dense(), inverse, atol=1e-12)
     entries = cov.precision_entries(positions[:, None], positions)
     np.testing.assert_allclose(entries, inverse, atol=1e-12)
@@ -130,7 +130,7 @@ def test_default_summary_is_the_whitened_gram():
 @each_case
 def test_gradient_matches_differences(cov, sigma):
     scatter = scatter_of(cov.size)
-    gradient = ascent(cov, scatter).gradient
+    gradient = update(cov, scatter).gradient
     for direction in np.random.default_rng(3).normal(size=(3, len(gradient))):
         up, down = (objective(cov.moved(h * direction).dense(), scatter) for h in (1e-6, -1e-6))
         assert (up - down) / 2e-6 == pytest.approx(gradient @ direction, abs=1e-7)
@@ -138,7 +138,7 @@ def test_gradient_matches_differences(cov, sigma):
 
 @each_case
 def test_any_step_is_valid(cov, sigma):
-    shape = ascent(cov, scatter_of(cov.size)).step.shape
+    shape = update(cov, scatter_of(cov.size)).step.shape
     for length in (-1e9, 1e9):
         far = cov.moved(np.full(shape, length))
         assert np.isfinite(far.log_det)
@@ -159,22 +159,22 @@ def test_any_step_is_valid(cov, sigma):
 def test_one_step_reaches_the_optimum(start, build, guess, alternate):
     signs = (-1.0) ** (np.arange(start.size) * alternate)
     scatter = scatter_of(start.size) * np.outer(signs, signs)
-    first = ascent(start, scatter)
+    first = update(start, scatter)
     best = start.moved(first.step)
     general = minimize(lambda x: -objective(build(x), scatter), guess, tol=1e-10)
     assert objective(best.dense(), scatter) == pytest.approx(-general.fun, abs=1e-4)
     assert objective(best.dense(), scatter) >= -general.fun - 1e-12
-    assert ascent(best, scatter).score < 1e-10
+    assert update(best, scatter).score < 1e-10
 
 
 @pytest.mark.parametrize("cov", [Diagonal(VARIANCES), Exchangeable(9, 0.5), AR1(6, 0.9, TIMES)])
 def test_score_is_the_whitened_distance(cov):
-    length = len(ascent(cov, cov.dense()).step)
+    length = len(update(cov, cov.dense()).step)
     scatter = cov.moved(1e-3 * np.arange(1, length + 1)).dense()
     whitened = cov.whitener.dense() @ scatter @ cov.whitener.dense().T
     error = whitened * cov.size / np.trace(whitened) - np.eye(cov.size)
     expected = np.linalg.norm(error) / np.sqrt(cov.size)
-    assert ascent(cov, 1e12 * scatter).score == pytest.approx(expected, rel=0.01)
+    assert update(cov, 1e12 * scatter).score == pytest.approx(expected, rel=0.01)
 
 
 @pytest.mark.parametrize(("rho", "even"), [(0.9, False), (-0.5, True), (1 - 1e-7, True)])
@@ -182,11 +182,11 @@ def test_long_ar1_is_recovered(rho, even):
     rng = np.random.default_rng(4)
     size = 200_000 if even else 20_000
     times = None if even else rng.exponential(size=size).cumsum()
-    values = AR1(size, rho, times).colourer.apply(rng.normal(size=(size, 4)), 0)
+    values = AR1(size, rho, times).square_root.apply(rng.normal(size=(size, 4)), 0)
     cov = AR1.start(size, times)
     summary = cov.statistic.of_block(values, 0)
     for _ in range(2):
-        up = cov.ascent(summary * size / cov.quadratic(summary))
+        up = cov.update(summary * size / cov.quadratic(summary))
         cov = cov.moved(up.step)
     assert up.score < 1e-9
     assert cov.rho == pytest.approx(rho, abs=0.005)
@@ -198,7 +198,7 @@ def test_decay_outlives_an_underflowing_rho():
     scatter = np.eye(4)
     scatter[0, 1] = scatter[1, 0] = 0.5
     start = AR1.start(4, times)
-    best = start.moved(ascent(start, scatter).step)
+    best = start.moved(update(start, scatter).step)
     assert best.rho == 0
     assert "near 0" in best.boundary()
     np.testing.assert_allclose(AR1.from_arrays(4, best.to_arrays()).dense(), scatter, atol=1e-12)
@@ -216,13 +216,13 @@ def test_decay_outlives_an_underflowing_rho():
 )
 def test_unbounded_scatters(cov, scatter, positions, reason):
     with pytest.raises(SingularScatterError, match=reason) as caught:
-        ascent(cov, scatter)
+        update(cov, scatter)
     assert caught.value.positions == positions
 
 
 @pytest.mark.parametrize("cov", [Exchangeable.start(3), AR1.start(3)])
 def test_a_constant_slice_is_harmless_with_a_shared_variance(cov):
-    assert ascent(cov, np.diag([1.0, 0, 1])).score < 1e-10
+    assert update(cov, np.diag([1.0, 0, 1])).score < 1e-10
 
 
 def test_boundaries():
