@@ -9,6 +9,14 @@ class InputError(AnormError):
     """The data, the model, a file or an argument cannot be used as given."""
 
 
+class ForeignStoreError(InputError):
+    """A sampler's store holds something else than the run that is asked for."""
+
+    def __str__(self) -> str:
+        way_out = "Choose another `store`, or replace this one with overwrite=True (--overwrite)."
+        return f"{self.args[0]} {way_out}"
+
+
 class NoMLEError(AnormError):
     """The likelihood is unbounded, so there is no maximum likelihood estimate."""
 

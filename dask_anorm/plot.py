@@ -10,13 +10,12 @@ import xarray as xr
 
 from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.common.alignment import Dims
-from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.mle.result import Fit
+from dask_anorm._api.results.base import Result
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
 from dask_anorm._plots.chains import mixing, series, trace_panels
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
-from dask_anorm._plots.passes import maximise
+from dask_anorm._plots.passes import history_panels
 from dask_anorm._plots.patterns import patterns
 from dask_anorm._plots.predictive import predictive_panels
 
@@ -85,7 +84,7 @@ def predictive(checks: Any) -> "Figure":
     several = isinstance(checks, Mapping) and not isinstance(checks, xr.Dataset)
     named: dict[Hashable, Any] = dict(checks) if several else {"predicted": checks}
     for name, each in named.items():
-        if isinstance(each, Posterior):
+        if hasattr(each, "predictive_check"):
             named[name] = each.predictive_check()
         elif not isinstance(each, xr.Dataset) or not {"observed", "replicated"} <= set(each):
             raise InputError(
@@ -111,12 +110,12 @@ def traces(posterior: Posterior, variables: str | Iterable[str] | None = None) -
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(posterior, Posterior):
+    if not isinstance(posterior, Result) or (draws := posterior._diagnostics().draws) is None:
         raise InputError(
             f"A {type(posterior).__name__} has no draws. Give a result of `sample_posterior`, or "
             "see the passes of a fit with `plot.convergence`."
         )
-    return _drawn(trace_panels, series(posterior, variables))
+    return _drawn(trace_panels, series(draws, variables))
 
 
 def convergence(result: Any) -> "Figure":
@@ -132,11 +131,12 @@ def convergence(result: Any) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    if isinstance(result, Fit | FactorFit):
-        return _drawn(maximise, result)
-    if isinstance(result, Posterior):
-        return _drawn(mixing, result.summary())
-    raise InputError(f"A {type(result).__name__} has no convergence. Give a fit or a posterior.")
+    if not isinstance(result, Result):
+        raise InputError(
+            f"A {type(result).__name__} has no convergence. Give a fit or a posterior."
+        )
+    found = result._diagnostics()
+    return _drawn(mixing, found.summary()) if found.summary else _drawn(history_panels, found)
 
 
 def _drawn(draw: Callable[["Figure", Any], None], content: Any) -> "Figure":

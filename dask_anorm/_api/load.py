@@ -1,36 +1,17 @@
-"""Saving and loading any result."""
+"""Opening any result."""
 
 import os
 from collections.abc import Mapping
 from typing import Any
 
-from dask_anorm._api.bayes import store as posterior_store
 from dask_anorm._api.bayes.posterior import Posterior
-from dask_anorm._api.mle import factor_store
-from dask_anorm._api.mle import store as fit_store
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.results.base import Result
 from dask_anorm._errors import AnormError, InputError
-from dask_anorm._io.paths.locations import PathLike, StorageOptions
-from dask_anorm._io.zarr.stores import open_tree, save_tree
+from dask_anorm._io.zarr.stores import open_tree
 
-# Each module has a `KIND`, its newest format `VERSION`, `tree_of(result)` and `read(tree)`.
-_FORMATS = {Fit: fit_store, FactorFit: factor_store, Posterior: posterior_store}
-
-
-def save(result: Result, path: PathLike, overwrite: bool, storage_options: StorageOptions) -> None:
-    """Write a result in the newest version of its format."""
-    (store,) = (store for kind, store in _FORMATS.items() if isinstance(result, kind))
-    save_tree(
-        store.tree_of(result),
-        path,
-        kind=store.KIND,
-        version=store.VERSION,
-        overwrite=overwrite,
-        inputs=result._inputs,
-        storage_options=storage_options,
-    )
+_KINDS: dict[str, type[Result]] = {each._KIND: each for each in (Fit, FactorFit, Posterior)}
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:
@@ -45,11 +26,10 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     storage_options
         Passed to fsspec for a URL.
     """
-    stores = {store.KIND: store for store in _FORMATS.values()}
-    versions = {kind: store.VERSION for kind, store in stores.items()}
+    versions = {kind: each._VERSION for kind, each in _KINDS.items()}
     kind, _, tree = open_tree(path, versions=versions, storage_options=storage_options)
     try:
-        return stores[kind].read(tree)
+        return _KINDS[kind]._from_tree(tree)
     except AnormError:
         raise
     except (KeyError, TypeError, ValueError) as error:

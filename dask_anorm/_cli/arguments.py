@@ -15,13 +15,8 @@ from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.open_array import open_array
 from dask_anorm._io.paths.atomic_writes import check_destination
 from dask_anorm._io.paths.locations import relation
+from dask_anorm._model.structures.registry import words
 
-_NAMES = [name for name in structures.STRUCTURES if name != "factor"]  # that needs a rank
-_WITH_VALUES: dict[str, tuple[type, type, str]] = {
-    "factor": (structures.Factor, int, "factor:5"),
-    "ar1": (structures.AR1, float, "ar1:0.8"),
-    "exchangeable": (structures.Exchangeable, float, "exchangeable:0.3"),
-}
 _MEANS = ("zero", "constant", "free")
 
 
@@ -81,10 +76,10 @@ def model_arguments(model: flags.Model, y: xr.DataArray, run: flags.Run) -> dict
 def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     """One value of `--cov`."""
     name, _, value = text.partition(":")
-    if text in _NAMES:
+    if text in words():
         return text
-    if name in _WITH_VALUES:
-        kind, convert, example = _WITH_VALUES[name]
+    if name in structures.WITH_VALUES:
+        kind, convert, example = structures.WITH_VALUES[name]
         try:
             return kind(convert(value))
         except ValueError:
@@ -94,7 +89,7 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     if not matrix_files.is_file(text):
         raise InputError(
             f"--cov {dim}={text} names neither a structure nor a file. Choose from "
-            f"{', '.join(_NAMES)}, factor:RANK, ar1:RHO and exchangeable:RHO, or check the path."
+            f"{', '.join(words())}, factor:RANK, ar1:RHO and exchangeable:RHO, or check the path."
         )
     return matrix_files.covariance(text, y, dim, run.storage_options)
 
@@ -127,7 +122,7 @@ def model_paths(model: flags.Model) -> list[str]:
     """The files that `--cov` and `--mean` name."""
     texts = [*model.cov.values(), *model.mean, *(each.partition("=")[2] for each in model.mean)]
     files = [
-        text for text in texts if text not in (*_NAMES, *_MEANS) and matrix_files.is_file(text)
+        text for text in texts if text not in (*words(), *_MEANS) and matrix_files.is_file(text)
     ]
     return [matrix_files.split(text)[0] for text in files]
 

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from dask_anorm._cli import flags, output
+from dask_anorm._errors import ForeignStoreError
 
 _ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior")
 
@@ -136,13 +137,12 @@ def sample(
             result = an.sample_posterior(
                 y, overwrite=overwrite and not resuming, progress=not run.quiet, **given
             )
-        except an.InputError as error:
-            cause, advice, _ = str(error).partition("Choose another `store`")
-            if not (resuming and advice):
+        except ForeignStoreError as error:
+            if not resuming:
                 raise
             raise an.InputError(
-                f"{cause}It is unfinished, so --overwrite keeps it. Choose another --store, or "
-                "remove this one."
+                f"{error.args[0]} It is unfinished, so --overwrite keeps it. Choose another "
+                "--store, or remove this one."
             ) from error
         _finish(result, out, overwrite, as_json, run)
 
@@ -187,7 +187,7 @@ def impute(
     inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
     arguments.check_outputs(out, overwrite, inputs, run)
     result = None if fitted is None else an.load(fitted, storage_options=run.storage_options)
-    if not isinstance(result, an.Fit | None):
+    if result is not None and not hasattr(result, "impute"):
         raise an.InputError(
             f"{fitted} holds a {type(result).__name__}, which does not impute. Give the result of "
             "a fit without --rank, or sample with --keep imputed."
@@ -213,7 +213,7 @@ def _is_unfinished(store: str | None, run: flags.Run) -> bool:
         earlier = None if store is None else an.load(store, storage_options=run.storage_options)
     except an.InputError:  # there is nothing to resume from
         return False
-    return isinstance(earlier, an.Posterior) and not earlier.complete
+    return not getattr(earlier, "complete", True)
 
 
 def _finish(result: Any, out: str | None, overwrite: bool, as_json: bool, run: flags.Run) -> None:

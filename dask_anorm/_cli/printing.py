@@ -1,7 +1,6 @@
 """Results as text or as JSON. The keys of the JSON are kept for ever."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import click
@@ -9,81 +8,21 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes
 
-from dask_anorm._api.bayes.posterior import Posterior
-from dask_anorm._api.common.display import overview
-from dask_anorm._api.common.fit_text import table
-from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.mle.result import Fit
+from dask_anorm._api.common.display import table
+from dask_anorm._api.results.base import Result
 from dask_anorm._cli import output
 from dask_anorm._cli.truth import Truth, beside_truth, truth_table
-from dask_anorm._errors import AnormWarning
-from dask_anorm._extras import MissingExtraError
-
-_OF_A_FIT = ("loglik", "n_params", "aic", "bic", "converged", "passes", "n_missing")
-_FIGURES = {
-    Fit: ("fit", (*_OF_A_FIT, "solver", "loglik_error")),
-    FactorFit: ("factor_fit", (*_OF_A_FIT, "ranks", "explained")),
-    Posterior: ("posterior", ("chains", "draws", "complete", "seed", "n_missing")),
-}
 
 
-def print_result(result: Any, as_json: bool, truth: Truth | None = None) -> None:
+def print_result(result: Result, as_json: bool, truth: Truth | None = None) -> None:
     """A fit, a factor fit or a posterior."""
     rows = None if truth is None else beside_truth(result, truth)
     if as_json:
-        output.print_json(_record(result) | ({} if rows is None else {"truth": rows}))
+        output.print_json(result._record() | ({} if rows is None else {"truth": rows}))
         return
-    click.echo(_posterior_text(result) if isinstance(result, Posterior) else result.summary())
+    click.echo(result._text())
     if rows is not None:
         click.echo("\n" + "\n".join(table(truth_table(rows))))
-
-
-def _record(result: Any) -> dict[str, Any]:
-    """Every figure of a result. Only an unstructured dim has a matrix."""
-    kind, names = _FIGURES[type(result)]
-    indexes = {dim: mode.coords.indexes.get(dim) for dim, mode in result._modes.items()}
-    content = {"kind": kind, **{name: getattr(result, name) for name in names}}
-    content |= {name: getattr(result, name) for name in ("sizes", "replicates", "structures")}
-    content["labels"] = {dim: list(index) for dim, index in indexes.items() if index is not None}
-    if isinstance(result, Posterior):
-        if not result.draws:
-            return content
-        summary = _summary(result)
-        content["summary"] = None if summary is None else summary.to_dict("index")
-        content |= {name: getattr(result, name) for name in ("gamma", "total_variance")}
-    dense = [dim for dim in result.cov if result.structures[dim] == "unstructured"]
-    return content | {
-        "scale": result.scale,
-        "cov": {dim: result.cov[dim].values for dim in dense},
-        "corr": {dim: result.corr[dim].values for dim in dense},
-        "parameters": {dim: _values(each) for dim, each in result.parameters.items()},
-    }
-
-
-def _summary(post: Posterior) -> pd.DataFrame | None:
-    try:
-        return post.summary()
-    except MissingExtraError as error:
-        warnings.warn(f"Convergence was not checked. {error}", AnormWarning, stacklevel=1)
-        return None
-
-
-def _posterior_text(post: Posterior) -> str:
-    parts = overview(post)
-    figures = [[name, value] for name, value, _ in parts.figures]
-    lines = [parts.heading, "", *table(figures), "", *table(parts.dims)]
-    if post.draws and (summary := _summary(post)) is not None:
-        layouts = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
-        rows = [
-            [str(name), *(format(value, layouts.get(key, ".4g")) for key, value in row.items())]
-            for name, row in summary.iterrows()
-        ]
-        lines += ["", *table([["quantity", "mean", "sd", "2.5%", "97.5%", *layouts], *rows])]
-    return "\n".join(lines + parts.notes)
-
-
-def _values(dataset: xr.Dataset) -> dict[Any, Any]:
-    return {name: array.values for name, array in dataset.items()}
 
 
 def print_comparison(comparison: pd.DataFrame, as_json: bool) -> None:

@@ -78,7 +78,7 @@ def report(result: str, data: str | None, out: str, overwrite: bool, run: flags.
     writing.check_page(place, overwrite, inputs)
     loaded, check = an.load(result, storage_options=options), None
     if data is not None:
-        if not isinstance(loaded, an.Posterior):
+        if not hasattr(loaded, "predictive_check"):
             raise an.InputError(f"Only a posterior has a use for --data, and {result} is a fit.")
         y = matrix_files.array(data, loaded.dims, options)
         with cluster.running_on(run):

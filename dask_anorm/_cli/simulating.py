@@ -3,15 +3,15 @@
 import dataclasses
 import math
 import secrets
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.distribution.array_normal import ArrayNormal
-from dask_anorm._api.model import structures
+from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.structures import DimLabels, Structure, with_defaults
 from dask_anorm._api.prepare.convert import convert
 from dask_anorm._cli import arguments, flags
 from dask_anorm._cli.truth import Truth, write_truth
@@ -46,14 +46,13 @@ def simulate(
     seed = secrets.randbits(32) if seed is None else seed
     like = xr.DataArray(np.broadcast_to(0.0, tuple(sizes.values())), dims=list(sizes))
     given = arguments.model_arguments(model, like, run)
-    chosen = dict.fromkeys(like.dims, "unstructured")
-    chosen |= dict.fromkeys(given["replicates"] or (), "identity") | given["cov"]
+    chosen = with_defaults(like.dims, given["replicates"] or (), given["cov"])
     # Drawing and writing overlap, so each has half.
     limit = available(RunOptions(run.memory_limit)).process_bytes
     run = dataclasses.replace(run, memory_limit=str(limit // 2))
     random = np.random.default_rng(seed)
     cov = {
-        dim: _with_values(each, dim, sizes[str(dim)], limit, random) for dim, each in chosen.items()
+        dim: _with_values(each, DimLabels(like, dim), limit, random) for dim, each in chosen.items()
     }
     distribution = ArrayNormal(0, cov, sizes=sizes)
 
@@ -69,34 +68,15 @@ def simulate(
 
 
 def _with_values(
-    structure: Any, dim: Hashable, size: int, limit: int, random: np.random.Generator
-) -> Any:
+    structure: Structure, labels: DimLabels, limit: int, random: np.random.Generator
+) -> Mode:
     """A known covariance of this structure. One that is made up has mean diagonal 1."""
-    if not structures.is_estimated(structure):
-        return structure
-    if size == 1:
-        return "identity"
-    if structure == "ar1":
-        return structures.AR1(round(random.uniform(0.3, 0.9), 2))
-    if structure == "exchangeable":
-        return structures.Exchangeable(round(random.uniform(0.2, 0.7), 2))
-    variances = random.uniform(0.5, 2, size)
-    variances /= variances.mean()
-    if structure == "diagonal":
-        return structures.Diagonal(variances)
-    if isinstance(structure, structures.Factor):
-        loadings = random.normal(size=(size, structure.rank))
-        common = variances * random.uniform(0.3, 0.7, size)
-        loadings *= np.sqrt(common / (loadings**2).sum(axis=1))[:, None]
-        return structures.LowRank(loadings, variances - common)
-    if (need := _MATRICES_AT_ONCE * 8 * size**2) > limit:
+    dim, need = labels.dim, _MATRICES_AT_ONCE * 8 * labels.size**2
+    if structure._kind.holds_matrix and need > limit:
         raise MemoryLimitError(
-            f"An unstructured covariance of {dim!r} needs {format_bytes(need)}, and the limit is "
-            f"{format_bytes(limit)}. Raise --memory-limit, name {dim!r} in --replicates, or give "
-            f"it a structure, as in --cov {dim}=ar1."
+            f"The {structure._label} covariance of {dim!r} needs {format_bytes(need)}, and the "
+            f"limit is {format_bytes(limit)}. Raise --memory-limit, name {dim!r} in --replicates, "
+            f"or give it a structure, as in --cov {dim}=ar1."
         )
-    # Sites in a square, whose correlation decays with distance, with a nugget.
-    sites = random.uniform(size=size) + 1j * random.uniform(size=size)
-    matrix = 0.9 * np.exp(-2 * np.abs(sites[:, None] - sites))
-    np.fill_diagonal(matrix, 1)
-    return matrix * np.sqrt(np.outer(variances, variances))
+    covariance = labels.built(lambda own: structure._example(own, random), ordered=False)
+    return Mode(dim, covariance, xr.Coordinates())

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.bayes.covariances import at_means
-from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.model.covariances import Mode
-from dask_anorm._api.model.structures import STRUCTURES
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.paths.locations import Location, StorageOptions
 from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.registry import structures
 
 _GROUP = "truth"
 _VERSION = 1
@@ -42,7 +40,7 @@ def write_truth(truth: Truth, place: Location) -> None:
             key = f"_{axis}_{name}"
             arrays[key] = ([f"{key}_{k}" for k in range(np.ndim(values))], values)
         mode = Mode(dim, covariance, xr.Coordinates())
-        if covariance.name == "unstructured":  # this and the parameters are for people
+        if covariance.is_dense:  # this and the parameters are for people
             arrays[f"cov_{dim}"] = mode.matrix().variable
         for label, each in mode.parameters().items():
             names = [dim, f"{dim}_factor"][: each.ndim]
@@ -66,7 +64,7 @@ def read_truth(path: str, options: StorageOptions) -> Truth:
         if group.attrs["format_version"] > _VERSION:
             raise InputError(f"A newer release wrote {path}. Upgrade dask-anorm to read it.")
         covariances = {
-            dim: STRUCTURES[each["structure"]].from_arrays(
+            dim: structures()[each["structure"]].from_arrays(
                 each["size"], {name: group[f"_{axis}_{name}"].values for name in each["arrays"]}
             )
             for axis, (dim, each) in enumerate(group.attrs["dims"])
@@ -87,13 +85,11 @@ def beside_truth(result: Any, truth: Truth) -> list[dict[str, Any]]:
         )
     rows = [("scale", result.scale, truth.scale)]
     for dim, true in truth.covariances.items():
-        mode = at_means(result, dim) if isinstance(result, Posterior) else result._modes[dim]
-        estimate = mode.covariance
-        if true.size == 1 or estimate.name == true.name == "identity":
+        estimate = result._covariance(dim)
+        if true.size == 1 or (estimate.is_identity and true.is_identity):
             continue
-        both = [each.parameters() for each in (estimate, true)]
-        if estimate.name == true.name and "rho" in both[0]:
-            rows.append((f"{dim}: rho", float(both[0]["rho"][1]), float(both[1]["rho"][1])))
+        if estimate.label == true.label and (scalars := estimate.scalars()):
+            rows += [(f"{dim}: {name}", scalars[name], x) for name, x in true.scalars().items()]
             continue
         at = np.unique(np.linspace(0, true.size - 1, _MOST_COMPARED).astype(int))
         found, wanted = (each.entries(at[:, None], at) for each in (estimate, true))

@@ -24,13 +24,16 @@ _WAIT_FOR_WORKERS_SECONDS = 60
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The user's choices of how to run."""
+    """The user's choices of how to run, checked."""
 
     memory_limit: int | float | str | None = None
     scratch: str | os.PathLike[str] | None = None
     storage_options: Mapping[str, Any] | None = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
+        if self.memory_limit is not None:
+            _parse_limit(self.memory_limit)
         if not isinstance(self.scratch, str | os.PathLike | None):
             raise InputError(f"scratch must be a folder or a URL, not {self.scratch!r}.")
         if not isinstance(self.storage_options, Mapping | None):

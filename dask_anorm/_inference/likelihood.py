@@ -46,7 +46,7 @@ class Evaluation:
 
 
 class Objective(ABC):
-    """A function of the covariances of a `model` that the maximiser can climb."""
+    """A function of the covariances of a `model` that the maximiser can maximise."""
 
     model: Model
 
@@ -58,6 +58,9 @@ class Objective(ABC):
     def coefficients(self, covariances: Covariances) -> Source:
         """The best coefficients of the mean for these covariances, or the known mean."""
 
+    def check(self, covariances: Covariances) -> None:  # noqa: B027
+        """Raise `UnboundedError` if these, the best so far, show that there is no maximum."""
+
     def subsample(self) -> "Objective | None":
         """A much cheaper objective whose maximum is near, if there is one."""
         return None
@@ -67,7 +70,7 @@ class Objective(ABC):
         return None
 
     def working_copy(self) -> WorkingCopy | None:
-        """The residuals in float32, if this objective can be climbed by sweeps over them."""
+        """The residuals in float32, if this objective can be maximised by sweeps over them."""
         return None
 
 
@@ -184,6 +187,5 @@ def check_slice_variances(
             "not too small to square."
         )
     for axis in model.estimated:
-        own_variances = model.covariances[axis].name in ("unstructured", "diagonal", "factor")
-        if own_variances and len(constant[axis]):
+        if model.covariances[axis].has_own_variances and len(constant[axis]):
             raise UnboundedError(axis, constant[axis].tolist(), "are constant")

@@ -28,7 +28,7 @@ def subsample_model(model: Model, coefficients: ArrayExpr) -> Model | None:
     shared = [
         axis
         for axis, covariance in enumerate(model.covariances)
-        if isinstance(covariance, Identity) and coefficients.shape[axis] == 1
+        if covariance.is_identity and coefficients.shape[axis] == 1
     ]
     constant = all(map(means.is_constant, (model.designs or {}).values()))
     if not (model.estimated and shared and constant):
@@ -43,7 +43,7 @@ def subsample_model(model: Model, coefficients: ArrayExpr) -> Model | None:
 
 def whitened_axes(model: Model) -> list[int]:
     """The axes that are whitened."""
-    return [axis for axis, each in enumerate(model.covariances) if not isinstance(each, Identity)]
+    return [axis for axis, each in enumerate(model.covariances) if not each.is_identity]
 
 
 def sweep_bytes(engine: Engine, model: Model) -> int:
@@ -54,9 +54,9 @@ def sweep_bytes(engine: Engine, model: Model) -> int:
 
 
 def _suits_float32(model: Model) -> bool:
-    names = {model.covariances[axis].name for axis in (*model.estimated, *whitened_axes(model))}
+    dense = all(model.covariances[axis].is_dense for axis in whitened_axes(model))
     large = math.prod(model.shape) >= _LEAST_FLOAT32_CELLS
-    return bool(model.estimated) and names == {"unstructured"} and large
+    return bool(model.estimated) and dense and large
 
 
 def float32_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:

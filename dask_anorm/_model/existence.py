@@ -14,20 +14,12 @@ def cancelling_axis(model: Model) -> int | None:
     if len(shared) != 1 or shared[0] not in model.estimated or model.designs is None:
         return None
     axis = shared[0]
-    covariance, design = model.covariances[axis], model.designs[axis]
-    if covariance.name == "ar1" and covariance.size > 2:
-        return None
-    if (
-        covariance.name == "exchangeable"
-        and abs(design.sum(axis=0)).max() < 1e-9 * abs(design).max()
-    ):
-        return None  # the only contrast that it can shrink is the sum, which this mean leaves alone
-    return axis
+    return axis if model.covariances[axis].can_vanish(model.designs[axis]) else None
 
 
 def unstructured_axes(model: Model) -> list[int]:
     """The axes whose whole covariance is estimated."""
-    return [axis for axis in model.estimated if model.covariances[axis].name == "unstructured"]
+    return [axis for axis in model.estimated if model.covariances[axis].is_dense]
 
 
 def effective_replicates(model: Model) -> int:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from dask_anorm._model.structures.covariance import Covariance, Estimated
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.estimated import Estimated
 
 Covariances = tuple[Covariance, ...]  # one for each axis
 
@@ -51,8 +53,7 @@ class Model:
 
     def estimates(self, covariances: Sequence[Covariance]) -> dict[int, Estimated]:
         """The covariances of the estimated axes."""
-        chosen = {axis: covariances[axis] for axis in self.estimated}
-        return {axis: each for axis, each in chosen.items() if isinstance(each, Estimated)}
+        return {axis: cast(Estimated, covariances[axis]) for axis in self.estimated}
 
 
 def log_det(covariances: Sequence[Covariance]) -> float:

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._model.model import projection
-from dask_anorm._model.structures.covariance import Covariance, Update
+from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.estimated import Update
 
 _DAMPING = 0.1  # of a weak factor's turn, whose curvature all but vanishes
 

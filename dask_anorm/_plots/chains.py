@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from dask_anorm._api.bayes import summary
-from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.bayes import summary as posterior_summary
 from dask_anorm._errors import InputError
 from dask_anorm._plots import lettering
 from dask_anorm._plots.lettering import PLAIN
@@ -21,14 +21,13 @@ _MOST_TRACES = 24
 _MOST_ROWS = 40
 
 
-def series(post: Posterior, variables: str | Iterable[str] | None) -> dict[str, np.ndarray]:
+def series(draws: xr.Dataset, variables: str | Iterable[str] | None) -> dict[str, np.ndarray]:
     """The draws over (chain, draw) of each entry of some variables, or else of the scalars."""
-    post._require_draws()
     if variables is None:
-        variables = [str(name) for name, each in post._draws.items() if each.ndim == 2]
+        variables = [str(name) for name, each in draws.items() if each.ndim == 2]
         variables = variables[:_MOST_TRACES]
     names = [variables] if isinstance(variables, str) else list(variables)
-    arrays = {name: summary.variable(post._draws, name) for name in names}
+    arrays = {name: posterior_summary.variable(draws, name) for name in names}
     count = sum(math.prod(array.shape[2:]) for array in arrays.values())
     if not 1 <= count <= _MOST_TRACES:
         raise InputError(
@@ -78,12 +77,12 @@ def mixing(figure: "Figure", summary: pd.DataFrame) -> None:
     left.set_ylim(len(shown) - 0.5, -0.5)
     line = {"color": "0.3", "linestyle": "--", "linewidth": 1}
     left.plot(shown["r_hat"], rows, "o", markersize=5)
-    left.axvline(summary.LARGEST_R_HAT, **line)
+    left.axvline(posterior_summary.LARGEST_R_HAT, **line)
     left.locator_params(axis="x", nbins=5)
     left.set_xlabel("R-hat (good left of the line)")
     right.plot(shown["ess_bulk"], rows, "o", markersize=5, label="bulk")
     right.plot(shown["ess_tail"], rows, "x", markersize=5, label="tail")
-    right.axvline(summary.LEAST_EFFECTIVE_DRAWS, **line)
+    right.axvline(posterior_summary.LEAST_EFFECTIVE_DRAWS, **line)
     right.set_xlim(left=0)
     right.locator_params(axis="x", nbins=5)
     right.set_xlabel("effective draws (good right of the line)")

@@ -1,19 +1,22 @@
 """How a fit converged."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+from dask_anorm._api.results.base import Diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def maximise(figure: "Figure", fit: Any) -> None:
+def history_panels(figure: "Figure", diagnostics: Diagnostics) -> None:
     """The log-likelihood and the score after each pass."""
     figure.set_size_inches(9, 3.2)
     figure.set_layout_engine("constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    history, tol = fit.history, fit._metadata.tol
+    history, tol = diagnostics.history, diagnostics.tol
+    assert history is not None
     passes, loglik = history["pass"].values, history["loglik"].values
     gaps = np.nanmax(loglik) - loglik
     for axes, values in ((left, gaps), (right, history["score"].values)):

@@ -3,38 +3,39 @@
 import math
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.results.base import Diagnostics
 from dask_anorm._errors import AnormWarning
 from dask_anorm._extras import MissingExtraError
 from dask_anorm._plots import chains
-from dask_anorm._plots.passes import maximise
+from dask_anorm._plots.passes import history_panels
 from dask_anorm._plots.predictive import predictive_panels
 from dask_anorm._report import page
 
 
-def of_fit(fit: Any) -> Iterator[str]:
-    """How a fit converged."""
-    score = float(fit.history["score"][-1])
+def of_passes(found: Diagnostics) -> Iterator[str]:
+    """How an iteration converged, if there was one."""
+    if found.history is None:
+        return
+    score = float(found.history["score"][-1])
     ending = f"It ended at {score:.2g}" if math.isfinite(score) else "It was not yet known"
     yield page.figure(
-        maximise,
-        fit,
+        history_panels,
+        found,
         "Left: how far each pass over the data was below the final log-likelihood. Right: the "
-        f"score, which is 0 at a maximum. {ending}, against a tolerance of {fit._metadata.tol:g}.",
+        f"score, which is 0 at a maximum. {ending}, against a tolerance of {found.tol:g}.",
     )
 
 
-def summarised(post: Posterior) -> tuple[pd.DataFrame | None, list[str]]:
-    """A posterior's summary if ArviZ is installed, and the warnings that go with it."""
+def summarised(found: Diagnostics) -> tuple[pd.DataFrame | None, list[str]]:
+    """The summary of any chains, if ArviZ is installed, and the warnings that go with it."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", AnormWarning)
         try:
-            summary = post.summary()
+            summary = found.summary() if found.summary else None
         except MissingExtraError:  # its message has a path of this computer, which a page must not
             return None, ["Convergence was not checked: that needs ArviZ, the extra `bayes`."]
     return summary, [str(each.message) for each in raised if each.category is AnormWarning]
@@ -62,8 +63,8 @@ def intervals(summary: pd.DataFrame) -> Iterator[str]:
     )
 
 
-def of_posterior(
-    post: Posterior, summary: pd.DataFrame | None, check: xr.Dataset | None
+def of_chains(
+    draws: xr.Dataset, summary: pd.DataFrame | None, check: xr.Dataset | None
 ) -> Iterator[str]:
     """How the chains mixed, and whether the model predicts data like that observed."""
     if summary is not None:
@@ -75,7 +76,7 @@ def of_posterior(
         )
     yield page.figure(
         chains.trace_panels,
-        chains.series(post, None),
+        chains.series(draws, None),
         "The draws in order. Chains that have converged overlap, and show no trend.",
     )
     if check is None:

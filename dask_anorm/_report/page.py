@@ -68,7 +68,7 @@ def warning(text: str) -> str:
 
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """A table, which scrolls if it is wide."""
-    return f'<div class="table">{display.table(header, rows)}</div>'
+    return f'<div class="table">{display.html_table(header, rows)}</div>'
 
 
 def figure(draw: Callable[[Any, Any], None], content: Any, caption: str) -> str:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.bayes.posterior import Posterior
-from dask_anorm._api.common.display import Overview, overview
-from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.common.display import Overview
 from dask_anorm._errors import AnormWarning
+from dask_anorm._model.structures import registry
 from dask_anorm._plots import lettering
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.patterns import Pattern, correlated_dims, patterns
@@ -18,62 +17,41 @@ from dask_anorm._report import diagnostics, page
 
 _MOST_ROWS = 50
 _STRONGEST = 5
-_NOT_CONVERGED = "The fit stopped before it converged, so these are not yet the best estimates."
-_STRUCTURES = {
-    "unstructured": "Every variance and every correlation is estimated freely.",
-    "diagonal": "Each entry has a variance of its own, and entries are uncorrelated.",
-    "ar1": "The correlation is rho for neighbours, and decays geometrically with distance.",
-    "exchangeable": "Any two entries have the same correlation, rho.",
-    "factor": "A few common factors, weighted by the loadings, account for all the correlation; "
-    "each entry adds noise of its own.",
-    "known": "This covariance was given, not estimated.",
-}
 
 
 def report(result: Any, name: str, check: xr.Dataset | None = None) -> str:
     """The page for a fit, a factor fit, or a posterior with or without a predictive check."""
-    parts, summary = overview(result), None
-    if isinstance(result, Posterior):
-        summary, cautions = diagnostics.summarised(result)
-        last = diagnostics.of_posterior(result, summary, check)
-    else:
-        cautions, last = [] if result.converged else [_NOT_CONVERGED], diagnostics.of_fit(result)
+    parts, found = result._overview(), result._diagnostics()
+    summary, cautions = diagnostics.summarised(found)
     with warnings.catch_warnings():
         # The browser draws the text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        blocks = [page.paragraph(f"{parts.heading}."), *map(page.warning, cautions + parts.notes)]
-        blocks += _model(result, parts)
+        blocks = [
+            page.paragraph(f"{parts.heading}."),
+        ]
+        blocks += map(page.warning, [*found.cautions, *cautions, *parts.notes])
+        blocks += _model(result, parts, found.draws is not None)
         if summary is not None:
             blocks += diagnostics.intervals(summary)
         blocks += _mean(result)
         for dim in result.dims:
-            if result.structures[dim] != "identity" and result.sizes[dim] > 1:
+            if not registry.is_identity(result.structures[dim]) and result.sizes[dim] > 1:
                 blocks += _along(result, dim)
-        blocks += [page.heading("Diagnostics"), *last]
+        blocks += [page.heading("Diagnostics"), *diagnostics.of_passes(found)]
+        if found.draws is not None:
+            blocks += diagnostics.of_chains(found.draws, summary, check)
     return page.page(name, blocks)
 
 
-def _model(result: Any, parts: Overview) -> Iterator[str]:
+def _model(result: Any, parts: Overview, sampled: bool) -> Iterator[str]:
     yield page.heading("Model")
-    if isinstance(result, FactorFit):
-        covariance = (
-            "Around its mean, each cell is a weighted sum of a small core of factors, plus noise. "
-            "Its weight on a factor is a product of loadings, one for each dim that has factors."
-        )
-    else:
-        covariance = (
-            "The covariance of two cells is the scale times a product of one term for each dim, "
-            "which depends only on their two labels along that dim."
-        )
-    latent = isinstance(result, Posterior) and result._metadata.family != "normal"
-    normal = "Each cell reflects a hidden normal value" if latent else "The data is normal"
     yield page.paragraph(
-        f"{normal}, by assumption. {covariance} Along a dim, a free mean differs for each "
-        "label and a constant one is shared; with an identity covariance, labels are independent."
+        f"{result._assumptions()} Along a dim, a free mean differs for each label and a constant "
+        "one is shared; with an identity covariance, labels are independent."
     )
     yield page.table(parts.dims[0], parts.dims[1:])
     yield page.heading("Estimates")
-    if isinstance(result, Posterior):
+    if sampled:
         yield page.paragraph("Estimates here and below are posterior means: averages of the draws.")
     yield page.table(["figure", "value", "meaning"], parts.figures)
 
@@ -83,7 +61,7 @@ def _mean(result: Any) -> Iterator[str]:
         yield page.paragraph("The mean was given, not estimated.")
         return
     values = result.coefficients
-    if values.size > _MOST_ROWS or isinstance(result, Posterior):  # its summary lists a few
+    if values.size > _MOST_ROWS or not hasattr(type(result), "standard_errors"):
         extent = ""
         if values.chunks is None and values.size > 1:  # a larger mean stays on disk
             extent = f", from {float(values.min()):.4g} to {float(values.max()):.4g}"
@@ -110,7 +88,8 @@ def _labels(owner: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
 
 def _along(result: Any, dim: Hashable) -> Iterator[str]:
     yield page.heading(f"Along {dim}")
-    yield page.paragraph(_STRUCTURES[result.structures[dim].partition(":")[0]])
+    covariance, known = result._covariance(dim), "This covariance was given, not estimated."
+    yield page.paragraph(covariance.description if result._is_estimated(dim) else known)
     if dim in result.parameters:
         yield from _parameters(result.parameters[dim], dim)
     if dim not in correlated_dims(result):
@@ -123,8 +102,8 @@ def _along(result: Any, dim: Hashable) -> Iterator[str]:
         + (", on average over the others" if dim in getattr(result, "ranks", ()) else "")
         + ": red where they move together, blue where they move apart.",
     )
-    if result._modes[dim].covariance.name in ("ar1", "exchangeable"):
-        return  # rho says all there is to say
+    if covariance.scalars():
+        return  # they say all there is to say
     yield page.paragraph("The strongest correlations in that plot:")
     yield page.table([dim, "with", "correlation"], _strongest(pattern))
     yield page.figure(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._api.common.alignment import listing
+from dask_anorm._api.common.checks import check_word
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.resources import RunOptions
@@ -41,10 +42,8 @@ def cut_labels(levels: list[Any]) -> list[str]:
 
 def check_family(family: Any, method: Any) -> None:
     """Refuse an unknown family, or a latent update that it has not."""
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise InputError(f"family={family!r} is not known. Choose from {listing(FAMILIES)}.")
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"method={method!r} is not known. Choose from {listing(METHODS)}.")
+    check_word(family, "family", FAMILIES)
+    check_word(method, "method", METHODS)
     if family == "normal" and method != "auto":
         raise InputError(
             f"method={method!r} says how latent cells are drawn, and normal data has none. Drop "

@@ -1,55 +1,34 @@
 """The result of sampling."""
 
 import os
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._api.bayes import covariances as posterior_modes
+from dask_anorm._api.bayes import store
 from dask_anorm._api.bayes import summary as posterior_summary
+from dask_anorm._api.bayes.covariances import MeanMatrices
+from dask_anorm._api.bayes.draws import PosteriorDraws
 from dask_anorm._api.bayes.families import cut_labels
+from dask_anorm._api.bayes.predictive import predictive_check
 from dask_anorm._api.bayes.variables import probability_names
-from dask_anorm._api.common import fit_text
-from dask_anorm._api.common.alignment import Dims, listing
+from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.common.display import Overview
 from dask_anorm._api.common.ownership import lent
-from dask_anorm._api.model.covariances import Mode
-from dask_anorm._api.model.mean import MeanForm
-from dask_anorm._api.results.base import Result
+from dask_anorm._api.results.base import SEPARABLE, Diagnostics
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._extras import MissingExtraError
 from dask_anorm._io.arrays.coordinates import twin_name
 from dask_anorm._io.zarr.dataset_codec import for_tree
 
 
-@dataclass(frozen=True)
-class Metadata:
-    """The plain values of a run. They are stored under these names: a new one needs a default."""
-
-    structures: list[str]  # of each dim
-    replicates: list[int]  # axis numbers
-    family: str
-    draws: int  # of each chain, once the run has ended
-    warmup: int
-    thin: int
-    chains: int
-    seed: int
-    kappa: float
-    gamma: float | None  # None if it has a hyperprior
-    n_missing: int
-    quantities: list[str]  # in the order in which they are shown, which a store forgets
-    checksum: str  # of the data
-    identity: dict[str, str]  # digests of the data, the model and the prior, if there is a store
-    levels: list[Any] = field(default_factory=list)  # of binary or ordinal data, as users know them
-    level_values: list[float] = field(default_factory=list)  # and as the data has them
-    method: str = "auto"  # the latent update, if there is one
-
-
-class Posterior(Result):
+class Posterior(PosteriorDraws):
     """Draws from the posterior of an array normal model, and their means.
 
     Cov = `scale` x the Kronecker product of `cov[dim]`, in each draw. Get one from
@@ -59,47 +38,8 @@ class Posterior(Result):
     variance of a cell is 1, and the first cut point is 0 if the mean has a constant.
     """
 
-    _metadata: Metadata
-
-    def __init__(
-        self,
-        metadata: Metadata,
-        modes: Mapping[Hashable, Mode],
-        form: MeanForm,
-        draws: xr.Dataset,
-        thinned: xr.Dataset,
-        means: xr.Dataset,
-    ) -> None:
-        super().__init__(metadata, modes, form)  # an estimated mode only shows its structure
-        names = sorted(draws, key=lambda name: metadata.quantities.index(str(name)))
-        self._draws, self._thinned, self._means = draws[names], thinned, means
-        self._y: xr.DataArray | None = None  # the data, unless this was loaded
-        self._running = RunOptions()
-
-    @property
-    def family(self) -> str:
-        """The kind of data: "normal", "probit" or "ordinal"."""
-        return self._metadata.family
-
-    @property
-    def chains(self) -> int:
-        """The number of chains."""
-        return self._metadata.chains
-
-    @property
-    def draws(self) -> int:
-        """The draws of each chain: fewer than were asked for unless the run is `complete`."""
-        return self._draws.sizes["draw"]
-
-    @property
-    def complete(self) -> bool:
-        """Whether the run ended. If not, the same call with the same `store` resumes it."""
-        return self.draws == self._metadata.draws
-
-    @property
-    def seed(self) -> int:
-        """The seed that repeats the run, even if none was given."""
-        return self._metadata.seed
+    _KIND = "posterior"
+    _FIGURES = ("chains", "draws", "complete", "seed", "n_missing")
 
     @property
     def gamma(self) -> float:
@@ -127,12 +67,12 @@ class Posterior(Result):
     @property
     def cov(self) -> Mapping[Hashable, xr.DataArray]:
         """Each dim's posterior mean covariance, with mean diagonal 1."""
-        return posterior_modes.MeanMatrices(self, correlation=False)
+        return MeanMatrices(self, correlation=False)
 
     @property
     def corr(self) -> Mapping[Hashable, xr.DataArray]:
         """Each dim's posterior mean correlation matrix."""
-        return posterior_modes.MeanMatrices(self, correlation=True)
+        return MeanMatrices(self, correlation=True)
 
     @property
     def parameters(self) -> dict[Hashable, xr.Dataset]:
@@ -141,7 +81,7 @@ class Posterior(Result):
         The draws of loadings are rotated to agree before they are averaged.
         """
         structured = [dim for dim, mode in self._modes.items() if mode.covariance.parameters()]
-        return {dim: posterior_modes.at_means(self, dim).parameters() for dim in structured}
+        return {dim: self._at_means(dim).parameters() for dim in structured}
 
     @property
     def scale(self) -> float:
@@ -161,13 +101,6 @@ class Posterior(Result):
         """
         known = self._form.known
         return self._form.expanded(self.coefficients) if known is None else lent(known)
-
-    @property
-    def coefficients(self) -> xr.DataArray:
-        """The posterior means of the mean's parameters. A design's run along `<dim>_term`."""
-        if self._form.known is not None:
-            raise InputError("The mean of this model was known, so it has no coefficients.")
-        return lent(self._mean_of(self._mean_name)).rename("coefficients")
 
     @property
     def imputed(self) -> xr.DataArray:
@@ -235,7 +168,7 @@ class Posterior(Result):
         dims: Dims = None,
         draws: int = 200,
         interval: float = 0.99,
-        seed: int | None = None,
+        seed: Any = None,
         memory_limit: int | float | str | None = None,
         scratch: str | os.PathLike[str] | None = None,
         storage_options: Mapping[str, Any] | None = None,
@@ -271,16 +204,15 @@ class Posterior(Result):
             shares of replicated values at most and at least the observed one), and `replicated`,
             which also has the dim `sample`.
         """
-        from dask_anorm._api.bayes.predictive import predictive_check
-
         self._require_draws()
-        was = self._running
+        was = self._options
         options = RunOptions(
             was.memory_limit if memory_limit is None else memory_limit,
             scratch or was.scratch,
             storage_options or was.storage_options,
+            progress,
         )
-        return predictive_check(self, statistic, y, dims, draws, interval, seed, options, progress)
+        return predictive_check(self, statistic, y, dims, draws, interval, seed, options)
 
     def to_arviz(self) -> Any:
         """The draws as the installed ArviZ takes them: `InferenceData`, or from 1.0 a DataTree."""
@@ -289,45 +221,89 @@ class Posterior(Result):
 
     def __repr__(self) -> str:
         count = f"{self.draws:,}" + ("" if self.complete else f" of {self._metadata.draws:,}")
-        heading = f"<Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {count} draws>"
-        return fit_text.brief(heading, self)
-
-    @property
-    def _mean_name(self) -> str:
-        return "coefficients" if self._form.designs else "mean"
-
-    def _is_estimated(self, dim: Hashable) -> bool:
-        return self.structures[dim] not in ("identity", "known") and self.sizes[dim] > 1
+        return self._brief(f"{self.chains} chain{'s' * (self.chains > 1)} of {count} draws")
 
     def _levels(self, wanted: str) -> list[Any]:
         if not self._metadata.levels:
             raise InputError(f"Normal data has no {wanted}. They need a family such as 'ordinal'.")
         return self._metadata.levels
 
-    def _require_draws(self) -> None:
+    def _overview(self) -> Overview:
+        metadata = self._metadata
+        kept = f"1 in {metadata.thin:,}" if metadata.thin > 1 else "all"
+        sweeps = f"{metadata.warmup:,} of warm-up, then {kept} kept"
+        figures = [
+            ("family", metadata.family, "The kind of data that the model is for."),
+            ("missing cells", f"{self.n_missing:,}", "They are drawn anew in each sweep."),
+            ("sweeps", sweeps, "A sweep draws every parameter once."),
+            ("seed", str(self.seed), "It repeats the run."),
+            (
+                "prior kappa",
+                f"{metadata.kappa:g}",
+                "The prior mean's weight, in replicates; 0 is flat.",
+            ),
+        ]
+        if self.draws:
+            gamma = f"{self.gamma:.6g}" + " (posterior mean)" * (metadata.gamma is None)
+            figures += [
+                ("prior gamma", gamma, "The trace that the prior expects of each covariance."),
+                (
+                    "scale",
+                    f"{self.scale:.6g}",
+                    "The posterior mean of the average variance of a cell.",
+                ),
+            ]
+        dims = [["dim", "size", "mean", "covariance", "at the posterior mean"]]
+        for dim, size in self.sizes.items():
+            estimate = self._at_means(dim).describe() if self.draws else ""
+            dims.append(
+                [str(dim), f"{size:,}", self._form.kind(dim), self.structures[dim], estimate]
+            )
+        heading = f"Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
+        unfinished = (
+            f"The run stopped short of its {metadata.draws:,} draws. The same call resumes it."
+        )
+        return Overview(heading, figures, dims, [] if self.complete else [unfinished])
+
+    def _assumptions(self) -> str:
+        latent = self._metadata.levels and "Each cell reflects a hidden normal value"
+        return f"{latent or 'The data is normal'}, by assumption. {SEPARABLE}"
+
+    def _diagnostics(self) -> Diagnostics:
+        self._require_draws()
+        return Diagnostics(draws=self._draws, summary=self.summary)
+
+    def _entries(self, dim: Hashable, positions: np.ndarray) -> np.ndarray:
+        """The mean of the draws' correlations, unless the dim is too long for that."""
+        whole = len(positions) == self.sizes[dim] or self._modes[dim].covariance.is_dense
+        if whole and dim in self.corr:
+            return self.corr[dim].values[np.ix_(positions, positions)]
+        return super()._entries(dim, positions)
+
+    def _checked_summary(self) -> pd.DataFrame | None:
+        try:
+            return self.summary() if self.draws else None
+        except MissingExtraError as error:
+            warnings.warn(f"Convergence was not checked. {error}", AnormWarning, stacklevel=1)
+            return None
+
+    def _text(self) -> str:
+        parts, summary = self._overview(), self._checked_summary()
+        rows = [] if summary is None else ["", *posterior_summary.lines(summary)]
+        return "\n".join(parts.lines() + rows + parts.notes)
+
+    def _record(self) -> dict[str, Any]:
         if not self.draws:
-            raise InputError(
-                "This run stopped during its warm-up, and has no draws yet. Resume it by the same "
-                "call of `sample_posterior`, with the same `store`."
-            )
+            return super()._record()
+        summary = self._checked_summary()
+        own = {"summary": None if summary is None else summary.to_dict("index")}
+        figures = {"gamma": self.gamma, "total_variance": self.total_variance}
+        return super()._record() | own | figures | self._recorded_estimates()
 
-    def _mean_of(self, name: str) -> xr.DataArray:
-        self._require_draws()
-        return self._means[name]
+    def _to_tree(self) -> xr.DataTree:
+        groups = {"posterior": self._draws, "thinned": self._thinned, "means": self._means}
+        return store.as_tree(self._metadata, self._modes, self._form, groups)
 
-    def _joint_draws(self, names: Iterable[str], purpose: str) -> dict[str, xr.DataArray]:
-        """Some quantities at the same draws: all of them, or else the thinned ones."""
-        self._require_draws()
-        names = list(names)
-        if lacking := [n for n in names if n not in self._draws and n not in self._thinned]:
-            raise InputError(
-                f"{purpose} needs draws of {listing(lacking)}, of which only the mean was kept "
-                f"because of its size. Sample with keep={lacking} and a `store`."
-            )
-        if all(name in self._draws for name in names):
-            return {name: self._draws[name] for name in names}
-        some = self._thinned["draw"].values
-        return {
-            name: self._thinned[name] if name in self._thinned else self._draws[name][:, some]
-            for name in names
-        }
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree) -> Self:
+        return cls(*store.read_parts(tree))

@@ -10,11 +10,10 @@ import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
-from dask_anorm._api.bayes.covariances import quantity_names, rebuilt
-from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.bayes.draws import PosteriorDraws
 from dask_anorm._api.bayes.summary import tails
 from dask_anorm._api.common.alignment import Dims, aligned_with, listing, resolve_dims
-from dask_anorm._api.common.checks import check_seed, whole_number
+from dask_anorm._api.common.checks import whole_number, whole_seed
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.model.specification import Specification, assembled
 from dask_anorm._engine.engine import Engine
@@ -35,19 +34,18 @@ _STREAM = 2**31  # no chain has this number
 
 
 def predictive_check(
-    post: Posterior,
+    post: PosteriorDraws,
     statistic: Callable[[xr.DataArray], Any] | None,
     y: Any,
     dims: Dims,
     draws: int,
     interval: float,
-    seed: int | None,
+    seed: Any,
     options: RunOptions,
-    progress: bool,
 ) -> xr.Dataset:
     """See `Posterior.predictive_check`."""
     quantiles, count = tails(interval), whole_number(draws, "draws", 1)
-    seed = post.seed if seed is None else check_seed(seed)
+    seed = post.seed if seed is None else whole_seed(seed, stored=True)
     if statistic is not None and (not callable(statistic) or dims is not None):
         raise InputError(
             "`statistic` must be a function of an array like the data, and then `dims` has no "
@@ -56,9 +54,9 @@ def predictive_check(
     spec = _specification(post, y, options)
     model, missing = spec.model, post.n_missing > 0
     labels: list[Any] = [] if statistic else _dims_of_t(post, spec, dims)
-    discrete = post.family != "normal"
+    discrete = bool(post._metadata.levels)
     names = [name for name in ("scale", CUTS) if name in post._draws]
-    names += [n for k in model.estimated for n in quantity_names(post._modes[spec.dims[k]])]
+    names += [n for k in model.estimated for n in post._quantities(spec.dims[k]).values()]
     # t is measured from a fitted mean, so for normal data the mean that is drawn would cancel.
     names += [post._mean_name] * ((statistic is not None or discrete) and model.designs is not None)
     kept = post._joint_draws(names, "A predictive check")
@@ -82,7 +80,7 @@ def predictive_check(
             raise InputError("`y` is not the data from which this posterior was sampled.")
         known = zero if spec.mean.known is None else spec.source(engine, spec.mean.known)
         arrays = _replicated(post, spec, engine, kept, count, known, seed)
-        arrays = iter(tqdm(arrays, "check", count, disable=not progress, file=sys.stderr))
+        arrays = iter(tqdm(arrays, "check", count, disable=not options.progress, file=sys.stderr))
         if statistic is None:
             axes, centre = [spec.dims.index(dim) for dim in labels], known
             designs = model.designs
@@ -103,7 +101,7 @@ def predictive_check(
     return _dataset(labels, values[0], np.array(values[1:]).T, quantiles)
 
 
-def _specification(post: Posterior, y: Any, options: RunOptions) -> Specification:
+def _specification(post: PosteriorDraws, y: Any, options: RunOptions) -> Specification:
     """The model of a posterior, over the data in the posterior's order."""
     if y is None and post._y is None:
         raise InputError("A store does not hold the data. Pass it: `predictive_check(y=...)`.")
@@ -122,13 +120,13 @@ def _specification(post: Posterior, y: Any, options: RunOptions) -> Specificatio
     return assembled(y, post.replicates, post.structures, post._form, covariances)
 
 
-def _dims_of_t(post: Posterior, spec: Specification, dims: Dims) -> list[Hashable]:
+def _dims_of_t(post: PosteriorDraws, spec: Specification, dims: Dims) -> list[Hashable]:
     df = spec.y.size - spec.model.n_coefficients
     chosen = resolve_dims(post.dims, dims, "dims") or [
         dim
         for dim, size in post.sizes.items()
         if dim not in post.replicates and 1 < size**2 <= df
-        if size <= _LONGEST_STRUCTURED or post.structures[dim] == "unstructured"
+        if size <= _LONGEST_STRUCTURED or post._is_free(dim)
     ]
     if not chosen:
         raise InputError(
@@ -138,7 +136,7 @@ def _dims_of_t(post: Posterior, spec: Specification, dims: Dims) -> list[Hashabl
 
 
 def _replicated(
-    post: Posterior,
+    post: PosteriorDraws,
     spec: Specification,
     engine: Engine,
     kept: Mapping[str, xr.DataArray],
@@ -157,12 +155,14 @@ def _replicated(
             source = engine.source(xr.Variable(dims, coefficients).set_dims(spec.dims).data)
             mean = means.expand(source, model.designs)
         (values,) = dask.compute(values)
-        covariances = tuple(
-            rebuilt(post._modes[dim], values) if axis in model.estimated else each
-            for axis, (dim, each) in enumerate(zip(spec.dims, model.covariances, strict=True))
-        )
+        covariances = list(model.covariances)
+        for axis in model.estimated:
+            own = {name: values[each] for name, each in post._quantities(spec.dims[axis]).items()}
+            covariances[axis] = covariances[axis].with_parameters(own)
         scale, stream = float(values.get("scale", 1)), (_STREAM, number)
-        array = predictive.replicate(engine.data, missing, mean, covariances, scale, seed, stream)
+        array = predictive.replicate(
+            engine.data, missing, mean, (*covariances,), scale, seed, stream
+        )
         if levels := post._metadata.level_values:
             array = levels_of(array, values.get(CUTS, np.zeros(1)), np.array(levels))
         yield array

@@ -15,17 +15,18 @@ from tqdm.auto import tqdm
 
 from dask_anorm._api.bayes import families
 from dask_anorm._api.bayes import store as posterior_store
+from dask_anorm._api.bayes.draws import Metadata
 from dask_anorm._api.bayes.plan import condensed, plan_sweep
-from dask_anorm._api.bayes.posterior import Metadata, Posterior
+from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.common.alignment import Dims
-from dask_anorm._api.common.checks import check_seed, whole_number
+from dask_anorm._api.common.checks import whole_number, whole_seed
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.jobs import for_jobs, run_jobs
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._errors import AnormWarning, ForeignStoreError, InputError
 from dask_anorm._inference.data_summary import hash_reduction, summarise_data
 from dask_anorm._inference.gibbs.chains import Chain, Schedule, advance
 from dask_anorm._inference.gibbs.setup import Setup, for_normal_data
@@ -36,7 +37,6 @@ from dask_anorm._io.zarr.stores import open_tree
 
 _THINNED_DRAWS = 200  # over all chains
 _STRETCH_SECONDS = 0.5  # of sweeps between two looks at the chains
-_WAY_OUT = "Choose another `store`, or replace this one with overwrite=True (--overwrite)."
 
 
 def sample_posterior(
@@ -52,7 +52,7 @@ def sample_posterior(
     warmup: int = 200,
     thin: int = 1,
     chains: int = 4,
-    seed: int | None = None,
+    seed: Any = None,
     keep: str | Iterable[str] = (),
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -127,7 +127,7 @@ def sample_posterior(
     draws, chains = whole_number(draws, "draws", 1), whole_number(chains, "chains", 1)
     warmup, thin = whole_number(warmup, "warmup", 0), whole_number(thin, "thin", 1)
     schedule = Schedule(draws, warmup, thin, math.ceil(draws * chains / _THINNED_DRAWS))
-    options = RunOptions(memory_limit, scratch, storage_options)
+    options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec = specify(y, replicates, cov, mean, options)
     joint, prior_mean = resolve_prior(prior, spec, family)
     levels = None if family == "normal" else families.find_levels(spec, family, options)
@@ -135,7 +135,7 @@ def sample_posterior(
     inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
     earlier = None if store is None else _earlier_run(store, overwrite, inputs, storage_options)
     before = None if earlier is None else posterior_store.read_metadata(earlier)
-    seed = check_seed(before.seed if before and seed is None else seed)
+    seed = whole_seed(before.seed if before and seed is None else seed, stored=True)
 
     latent = 0 if levels is None else 1 + len(variables.quantities.latent)
     plan = plan_sweep(spec, options, chains, latent)
@@ -194,11 +194,11 @@ def sample_posterior(
             _check_same_run(store, before, metadata)
         _warn_of_prior_mean(setup.prior_misfit)
         run = Run(spec, engine, metadata, schedule, variables, setup.undetermined)
-        result = None if earlier is None else posterior_store.read(earlier)
+        result = None if earlier is None else Posterior._from_tree(earlier)
         if result is None or not result.complete:
             with condensed(setup, schedule.sweeps) as setup:
-                result = _sample(run, setup, store, earlier, inputs, progress)
-    result._y, result._running, result._inputs = spec.y, options, inputs
+                result = _sample(run, setup, store, earlier, inputs)
+    result._y, result._options, result._inputs = spec.y, options, inputs
     return result
 
 
@@ -208,7 +208,6 @@ def _sample(
     store: PathLike | None,
     earlier: xr.DataTree | None,
     inputs: Sequence[str],
-    progress: bool,
 ) -> Posterior:
     """Take the chains from their start, or from where a store has them, to their end."""
     sampler = setup.sampler
@@ -223,7 +222,7 @@ def _sample(
     draw_bytes = sum(8 * math.prod(shape) for shape in run.shapes("posterior", 1).values())
     longest = max(BUFFER_BYTES // draw_bytes, 1) * schedule.thin
     job = partial(advance, sampler, schedule, run.variables.quantities)
-    shown = {"disable": not progress, "file": sys.stderr}
+    shown = {"disable": not run.engine.options.progress, "file": sys.stderr}
     with tqdm(desc="sample", total=schedule.sweeps, initial=done, unit="sweep", **shown) as bar:
         try:
             while length := min(length, longest, schedule.sweeps - done):
@@ -251,10 +250,10 @@ def _earlier_run(
         if overwrite or not names_in(place):
             return None
     try:
-        versions = {posterior_store.KIND: posterior_store.VERSION}
+        versions = {Posterior._KIND: Posterior._VERSION}
         return open_tree(store, versions=versions, storage_options=settings)[2]
     except InputError as error:
-        raise InputError(f"No run can resume from this store. {error} {_WAY_OUT}") from error
+        raise ForeignStoreError(f"No run can resume from this store. {error}") from error
 
 
 def _check_same_run(store: PathLike, before: Metadata, now: Metadata) -> None:
@@ -262,11 +261,11 @@ def _check_same_run(store: PathLike, before: Metadata, now: Metadata) -> None:
     differing = [key for key, digest in now.identity.items() if before.identity.get(key) != digest]
     differing += [key for key in settings if getattr(before, key) != getattr(now, key)]
     if not before.identity:
-        raise InputError(f"{os.fspath(store)} holds a saved posterior, not a run. {_WAY_OUT}")
+        raise ForeignStoreError(f"{os.fspath(store)} holds a saved posterior, not a run.")
     if differing:
-        raise InputError(
+        raise ForeignStoreError(
             f"The store {os.fspath(store)} belongs to another run: it differs in its "
-            f"{' and '.join(differing)}. {_WAY_OUT}"
+            f"{' and '.join(differing)}."
         )
 
 

@@ -13,7 +13,8 @@ import xarray as xr
 from dask.utils import format_bytes
 
 from dask_anorm._api.bayes import store as posterior_store
-from dask_anorm._api.bayes.posterior import Metadata, Posterior
+from dask_anorm._api.bayes.draws import Metadata
+from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.specification import Specification
@@ -81,7 +82,7 @@ class Run:
         """The running means."""
         if not (count := self.schedule.drawn(chains[0].state.sweep)):
             return xr.Dataset()
-        arrays, exprs = averages(chains, count)
+        arrays, exprs = averages(self.variables.quantities, chains, count)
         arrays |= {n: self.variables.arranged(n, self._shown(n, f)) for n, f in exprs.items()}
         return self.variables.dataset(arrays)
 
@@ -151,8 +152,8 @@ class StoreSink:
         save_tree(
             posterior_store.as_tree(run.metadata, run.modes, run.spec.mean, groups),
             self._path,
-            kind=posterior_store.KIND,
-            version=posterior_store.VERSION,
+            kind=Posterior._KIND,
+            version=Posterior._VERSION,
             overwrite=True,
             inputs=inputs,
             storage_options=self._options,
@@ -202,9 +203,9 @@ class StoreSink:
 
     def finish(self, chains: Sequence[Chain]) -> Posterior:
         """The result, which reads large arrays from the store."""
-        versions = {posterior_store.KIND: posterior_store.VERSION}
+        versions = {Posterior._KIND: Posterior._VERSION}
         tree = open_tree(self._path, versions=versions, storage_options=self._options)[2]
-        return posterior_store.read(tree)
+        return Posterior._from_tree(tree)
 
     def _commit(self) -> None:
         run, began = self._run, time.monotonic()

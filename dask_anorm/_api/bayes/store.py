@@ -7,18 +7,16 @@ running means. `modes` and `form` describe the model. A run that has not ended h
 
 import dataclasses
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import xarray as xr
 
-from dask_anorm._api.bayes.posterior import Metadata, Posterior
+from dask_anorm._api.bayes.draws import Metadata
 from dask_anorm._api.common.ownership import watched
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.results import stored_model
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
-
-KIND = "posterior"
-VERSION = 1
 
 
 def as_tree(
@@ -34,12 +32,6 @@ def as_tree(
     return xr.DataTree.from_dict(nodes)
 
 
-def tree_of(post: Posterior) -> xr.DataTree:
-    """The content of a posterior's store."""
-    groups = {"posterior": post._draws, "thinned": post._thinned, "means": post._means}
-    return as_tree(post._metadata, post._modes, post._form, groups)
-
-
 def read_metadata(tree: xr.DataTree) -> Metadata:
     """The plain values in a store."""
     return stored_model.read_fields(Metadata, tree.attrs)
@@ -51,13 +43,13 @@ def latest(tree: xr.DataTree, stem: str) -> xr.Dataset | None:
     return from_tree(tree.children[names[0]]) if names else None
 
 
-def read(tree: xr.DataTree) -> Posterior:
-    """Rebuild a posterior from its store, with the draws that it has so far."""
+def read_parts(tree: xr.DataTree) -> tuple[Any, ...]:
+    """What a posterior is made of, with the draws that it has so far."""
     modes = stored_model.read_modes(tree)
     draws, thinned = (from_tree(tree.children[name]) for name in ("posterior", "thinned"))
     groups = (draws, thinned, latest(tree, "means") or xr.Dataset())
     form = stored_model.read_form(tree, tuple(modes))
-    return Posterior(read_metadata(tree), modes, form, *map(_watched, groups))
+    return read_metadata(tree), modes, form, *map(_watched, groups)
 
 
 def _watched(group: xr.Dataset) -> xr.Dataset:

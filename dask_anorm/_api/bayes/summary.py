@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_anorm._api.common import display
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._extras import require
@@ -62,6 +63,16 @@ def summary(
     table = pd.DataFrame(list(rows.values()), [entry for _, entry in rows], columns)
     _warn(table, draws.sizes["draw"])
     return table
+
+
+def lines(summary: pd.DataFrame) -> list[str]:
+    """A summary as text."""
+    layouts = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+    rows = [
+        [str(name), *(format(value, layouts.get(key, ".4g")) for key, value in row.items())]
+        for name, row in summary.iterrows()
+    ]
+    return display.table([["quantity", "mean", "sd", "2.5%", "97.5%", *layouts], *rows])
 
 
 def variable(draws: xr.Dataset, name: str) -> xr.DataArray:

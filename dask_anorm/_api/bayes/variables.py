@@ -14,7 +14,7 @@ from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import InputError
 from dask_anorm._inference.gibbs.chains import Quantities
-from dask_anorm._inference.probit.identification import CUTS, WITH_DEPENDENCE
+from dask_anorm._inference.probit.identification import CUTS, needs_dependence
 from dask_anorm._io.arrays.coordinates import along, matrix_coords, twin_name
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -41,7 +41,6 @@ class Variables:
         if not isinstance(keep, Iterable):
             raise InputError(f"`keep` must name quantities, such as ['mean'], not {keep!r}.")
         asked = {keep} if isinstance(keep, str) else set(keep)
-        independent = [dim for dim in spec.replicates if spec.structures[dim] == "identity"]
         known = [each for k, each in enumerate(model.covariances) if k not in model.estimated]
         mean = "coefficients" if spec.mean.designs else "mean"
         of_cells = "imputed" if levels is None else "probabilities"
@@ -52,10 +51,18 @@ class Variables:
             names=tuple(map(str, spec.dims)),
             estimated=model.estimated,
             known_scale=math.prod(float(each.variances.mean()) for each in known),
-            cells=math.prod(size for dim, size in spec.y.sizes.items() if dim not in independent),
+            cells=math.prod(
+                size for dim, size in spec.y.sizes.items() if dim not in spec.independent
+            ),
             random_gamma=random_gamma,
             mean=None if model.designs is None else mean,
             latent=latent,
+            loadings=frozenset(
+                f"{name}_{spec.dims[axis]}"
+                for axis in model.estimated
+                for name, (dims, _) in model.covariances[axis].parameters().items()
+                if len(dims) == 2
+            ),
         )
         self.templates = self._templates()
         asked = {mean if name == "mean" else name for name in asked}
@@ -87,14 +94,14 @@ class Variables:
             arrays |= {f"trace_{dim}": scalar for dim in estimated}
         else:
             for dim in estimated:
-                if spec.structures[dim].partition(":")[0] in WITH_DEPENDENCE:
+                if needs_dependence(spec.model.covariances[spec.dims.index(dim)]):
                     arrays[f"dependence_{dim}"] = scalar
             if levels.identification.cuts:
                 cuts = cut_labels(levels.labels)
                 arrays[CUTS] = xr.DataArray(_blank((len(cuts),)), {"cut": cuts})
         for dim in estimated:
             covariance = spec.model.covariances[spec.dims.index(dim)]
-            if covariance.name == "unstructured":
+            if covariance.is_dense:
                 blank, dims = _blank((covariance.size,) * 2), (dim, twin_name(dim))
                 matrix = xr.DataArray(blank, matrix_coords(spec.y, dim), dims)
                 arrays |= {f"cov_{dim}": matrix, f"corr_{dim}": matrix}

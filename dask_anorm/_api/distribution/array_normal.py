@@ -7,19 +7,19 @@ from typing import Any, Self
 import xarray as xr
 
 from dask_anorm._api.algebra.products import MemoryLimit, ScratchPath
-from dask_anorm._api.common.fit_text import describe_mean, table
+from dask_anorm._api.common.display import Overview, table
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.common.progress import task_bars
-from dask_anorm._api.distribution import conditioning, density, imputation
-from dask_anorm._api.distribution import simulation as draws
+from dask_anorm._api.distribution import conditioning, density, imputation, simulation
 from dask_anorm._api.distribution.parameters import Parameters, from_arguments
-from dask_anorm._api.model.covariances import Matrices, Mode
+from dask_anorm._api.model.covariances import HasModes, Matrices, Mode
+from dask_anorm._api.model.mean import describe_mean
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import Choice
 
 
-class ArrayNormal:
+class ArrayNormal(HasModes):
     """A normal distribution of arrays whose covariance is a product over the dims.
 
     The covariance of two cells is `scale` times the product, over the dims, of the entry of
@@ -61,16 +61,13 @@ class ArrayNormal:
         sizes: Mapping[Any, Any] | None = None,
     ) -> None:
         self._params = from_arguments(mean, cov, scale, sizes)
+        self._modes = self._params.modes
 
     @classmethod
     def _from_params(cls, params: Parameters) -> Self:
         self = cls.__new__(cls)
-        self._params = params
+        self._params, self._modes = params, params.modes
         return self
-
-    @property
-    def _modes(self) -> dict[Hashable, Mode]:
-        return self._params.modes
 
     @property
     def mean(self) -> xr.DataArray:
@@ -91,11 +88,6 @@ class ArrayNormal:
     def scale(self) -> float:
         """The number that multiplies the product of the covariances."""
         return self._params.scale
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dims of one draw."""
-        return self._params.dims
 
     @property
     def sizes(self) -> Mapping[Hashable, int]:
@@ -212,7 +204,7 @@ class ArrayNormal:
         DataArray
             Lazy if the mean is, or if it exceeds 128 MiB or a quarter of `memory_limit`.
         """
-        return draws.sample(self._params, size, seed, RunOptions(memory_limit, scratch))
+        return simulation.sample(self._params, size, seed, RunOptions(memory_limit, scratch))
 
     def whiten(
         self, y: Any, *, memory_limit: MemoryLimit = None, scratch: ScratchPath = None
@@ -306,10 +298,16 @@ class ArrayNormal:
         options = RunOptions(memory_limit, scratch)
         return self._from_params(conditioning.condition(self._params, observed, at, options))
 
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.common.display import to_html
-
-        return to_html(self)
+    def _overview(self) -> Overview:
+        figures = [
+            ("mean", describe_mean(self.mean), "It is constant along the other dims."),
+            ("scale", f"{self.scale:.6g}", "It multiplies the product of the covariances."),
+        ]
+        dims = [["dim", "size", "covariance", "values"]]
+        for dim, mode in self._modes.items():
+            covariance = mode.covariance
+            dims.append([str(dim), f"{covariance.size:,}", covariance.name, mode.describe()])
+        return Overview("Array normal distribution", figures, dims)
 
     def __repr__(self) -> str:
         rows = [["  mean", describe_mean(self._params.mean)], ["  scale", f"{self.scale:.6g}"]]

@@ -22,7 +22,6 @@ from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.coordinates import along
-from dask_anorm._model.conditioning import conditional, transformed
 from dask_anorm._model.structures.identity import Identity
 
 
@@ -39,7 +38,7 @@ def transform(params: Parameters, matrices: Any, options: RunOptions) -> Paramet
         )
         if rows > columns:
             raise dependent
-        product = transformed(params.modes[dim].covariance, factors[dim])
+        product = params.modes[dim].covariance.transformed(factors[dim])
         try:
             covariance = known_covariance(product, numbered(name, rows, xr.Coordinates()), name)
         except InputError:
@@ -99,7 +98,7 @@ def condition(params: Parameters, observed: Any, at: Any, options: RunOptions) -
         if other != dim:
             y = _in_order(y, params.positions[other], other)
 
-    given = conditional(params.modes[dim].covariance, seen, chosen.values)
+    given = params.modes[dim].covariance.conditional(seen, chosen.values)
     extra = [each for each in y.dims if each not in params.dims]
     modes = {each: Mode(each, Identity(y.sizes[each]), along(y, each)) for each in extra}
     modes |= params.modes | {dim: Mode(dim, given.covariance, along(chosen, dim))}

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.alignment import aligned, listing
+from dask_anorm._api.common.checks import check_word
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_bare, is_plain, small_work
 from dask_anorm._api.distribution.missing import masked_data
@@ -22,7 +23,7 @@ from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.density import block_deviances, deviances
 from dask_anorm._inference.missing.direct import WORKSPACE, working_bytes
-from dask_anorm._inference.missing.holes import Choice, check_choice
+from dask_anorm._inference.missing.holes import SOLVERS, Choice
 from dask_anorm._inference.missing.solver import CGSettings, multiplied
 from dask_anorm._io.arrays.validation import default_dims
 from dask_anorm._kernels.banded import Reordered
@@ -116,7 +117,7 @@ def whiten(params: Parameters, y: Any, options: RunOptions) -> Any:
 
 def logpdf(params: Parameters, y: Any, options: RunOptions, solver: Choice = "auto") -> Any:
     """The log density of the observed cells of each replicate in `y`."""
-    check_choice(solver)
+    check_word(solver, "solver", SOLVERS)
     seen = line_up(params, y)
     in_memory = isinstance(seen.values, np.ndarray) and isinstance(seen.centre, np.ndarray)
     single = seen.values.ndim == len(params.dims)

@@ -10,20 +10,19 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.alignment import listing
+from dask_anorm._api.common.checks import check_word, whole_number, whole_seed
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame
-from dask_anorm._api.common.solving import check_count
 from dask_anorm._api.distribution.density import line_up
 from dask_anorm._api.distribution.missing import masked_data
 from dask_anorm._api.distribution.parameters import Parameters
-from dask_anorm._api.distribution.simulation import whole_seed
 from dask_anorm._api.model.covariances import Mode
-from dask_anorm._api.model.structures import AR1, Exchangeable, known_covariance
+from dask_anorm._api.model.structures import DimLabels
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._inference.missing.holes import Choice, check_choice
+from dask_anorm._inference.missing.holes import SOLVERS, Choice
 from dask_anorm._inference.missing.solver import CGSettings, Solver, outer
 from dask_anorm._io.arrays.coordinates import along
 
@@ -38,9 +37,9 @@ def impute(
     options: RunOptions,
 ) -> xr.Dataset:
     """The Dataset that `ArrayNormal.impute` describes."""
-    check_count("draws", draws, 0)
-    check_count("probes", probes, 2)
-    check_choice(choice)
+    whole_number(draws, "draws", 0)
+    whole_number(probes, "probes", 2)
+    check_word(choice, "solver", SOLVERS)
     key = whole_seed(seed)
     seen = line_up(params, y)
     like = as_data_array(seen.values) if seen.labelled is None else seen.labelled
@@ -162,15 +161,11 @@ def _extended(
 ) -> Mode | None:
     """A mode for all the labels of `y`, if the mean and the covariance carry over to new ones."""
     fitted = params.modes[dim].covariance
-    if dim in params.mean.dims or fitted.name not in ("identity", "ar1", "exchangeable"):
-        return None
-    structure: Any = "identity"
-    if fitted.name != "identity":
-        rho = float(fitted.parameters()["rho"][1])
-        structure = AR1(rho) if fitted.name == "ar1" else Exchangeable(rho)
     try:
-        covariance = known_covariance(structure, y, dim)
+        covariance = DimLabels(y, dim).built(fitted.extended, fitted.ordered)
     except InputError:  # such as a negative rho that more labels cannot share
+        return None
+    if covariance is None or dim in params.mean.dims:
         return None
     # Other labels may mean another unit of time.
     same = math.isclose(covariance.subset(positions).log_det, fitted.log_det, abs_tol=1e-9)

@@ -13,7 +13,7 @@ from dask_anorm._api.common.alignment import aligned, finite_numbers, resolve_ke
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame
 from dask_anorm._api.model.covariances import Matrices, Mode
-from dask_anorm._api.model.structures import Diagonal, LowRank, is_estimated, known_covariance
+from dask_anorm._api.model.structures import is_estimated, known_covariance, parsed
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._io.arrays.validation import default_dims
@@ -187,7 +187,7 @@ def _like(dim: Hashable, mean: xr.DataArray, size: Any, value: Any) -> xr.DataAr
     if size is not None:
         found.insert(0, sized(dim, size, "sizes"))
     found += _own_extent(dim, value)
-    if not found and not is_estimated(value):
+    if not found and not is_estimated(value, dim):
         raise InputError(
             f"The size of {dim!r} is unknown: the mean lacks that dim, and its covariance is "
             f"{value!r}. Give `sizes={{{dim!r}: n}}`, with a number or with labels."
@@ -201,8 +201,7 @@ def _own_extent(dim: Hashable, value: Any) -> list[tuple[int, xr.Coordinates]]:
     """The size and labels that a covariance brings with it, if it does."""
     if isinstance(value, Mode):
         return [(value.covariance.size, value.coords)]
-    if isinstance(value, Diagonal | LowRank):
-        value = value.variances if isinstance(value, Diagonal) else value.loadings
+    value = parsed(value, dim)._extent
     if isinstance(value, pd.DataFrame | pd.Series):
         return [sized(dim, value.index, "cov")]
     if isinstance(value, xr.DataArray) and value.ndim:

@@ -1,7 +1,6 @@
 """Seeded draws from a distribution."""
 
 import math
-import secrets
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_anorm._api.common.checks import whole_seed
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large, small_work
 from dask_anorm._api.distribution.parameters import Parameters, sized
 from dask_anorm._engine.expressions import Map, tucker
@@ -39,21 +39,6 @@ def sample(params: Parameters, size: Any, seed: Any, options: RunOptions) -> xr.
     mean = as_source(centre[(None,) * len(counts)] if counts else centre)
     expr = Map(partial(_shifted, std=std), tucker(noise, square_roots), mean, fresh=True)
     return frame.around(evaluated(expr, options, "sample", defer=is_large(cells, options)))
-
-
-def whole_seed(seed: Any) -> int:
-    """The integer that keys the random streams. A generator is advanced to give one."""
-    if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and seed >= 0:
-        return int(seed)
-    if isinstance(seed, np.random.SeedSequence):
-        seed = np.random.default_rng(seed)
-    if isinstance(seed, np.random.Generator | np.random.RandomState):
-        return int.from_bytes(seed.bytes(16), "little")
-    if seed is None:
-        return secrets.randbits(128)
-    raise InputError(
-        f"{seed!r} is not a seed. Give a whole number from 0, a NumPy Generator, or None."
-    )
 
 
 def _shifted(block: np.ndarray, centre: np.ndarray, std: float) -> np.ndarray:

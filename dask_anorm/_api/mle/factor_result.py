@@ -3,7 +3,8 @@
 import math
 import os
 from collections.abc import Hashable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -13,16 +14,23 @@ from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import evaluated, is_bare
 from dask_anorm._api.distribution import density
 from dask_anorm._api.distribution.parameters import broadcast_over, numbered
-from dask_anorm._api.mle.result import AnyFit, Metadata
+from dask_anorm._api.mle import store
+from dask_anorm._api.mle.any_fit import AnyFit
+from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Matrices, Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, term_name
-from dask_anorm._engine.expressions import tucker
+from dask_anorm._api.results import stored_model
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.resources import RunOptions
+from dask_anorm._engine.sources import Noise
 from dask_anorm._errors import InputError
+from dask_anorm._inference.mle.factor_likelihood import plus_core
 from dask_anorm._kernels.operators import Dense, Operator
 from dask_anorm._kernels.products import mode_product
 from dask_anorm._model import tucker_factors
 from dask_anorm._model.model import projection
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.factor import FactorCovariance
 
 _NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
 
@@ -34,6 +42,9 @@ class FactorFit(AnyFit):
     ``cov[dim]`` for each other dim. B_k is ``loadings[dim]``, and the diagonal of D_k^2 is
     ``noise_variances[dim]``.
     """
+
+    _KIND, _FIGURES = "factor_fit", (*AnyFit._FIGURES, "ranks", "explained")
+    _title = "Factor fit"
 
     def __init__(
         self,
@@ -193,6 +204,63 @@ class FactorFit(AnyFit):
         gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
         total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
         return total.rename("logpdf") if total.ndim else float(total)
+
+    _ranks, _logpdf = ranks, logpdf  # type: ignore[assignment]
+
+    def _standard_draw(self, seed: int, draw: int) -> ArrayExpr:
+        loadings = {self.dims.index(d): m.loadings / m.noise for d, m in self._factors.items()}
+        latent = Noise(tuple((self.sizes | self.ranks).values()), seed, (draw, 1))
+        noise = super()._standard_draw(seed, draw)
+        return Map(partial(plus_core, loadings, 1.0), noise, latent, located=True, fresh=True)
+
+    def _covariance(self, dim: Hashable) -> Covariance:
+        """For a dim with a rank, that of a fibre along it, averaged over all such fibres."""
+        if (mode := self._factors.get(dim)) is None:
+            return super()._covariance(dim)
+        others = (each for each in self._factors.values() if each is not mode)
+        weight = math.prod(np.sum(each.loadings**2) / each.size for each in others)
+        return FactorCovariance(math.sqrt(weight) * mode.loadings, mode.variances)
+
+    def _scale_figures(self) -> list[tuple[str, str, str]]:
+        return [
+            ("scale of the noise", f"{self.scale:.6g}", "The average variance of a cell's noise."),
+            (
+                "variance explained",
+                f"{self.explained:.2%}",
+                "The share that is due to the factors.",
+            ),
+        ]
+
+    def _describe(self, dim: Hashable) -> str:
+        return "noise " * (dim in self._factors) + super()._describe(dim)
+
+    def _assumptions(self) -> str:
+        return (
+            "The data is normal, by assumption. Around its mean, each cell is a weighted sum of a "
+            "small core of factors, plus noise. Its weight on a factor is a product of loadings, "
+            "one for each dim that has factors."
+        )
+
+    def _to_tree(self) -> xr.DataTree:
+        """The store of a fit of its noise, with the loadings added."""
+        root = store.estimates(self, self._coefficients)
+        for dim in self.ranks:
+            if f"variances_{dim}" in root.data_vars:
+                root = root.drop_vars(f"variances_{dim}")
+            for name, values in self.parameters[dim].items():
+                root[store.unused_name(f"{name}_{dim}", {*root.variables, *root.dims})] = values
+        tree = store.around(root, self, self._history)
+        for dim, loadings in self.loadings.items():
+            bare = xr.DataArray(loadings.values, dims=["_loadings_0", "_loadings_1"])
+            tree[f"loadings/{self.dims.index(dim)}"] = stored_model.array_group(bare)
+        return tree
+
+    @classmethod
+    def _from_tree(cls, tree: xr.DataTree) -> Self:
+        parts, groups = store.read_parts(tree), tree["loadings"].children.items()
+        dims = list(parts[1])
+        loadings = {dims[int(k)]: stored_model.read_array(x, "loadings").values for k, x in groups}
+        return cls(*parts, loadings)
 
     def _signal(self) -> xr.Variable:
         ratios = tucker_factors.signal(dict(enumerate(self._factors.values())), len(self._factors))

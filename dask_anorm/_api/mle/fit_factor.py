@@ -7,31 +7,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from dask_anorm._api.common.alignment import Dims, listing, resolve_keys
 from dask_anorm._api.common.data import as_data_array
-from dask_anorm._api.common.progress import Convergence
-from dask_anorm._api.mle import fit as fitting
-from dask_anorm._api.mle.existence import check_existence, explained
+from dask_anorm._api.mle.existence import check_existence
 from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.mle.result import Metadata
+from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
+from dask_anorm._api.mle.objective import Problem
+from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import Specification, specify
 from dask_anorm._api.model.structures import Factor
-from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
-from dask_anorm._inference.data_summary import hash_reduction, summarise_data
-from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError, typical_pass
-from dask_anorm._inference.mle import factor_likelihood, saved_states
+from dask_anorm._inference.data_summary import summarise_data
+from dask_anorm._inference.likelihood import Objective, typical_pass
+from dask_anorm._inference.mle import factor_likelihood
 from dask_anorm._inference.mle.lbfgs import State
-from dask_anorm._inference.mle.optimise import maximise
-from dask_anorm._io.checkpoints import Checkpoint
-from dask_anorm._io.paths.atomic_writes import check_beside
-from dask_anorm._io.paths.input_files import sources_of
 from dask_anorm._model import tucker_factors
-from dask_anorm._model.structures.factor import FactorCovariance
 
 
 def fit_factor(
@@ -84,6 +75,7 @@ def fit_factor(
 
     Examples
     --------
+    >>> import numpy as np
     >>> rng = np.random.default_rng(0)
     >>> pattern = np.outer(rng.normal(size=6), rng.normal(size=5))
     >>> y = rng.normal(size=(80, 1, 1)) * pattern + rng.normal(size=(80, 6, 5))
@@ -91,57 +83,32 @@ def fit_factor(
     >>> result.converged, result.loadings["dim_1"].shape, result.scores(y).shape
     (True, (6, 1), (80, 1, 1))
     """
-    fitting.check_options(tol, max_passes, "lbfgs")
-    options = RunOptions(memory_limit, scratch, storage_options)
+    settings = FitOptions(tol, max_passes, checkpoint=checkpoint)
+    options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec, axes = _specified(y, ranks, replicates, cov, mean, options)
     check_existence(spec)
-    inputs = sources_of(y, spec.y, spec.mean.known)
-    if checkpoint is not None:
-        check_beside(checkpoint, inputs, storage_options)
-    model, joint = spec.model, len(axes) > 1
+    inputs = checked_inputs(y, spec, settings, options)
+    model, joint, identity = spec.model, len(axes) > 1, {"method": "fit_factor"}
     typical = partial(factor_likelihood.typical_pass, ranks=axes) if joint else typical_pass
-    with (
-        spec.engine(partial(typical, model=model), options) as engine,
-        Convergence(progress, tol) as bar,
-    ):
+    with spec.engine(partial(typical, model=model), options) as engine:
         found = summarise_data(engine, model, fingerprint=checkpoint is not None)
         if found.missing:
             raise InputError(
                 f"The data holds {found.missing:,} NaN, and `fit_factor` needs every cell. Select "
                 "a complete part, or use `fit` with Factor(rank), which allows missing cells."
             )
-        known = spec.mean.known
-        centre = found.coefficients if known is None else spec.source(engine, known)
-        assert centre is not None
-        separable = Likelihood(engine, engine.data, model, centre)
-        objective: Objective = factor_likelihood.CoreLikelihood(separable) if joint else separable
-
-        state, saved = None, None
-        if checkpoint is not None:
-            digest = spec.identity()
-            if known is not None:
-                digest += f"-{engine.compute(hash_reduction(centre))[0]:016x}"
-            identity = {"data": f"{model.shape}-{found.fingerprint}", "model": digest}
-            saved = Checkpoint(checkpoint, identity | {"method": "fit_factor"}, storage_options)
-            if (arrays := saved.load()) is not None:
-                kinds = factor_likelihood.with_cores(model, axes) if joint else model
-                state = saved_states.from_arrays(arrays, kinds)
-        try:
-            if state is None and joint:
-                state = factor_likelihood.start(separable, axes)
-            steps = maximise(objective, model, state, tol, max_passes)
-            for state in steps:
-                if state.best is not None:
-                    factor_likelihood.check_noise(state.best.covariances)
-                if saved is not None:
-                    saved.save(saved_states.to_arrays(state, model))
-                bar.update(state.passes, *state.trace[-1])
-        except UnboundedError as error:
-            raise explained(error, spec) from None
-        assert state is not None
-        result = _result(spec, axes, engine, objective, state, tol, found.checksum)
+        problem = Problem(spec, engine, settings, found)
+        objective: Any = problem.likelihood()
+        if joint:
+            start = partial(factor_likelihood.start, objective, axes)
+            objective = factor_likelihood.CoreLikelihood(objective)
+            like = factor_likelihood.with_cores(model, axes)
+            state = iterate(problem, objective, identity, start, like)
+        else:
+            state = iterate(problem, objective, identity)
+        result = _result(problem, axes, objective, state)
     result._inputs = inputs
-    fitting.warn_of_doubts(result, state, max_passes)
+    warn_of_doubts(result, state, max_passes)
     return result
 
 
@@ -166,7 +133,7 @@ def _specified(
     if len(factors) > 1:
         noise = dict.fromkeys(factors, "diagonal")
     spec = specify(y, replicates, {**others, **noise}, mean, options)
-    names = {**spec.structures, **{dim: f"factor:{each.rank}" for dim, each in factors.items()}}
+    names = {**spec.structures, **{dim: each._label for dim, each in factors.items()}}
     axes = {k: int(factors[dim].rank) for k, dim in enumerate(spec.dims) if dim in factors}
     _check_core(spec, axes)
     return replace(spec, structures=names), axes
@@ -188,48 +155,18 @@ def _check_core(spec: Specification, ranks: Mapping[int, int]) -> None:
 
 
 def _result(
-    spec: Specification,
-    ranks: Mapping[int, int],
-    engine: Engine,
-    objective: Objective,
-    state: State,
-    tol: float,
-    checksum: str,
+    problem: Problem, ranks: Mapping[int, int], objective: Objective, state: State
 ) -> FactorFit:
     """What was fitted, as a separable model of the noise and the loadings beside it."""
-    best = state.best
-    assert best is not None
-    coefficients = None
-    if spec.mean.known is None:
-        coefficients = spec.coefficients(engine.export(objective.coefficients(best.covariances)))
-    covariances, n_params = list(best.covariances), spec.model.n_params
+    model, covariances = problem.spec.model, list[Any](state.optimum.covariances)
+    own = {"n_params": model.n_params, "n_missing": 0}
     if len(ranks) > 1:
-        n_params += tucker_factors.n_loadings(
-            [spec.model.shape[k] for k in ranks], list(ranks.values())
+        own["n_params"] += tucker_factors.n_loadings(
+            [model.shape[k] for k in ranks], [*ranks.values()]
         )
     else:
         only = covariances[min(ranks)]
-        assert isinstance(only, FactorCovariance)
         covariances[min(ranks)] = tucker_factors.CoreMode(only.noise_variances, only.loadings)
-    modes, level = spec.modes(tuple(covariances))
-    metadata = Metadata(
-        structures=[spec.structures[dim] for dim in modes],
-        replicates=[spec.y.dims.index(dim) for dim in spec.replicates],
-        scale=best.scale * level,
-        loglik=best.loglik,
-        n_params=n_params,
-        n_missing=0,
-        converged=state.converged(tol),
-        tol=float(tol),
-        method="lbfgs",
-        path=engine.layout.path,
-        checksum=checksum,
-    )
-    loglik, score = np.array(state.trace).T
-    history = xr.Dataset(
-        {"loglik": ("pass", loglik), "score": ("pass", score)},
-        {"pass": np.arange(1, state.passes + 1)},
-    )
     loadings = tucker_factors.identified_loadings(tucker_factors.core_modes(covariances))
-    by_dim = {spec.dims[axis]: each for axis, each in loadings.items()}
-    return FactorFit(metadata, modes, spec.mean, coefficients, history, by_dim)
+    by_dim = {problem.spec.dims[axis]: each for axis, each in loadings.items()}
+    return FactorFit(*estimates(problem, objective, state, tuple(covariances), own), by_dim)

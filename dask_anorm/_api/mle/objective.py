@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._api.common.alignment import listing
-from dask_anorm._api.common.solving import SolverOptions
+from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
@@ -33,28 +33,37 @@ from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.mle.lbfgs import Point
 from dask_anorm._model.model import Model
-from dask_anorm._model.structures.ar1 import AR1
-from dask_anorm._model.structures.covariance import Covariance
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Surveyed data on a running engine. `spec` lacks the labels that have no observed cell."""
+    """Summarised data on a running engine. `spec` lacks the labels that have no observed cell."""
 
     spec: Specification
     engine: Engine
+    settings: FitOptions
     found: DataSummary
-    holes: Holes | None  # None if the data is complete
-    left_out: int  # the cells of those labels
+    holes: Holes | None = None  # None if the data is complete
+    left_out: int = 0  # the cells of those labels
 
-    def likelihood(self, tol: float) -> Likelihood | ObservedLikelihood:
+    def likelihood(self) -> Likelihood | ObservedLikelihood:
         """The log-likelihood of the observed cells."""
         engine, model, known = self.engine, self.spec.model, self.known_mean()
         if self.holes is not None:
-            return ObservedLikelihood(engine, engine.data, model, self.holes, known, tol)
+            return ObservedLikelihood(
+                engine, engine.data, model, self.holes, known, self.settings.tol
+            )
         start = known or self.found.coefficients
         assert start is not None
         return Likelihood(engine, engine.data, model, start)
+
+    @property
+    def method(self) -> str:
+        """What a checkpoint must agree on. Other probes give another function."""
+        if self.holes is None or self.holes.method != "cg":
+            return self.settings.method
+        cg = self.holes.cg_settings
+        return f"{self.settings.method} with {cg.probes} probes from seed {cg.seed}"
 
     def known_mean(self) -> Source | None:
         """The mean, unless it is estimated."""
@@ -78,40 +87,29 @@ class Problem:
 
 
 @contextlib.contextmanager
-def opened(
-    spec: Specification,
-    options: RunOptions,
-    solver_options: SolverOptions,
-    tol: float,
-    fingerprint: bool = False,
-) -> Iterator[Problem]:
-    """Start an engine and survey the data; once more, if what that shows needs another engine."""
+def opened(spec: Specification, options: RunOptions, settings: FitOptions) -> Iterator[Problem]:
+    """Start an engine and summarise the data; again, if what that shows needs another engine."""
     cells, resident = spec.y.size, 0.0
     while True:
         model = spec.model
         engine = spec.engine(functools.partial(typical_pass, model=model), options, resident)
         with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
-            found, holes = summarise_data(engine, model, fingerprint), None
+            found, holes = summarise_data(engine, model, settings.checkpoint is not None), None
             if found.missing:
                 pattern = missing_pattern(engine, engine.data, model.covariances)
                 if any(len(pattern.empty(axis)) for axis in range(len(model.shape))):
                     spec = _without_empty_labels(spec, pattern)
                     continue
-                cg_settings = cg_settings_for_fit(
-                    found.missing, tol, solver_options.probes, solver_options.seed
+                cg = cg_settings_for_fit(
+                    found.missing, settings.tol, settings.probes, settings.seed
                 )
                 holes = find_holes(
-                    engine,
-                    engine.data,
-                    model.covariances,
-                    solver_options.solver,
-                    cg_settings,
-                    pattern,
+                    engine, engine.data, model.covariances, settings.solver, cg, pattern
                 )
                 if not resident and (resident := _crowding(engine, model, holes)):
                     continue
                 _warn_of_open_pairs(spec, engine, holes)
-            yield Problem(spec, engine, found, holes, cells - spec.y.size)
+            yield Problem(spec, engine, settings, found, holes, cells - spec.y.size)
             return
 
 
@@ -160,7 +158,8 @@ def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Speci
             stacklevel=5,
         )
         kept[dim] = positions = np.setdiff1d(np.arange(model.shape[axis]), empty)
-        covariances[axis] = _subset(covariances[axis], positions, axis in model.estimated)
+        each = covariances[axis]
+        covariances[axis] = (each.start_on if axis in model.estimated else each.subset)(positions)
         if axis in designs:
             designs[axis] = _checked_design(designs[axis][positions], dim)
         if dim not in y.indexes:  # so that the result still says which positions it has
@@ -177,15 +176,6 @@ def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Speci
     estimated = tuple(axis for axis in model.estimated if covariances[axis].size > 1)
     model = Model(tuple(covariances), estimated, None if model.designs is None else designs)
     return replace(spec, y=y.isel(kept), mean=form, model=model)
-
-
-def _subset(covariance: Covariance, positions: np.ndarray, estimated: bool) -> Covariance:
-    if estimated and isinstance(covariance, AR1):
-        times = covariance.times
-        if (np.diff(times) == 1).all() and (np.diff(positions) == 1).any():
-            # The steps stay whole, and a start just under 0 keeps a negative rho in range.
-            return AR1(len(positions), -1e-300, times[positions])
-    return covariance.subset(positions)
 
 
 def _checked_design(design: np.ndarray, dim: Any) -> np.ndarray:

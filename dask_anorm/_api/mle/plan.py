@@ -9,10 +9,11 @@ from typing import Any
 from dask.utils import format_bytes
 
 from dask_anorm._api.common.alignment import Dims
-from dask_anorm._api.common.fit_text import table
-from dask_anorm._api.common.solving import SolverOptions
+from dask_anorm._api.common.display import Described, Overview, table
 from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.objective import opened
+from dask_anorm._api.mle.options import FitOptions
+from dask_anorm._api.model.prior import resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.gibbs import setup
@@ -29,7 +30,7 @@ _SOLVERS = {
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
-class Plan:
+class Plan(Described):
     """How a fit would run, and what one pass over the data would cost.
 
     Attributes
@@ -70,10 +71,24 @@ class Plan:
     n_missing: int | None = None
     solver: str | None = None
 
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.common.display import to_html
-
-        return to_html(self)
+    def _overview(self) -> Overview:
+        memory = f"{format_bytes(self.memory)} of {format_bytes(self.memory_limit)}"
+        figures = [
+            ("staging", self.staging or "none", "Why the data is first copied to scratch space."),
+            ("threads", str(self.threads), "The tasks that run at once."),
+            ("memory", memory, "The arrays that one process holds at most, and may hold."),
+            ("scratch", format_bytes(self.scratch), "The most in scratch space at any time."),
+            ("tasks", f"{self.tasks:,} a pass", "Dask's tasks."),
+            ("read", f"{format_bytes(self.bytes_read)} a pass", "From the data and scratch space."),
+            ("written", f"{format_bytes(self.bytes_written)} a pass", "To scratch space."),
+            ("flops", f"{self.flops:.3g} a pass", "Floating-point operations."),
+        ]
+        stages = range(1, len(self.blocks) + 1)
+        dims = [["dim", *(f"block, stage {k}" if len(stages) > 1 else "block" for k in stages)]]
+        dims += [
+            [str(dim), *(f"{block[dim]:,}" for block in self.blocks)] for dim in self.blocks[0]
+        ]
+        return Overview(f"Plan: {self.path}", figures, dims)
 
     def __repr__(self) -> str:
         blocks = (" x ".join(map(str, block.values())) for block in self.blocks)
@@ -111,12 +126,12 @@ def plan(
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
-    **settings: Any,
+    **more: Any,
 ) -> Plan:
     """State how `fit` would run with the same arguments, without reading the data.
 
     With `survey`, it does read the data, to count the missing cells and name their solver.
-    The other `settings` of `fit`, such as `progress` and `tol`, do not change the plan.
+    The other arguments of `fit`, such as `progress` and `tol`, are checked but change nothing.
 
     Examples
     --------
@@ -125,13 +140,16 @@ def plan(
     >>> an.plan(da.ones((512, 512, 512), chunks=128), memory_limit="256MB").path
     'panels'
     """
-    if unknown := settings.keys() - inspect.signature(fit).parameters.keys():
+    if unknown := more.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
-    options = RunOptions(memory_limit, scratch, storage_options)
-    spec = specify(y, replicates, cov, mean, options)
-    solver_options, missing, holes = SolverOptions(solver), None, None
+    prior, progress = more.pop("prior", None), more.pop("progress", False)
+    settings = FitOptions(solver=solver, **more)
+    options = RunOptions(memory_limit, scratch, storage_options, progress)
+    spec, missing, holes = specify(y, replicates, cov, mean, options), None, None
+    if prior is not None:
+        resolve_prior(prior, spec)
     if survey:
-        with opened(spec, options, solver_options, tol=1e-6) as problem:
+        with opened(spec, options, settings) as problem:
             spec, engine, holes = problem.spec, problem.engine, problem.holes
             missing = problem.found.missing + problem.left_out
     else:

@@ -12,6 +12,7 @@ from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.likelihood import Objective
 from dask_anorm._inference.mle.posterior_mode import PosteriorDensity
 from dask_anorm._model.priors.joint import empirical_gamma
+from dask_anorm._model.structures import registry
 
 _FLAT = "Use kappa=0, or `sample_posterior`."
 
@@ -20,7 +21,7 @@ def check_prior(prior: Prior, spec: Specification) -> None:
     """Refuse what can be refused before the data is read."""
     resolve_prior(prior, spec)
     for dim in spec.mean.designs:
-        if prior.kappa and spec.structures[dim] != "identity":
+        if prior.kappa and not registry.is_identity(spec.structures[dim]):
             raise InputError(
                 "The posterior mode is not available for kappa > 0 with a design matrix along the "
                 f"correlated dim {dim!r}. {_FLAT}"

@@ -10,38 +10,52 @@ from collections.abc import Hashable
 import xarray as xr
 
 from dask_anorm._api.common.ownership import watched
-from dask_anorm._api.mle.result import AnyFit, Fit, Metadata
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.results import stored_model
+from dask_anorm._api.results.base import Result
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 
-KIND = "fit"
-VERSION = 1
+
+@dataclasses.dataclass(frozen=True)
+class Metadata:
+    """The plain values of a fit. They are stored by name, so a new one needs a default."""
+
+    structures: list[str]  # of each dim
+    replicates: list[int]  # axis numbers
+    scale: float
+    loglik: float
+    n_params: int
+    n_missing: int
+    converged: bool
+    tol: float
+    method: str
+    path: str
+    checksum: str  # of the data
+    n_left_out: int = 0  # the missing cells at labels that the fit does not have
+    solver: str | None = None
+    loglik_error: float = 0.0
+    balanced: bool = True  # the mask is constant along every dim that shares the mean
+    posterior_mode: bool = False
 
 
-def tree_of(fit: AnyFit) -> xr.DataTree:
-    """The content of a fit's store."""
-    return around(estimates(fit), fit)
-
-
-def around(root: xr.Dataset, fit: AnyFit) -> xr.DataTree:
+def around(root: xr.Dataset, fit: Result, history: xr.Dataset) -> xr.DataTree:
     """A root, with the groups from which the fit is rebuilt."""
-    groups = {"/": for_tree(root), "history": fit.history.rename({"pass": "_pass"})}
+    groups = {"/": for_tree(root), "history": history.rename({"pass": "_pass"})}
     groups |= stored_model.mode_groups(fit._modes) | stored_model.form_groups(fit._form, fit.dims)
     return xr.DataTree.from_dict(groups)
 
 
-def estimates(fit: AnyFit) -> xr.Dataset:
+def estimates(fit: Result, coefficients: xr.DataArray | None) -> xr.Dataset:
     """The root group."""
-    arrays = {"scale": xr.DataArray(fit._metadata.scale), "loglik": xr.DataArray(fit.loglik)}
+    arrays = {name: xr.DataArray(getattr(fit._metadata, name)) for name in ("scale", "loglik")}
     main = "coefficients" if fit._form.designs else "mean"
-    if fit._coefficients is not None:
-        arrays[main] = fit._coefficients
+    if coefficients is not None:
+        arrays[main] = coefficients
     own = {name for dim, mode in fit._modes.items() for name in (dim, *mode.coords)}
     for dim, mode in fit._modes.items():
-        if mode.covariance.name == "unstructured":
+        if mode.covariance.is_dense:
             arrays[f"cov_{dim}"] = _apart(mode.matrix(), own)
         for name, values in mode.parameters().items():
             factors = {each: unused_name(f"{dim}_factor", own) for each in values.dims[1:]}
@@ -61,11 +75,6 @@ def _apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
 def unused_name(name: str, taken: set[Hashable]) -> str:
     """`name`, with as many underscores as make it new."""
     return unused_name(f"{name}_", taken) if name in taken else name
-
-
-def read(tree: xr.DataTree) -> Fit:
-    """Rebuild a fit from its store."""
-    return Fit(*read_parts(tree))
 
 
 def read_parts(

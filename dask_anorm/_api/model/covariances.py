@@ -1,4 +1,4 @@
-"""A covariance together with the dim and the labels that it belongs to."""
+"""A covariance together with the dim and the labels that it belongs to, and mappings of them."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.alignment import listing, resolve_dim
+from dask_anorm._api.common.display import Described
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.arrays.coordinates import matrix_coords, twin_name
 from dask_anorm._model.structures.covariance import Covariance
@@ -49,6 +50,37 @@ class Mode:
         }
         labelled = any(self.dim in dims for dims, _ in named.values())
         return xr.Dataset(named, self.coords if labelled else None)
+
+    def describe(self) -> str:
+        """What is most worth knowing of the covariance."""
+        covariance = self.covariance
+        parts = [f"{name} {value:.4g}" for name, value in covariance.scalars().items()]
+        if covariance.is_dense and covariance.size > 1:
+            pairs = self.matrix(correlation=True).values[np.triu_indices(covariance.size, 1)]
+            parts.append(f"correlations {pairs.min():.2f} to {pairs.max():.2f}")
+        if covariance.has_own_variances:
+            variances = covariance.variances
+            parts.append(f"variances {variances.min():.3g} to {variances.max():.3g}")
+        return ", ".join(parts)
+
+
+class HasModes(Described):
+    """A result or a distribution: what has a covariance along each dim."""
+
+    _modes: dict[Hashable, Mode]
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dims of the data, or of one draw."""
+        return tuple(self._modes)
+
+    def _covariance(self, dim: Hashable) -> Covariance:
+        """The one covariance that stands for a dim."""
+        return self._modes[dim].covariance
+
+    def _entries(self, dim: Hashable, positions: np.ndarray) -> np.ndarray:
+        """A matrix that has the correlations among some positions."""
+        return self._covariance(dim).entries(positions[:, None], positions)
 
 
 class Matrices(Mapping[Hashable, xr.DataArray]):

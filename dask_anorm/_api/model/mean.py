@@ -17,7 +17,7 @@ from dask_anorm._api.common.alignment import (
 )
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.ownership import kept
-from dask_anorm._api.model.structures import rows_along
+from dask_anorm._api.model.operands import rows_along
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._engine.stored import as_source
@@ -181,3 +181,10 @@ def _design(given: Any, y: xr.DataArray, dim: Hashable) -> xr.DataArray:
         )
     design = xr.DataArray(values, along(y, dim), (dim, term_name(dim)))
     return design.assign_coords({term_name(dim): np.asarray(terms)})
+
+
+def describe_mean(mean: xr.DataArray) -> str:
+    """Its value, or what it varies over. Nothing is computed."""
+    if mean.chunks is None and not mean.ndim:
+        return f"{float(mean):.6g}"
+    return f"varies over ({', '.join(map(str, mean.dims))})" + ", lazy" * (mean.chunks is not None)

@@ -13,6 +13,7 @@ import xarray as xr
 from dask_anorm._api.common.alignment import listing, resolve_keys
 from dask_anorm._api.model import structures
 from dask_anorm._api.model.mean import known_mean
+from dask_anorm._api.model.operands import rows_along
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map, tucker
@@ -134,8 +135,7 @@ def prior_identity(prior: JointPrior) -> str:
     """A digest of all but M_0, for telling whether a store belongs to this prior."""
     digest = hashlib.sha256(repr([prior.kappa, prior.gamma, prior.hyperprior]).encode())
     for mode in prior.modes.values():
-        centre = getattr(mode, "matrix", getattr(mode, "squares", 1.0))
-        digest.update(np.append(mode.df, centre).astype(np.float32).data)
+        digest.update(np.append(mode.df, mode.squares).astype(np.float32).data)
     return digest.hexdigest()
 
 
@@ -151,7 +151,7 @@ def _by_axis(given: Any, argument: str, spec: Specification) -> dict[int, Any]:
 
 def _df(value: Any, axis: int, spec: Specification) -> float:
     covariance = spec.model.covariances[axis]
-    least = covariance.size - 1 if covariance.name == "unstructured" else 0
+    least = covariance.size - 1 if covariance.is_dense else 0
     if not _is_positive(value) or value <= least:
         raise InputError(
             f"df={value!r} is too few degrees of freedom for {spec.dims[axis]!r}: the prior would "
@@ -161,16 +161,16 @@ def _df(value: Any, axis: int, spec: Specification) -> float:
 
 
 def _centre(value: Any, axis: int, spec: Specification) -> np.ndarray:
-    dim, name = spec.dims[axis], spec.model.covariances[axis].name
+    dim, like = spec.dims[axis], spec.model.covariances[axis]
     what = f"The prior centre of {dim!r}"
-    if name == "unstructured":
+    if like.is_dense:
         try:
             return structures.known_covariance(value, spec.y, dim).dense()
         except InputError as error:
             raise InputError(f"{what} cannot be used. {error}") from error
-    if name not in ("diagonal", "factor"):
-        raise InputError(f"{what} has no use: under {name!r}, rho has a uniform prior. Drop it.")
-    variances = structures.rows_along(value, spec.y, dim, what, 1)
+    if not like.has_own_variances:
+        raise InputError(f"{what} has no use: {like.label!r} has one variance for all. Drop it.")
+    variances = rows_along(value, spec.y, dim, what, 1)
     if variances.min() <= 0:
         raise InputError(f"{what} must hold positive variances, but has {variances.min():g}.")
     return variances

@@ -23,6 +23,7 @@ from dask_anorm._engine.sources import Source
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._model.model import Covariances, Model
+from dask_anorm._model.structures import registry
 from dask_anorm._model.structures.covariance import Covariance
 
 _MATRICES_A_TASK = 3  # a whitener, a block's Gram matrix and the running sum
@@ -32,12 +33,17 @@ _MATRICES_A_TASK = 3  # a whitener, a block's Gram matrix and the running sum
 class Specification:
     """A model of one labelled array. The model's axes are `dims`, not those of `y`."""
 
-    y: xr.DataArray  # sorted along its AR(1) dims
+    y: xr.DataArray  # sorted along the dims that are times
     dims: tuple[Hashable, ...]  # independent ones first, so that a slab is contiguous
     replicates: tuple[Hashable, ...]
     structures: Mapping[Hashable, str]  # as summaries name them, in the order of `y`
     mean: MeanForm
     model: Model
+
+    @property
+    def independent(self) -> list[Hashable]:
+        """The replicates that have no covariance."""
+        return [dim for dim in self.replicates if registry.is_identity(self.structures[dim])]
 
     def engine(self, typical: Pass, options: RunOptions, resident: float = 0.0) -> Engine:
         """An engine for the data. Nothing is read until it is entered."""
@@ -86,9 +92,9 @@ class Specification:
         digest.update(repr([self.mean.kind(dim) for dim in self.dims]).encode())
         arrays = [design.values for design in self.mean.designs.values()]
         for axis, covariance in enumerate(self.model.covariances):
-            if axis in self.model.estimated and covariance.name != "ar1":  # which has its times
+            if axis in self.model.estimated and not covariance.follows_labels:
                 continue
-            if covariance.name == "unstructured":  # as given: its whitener depends on the BLAS
+            if covariance.is_dense:  # as given: its whitener depends on the BLAS
                 arrays.append(covariance.dense())
             else:
                 arrays += covariance.to_arrays().values()
@@ -103,26 +109,21 @@ def specify(
     """Check the arguments that describe a model. Reads no data."""
     y = as_data_array(y, storage_options=options.storage_options)
     shared = resolve_dims(y.dims, replicates, "replicates")
-    chosen: dict[Hashable, Any] = {d: "identity" if d in shared else "unstructured" for d in y.dims}
-    chosen |= resolve_keys(y.dims, cov, "cov")
+    chosen = structures.with_defaults(y.dims, shared, resolve_keys(y.dims, cov, "cov"))
     form = mean_form(mean, y, shared)
 
     # Unlabelled operands follow the order in which the data was given, so they are read first.
     covariances: dict[Hashable, Covariance] = {}
     for dim, structure in chosen.items():
-        if isinstance(structure, structures.Ready):
-            covariances[dim] = structure.covariance
-            continue
-        if not structures.is_estimated(structure):
-            covariances[dim] = structures.known_covariance(structure, y, dim)
-            continue
-        if structure == "ar1" and (order := time_order(y, dim)) is not None:
-            y, form = y.isel({dim: order}), _reordered(form, dim, order)
-        if structure == "unstructured":
-            _check_matrix_fits(dim, y.sizes[dim], options)
-        covariances[dim] = structures.starting_covariance(structure, y, dim)
+        kind = structure._kind
+        if structures.is_estimated(structure, dim):
+            if kind.ordered and (order := time_order(y, dim)) is not None:
+                y, form = y.isel({dim: order}), _reordered(form, dim, order)
+            if kind.holds_matrix:
+                check_matrix_fits(dim, y.sizes[dim], structure._label, options)
+        covariances[dim] = structures.DimLabels(y, dim).built(structure._build, kind.ordered)
 
-    names = {dim: _name(structure) for dim, structure in chosen.items()}
+    names = {dim: structure._label for dim, structure in chosen.items()}
     return assembled(y, shared, names, form, covariances)
 
 
@@ -134,22 +135,14 @@ def assembled(
     covariances: Mapping[Hashable, Covariance],
 ) -> Specification:
     """The specification with these checked parts, which are all in the order of `y`."""
-    dims = tuple(sorted(y.dims, key=lambda dim: covariances[dim].name != "identity"))
-    estimated = [d for d in dims if names[d] not in ("identity", "known") and y.sizes[d] > 1]
+    dims = tuple(sorted(y.dims, key=lambda dim: not covariances[dim].is_identity))
+    estimated = [d for d in dims if registry.is_estimated(names[d]) and y.sizes[d] > 1]
     model = Model(
         tuple(covariances[dim] for dim in dims),
         tuple(dims.index(dim) for dim in estimated),
         form.by_axis({dim: y.sizes[dim] for dim in dims}) if form.known is None else None,
     )
     return Specification(y, dims, replicates, names, form, model)
-
-
-def _name(structure: Any) -> str:
-    if isinstance(structure, structures.Factor):
-        return f"factor:{structure.rank}"
-    if isinstance(structure, structures.Ready):
-        return structure.name
-    return structure if isinstance(structure, str) else "known"
 
 
 def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
@@ -160,11 +153,12 @@ def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
     return MeanForm(known, form.constant, {d: ordered(x) for d, x in form.designs.items()})
 
 
-def _check_matrix_fits(dim: Hashable, size: int, options: RunOptions) -> None:
+def check_matrix_fits(dim: Hashable, size: int, label: str, options: RunOptions) -> None:
+    """Refuse a dim that is too long for a structure that holds its matrix."""
     room, need = available(options).task_bytes, _MATRICES_A_TASK * 8 * size**2
     if need > room:
         raise MemoryLimitError(
-            f"An unstructured covariance of {dim!r} is a {size:,} x {size:,} matrix. A task needs "
+            f"The {label} covariance of {dim!r} is a {size:,} x {size:,} matrix. A task needs "
             f"{format_bytes(need)} for it, but the memory limit leaves {format_bytes(room)}. "
             f"Raise memory_limit, or give {dim!r} a structure that needs no matrix: 'identity', "
             "'diagonal', 'ar1', 'exchangeable' or Factor(rank)."

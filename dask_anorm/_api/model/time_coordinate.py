@@ -1,4 +1,4 @@
-"""The labels of an AR(1) dim as times."""
+"""The labels of a dim as times, for a structure such as AR(1)."""
 
 import datetime
 from collections.abc import Hashable

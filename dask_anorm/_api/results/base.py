@@ -1,26 +1,49 @@
-"""What fits and posteriors have in common: the dims of their model, and their way to a store."""
+"""What fits and posteriors have in common: a model, and how it is shown and stored."""
 
 import os
-from collections.abc import Hashable, Mapping
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
-from dask_anorm._api.model.covariances import Mode
+import pandas as pd
+import xarray as xr
+
+from dask_anorm._api.common.display import table
+from dask_anorm._api.model.covariances import HasModes, Mode
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._io.zarr.stores import save_tree
+from dask_anorm._model.structures import registry
+
+SEPARABLE = (
+    "The covariance of two cells is the scale times a product of one term for each dim, which "
+    "depends only on their two labels along that dim."
+)
 
 
-class Result:
+@dataclass(frozen=True)
+class Diagnostics:
+    """An iteration has a `history` and its `tol`; chains have `draws` and their `summary`."""
+
+    history: xr.Dataset | None = None
+    tol: float = 0.0
+    draws: xr.Dataset | None = None
+    summary: Callable[[], pd.DataFrame] | None = None
+    cautions: tuple[str, ...] = ()
+
+
+class Result(HasModes):
     """A model of some data. Its `metadata` are the plain values that a store holds by name."""
+
+    _KIND: ClassVar[str]  # in stores and in JSON
+    _VERSION: ClassVar[int] = 1  # the newest of its format
+    _FIGURES: ClassVar[tuple[str, ...]]  # the attributes that its JSON has
 
     def __init__(self, metadata: Any, modes: Mapping[Hashable, Mode], form: MeanForm) -> None:
         self._metadata = metadata
         self._modes = dict(modes)  # of every dim of the data
         self._form = form.kept()
         self._inputs: list[str] = []  # the files behind the data, which `save` must spare
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        """The dims of the data."""
-        return tuple(self._modes)
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -50,16 +73,68 @@ class Result:
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         """Write one Zarr store, whole or not at all. `load` and plain xarray open it."""
-        from dask_anorm._api.load import save
+        save_tree(
+            self._to_tree(),
+            path,
+            kind=self._KIND,
+            version=self._VERSION,
+            overwrite=overwrite,
+            inputs=self._inputs,
+            storage_options=storage_options,
+        )
 
-        save(self, path, overwrite, storage_options)
+    @abstractmethod
+    def _to_tree(self) -> xr.DataTree:
+        """The content of its store, in the newest version of its format."""
 
-    def _repr_html_(self) -> str:
-        from dask_anorm._api.common.display import to_html
+    @classmethod
+    @abstractmethod
+    def _from_tree(cls, tree: xr.DataTree) -> Self:
+        """The inverse of `_to_tree`, for any version."""
 
-        return to_html(self)
+    @abstractmethod
+    def _text(self) -> str:
+        """What the command line prints."""
+
+    def _record(self) -> dict[str, Any]:
+        """What it prints as JSON. The keys are kept for ever."""
+        indexes = {dim: mode.coords.indexes.get(dim) for dim, mode in self._modes.items()}
+        names = (*self._FIGURES, "sizes", "replicates", "structures")
+        content = {"kind": self._KIND} | {name: getattr(self, name) for name in names}
+        return content | {"labels": {d: list(x) for d, x in indexes.items() if x is not None}}
+
+    def _recorded_estimates(self: Any) -> dict[str, Any]:
+        """Only an unstructured dim has a matrix."""
+        dense = [dim for dim in self.cov if self._is_free(dim)]
+        named = {d: {n: x.values for n, x in each.items()} for d, each in self.parameters.items()}
+        return {
+            "scale": self.scale,
+            "cov": {dim: self.cov[dim].values for dim in dense},
+            "corr": {dim: self.corr[dim].values for dim in dense},
+            "parameters": named,
+        }
+
+    @abstractmethod
+    def _diagnostics(self) -> Diagnostics:
+        """What shows whether the computation can be trusted."""
+
+    @abstractmethod
+    def _assumptions(self) -> str:
+        """The model, in a sentence or two for the report."""
+
+    def _brief(self, heading: str) -> str:
+        rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
+        return "\n".join([f"<{type(self).__name__}: {heading}>", *table(rows)])
+
+    def _is_free(self, dim: Hashable) -> bool:
+        """Whether a dim's covariance was left unstructured."""
+        kind = registry.structures().get(self.structures[dim])
+        return kind is not None and kind.is_dense
+
+    def _is_estimated(self, dim: Hashable) -> bool:
+        return registry.is_estimated(self.structures[dim]) and self.sizes[dim] > 1
 
     @property
     def _correlated(self) -> dict[Hashable, Mode]:
-        independent = [dim for dim in self.replicates if self.structures[dim] == "identity"]
+        independent = [d for d in self.replicates if registry.is_identity(self.structures[d])]
         return {dim: mode for dim, mode in self._modes.items() if dim not in independent}

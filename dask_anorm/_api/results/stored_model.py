@@ -9,8 +9,8 @@ import xarray as xr
 
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
-from dask_anorm._api.model.structures import STRUCTURES
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
+from dask_anorm._model.structures.registry import structures
 
 Fields = TypeVar("Fields")
 
@@ -42,7 +42,7 @@ def read_modes(tree: xr.DataTree) -> dict[Hashable, Mode]:
         group = own_dataset(tree[f"modes/{axis}"])
         arrays = {str(name)[1:]: each.values for name, each in group.data_vars.items()}
         dim, structure, size = (group.attrs[key] for key in ("dim", "structure", "size"))
-        modes[dim] = Mode(dim, STRUCTURES[structure].from_arrays(size, arrays), group.coords)
+        modes[dim] = Mode(dim, structures()[structure].from_arrays(size, arrays), group.coords)
     return modes
 
 

@@ -13,20 +13,14 @@ from tqdm.auto import tqdm
 from dask_anorm._api.common.alignment import aligned_with
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
 from dask_anorm._api.distribution.parameters import broadcast_over
-from dask_anorm._api.mle.factor_result import FactorFit
+from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.fit_factor import fit_factor
-from dask_anorm._api.mle.result import AnyFit
-from dask_anorm._api.model import structures
-from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._api.model.structures import Ready
+from dask_anorm._engine.expressions import Map, tucker
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, NoMLEError
-from dask_anorm._inference.mle.factor_likelihood import plus_core
-from dask_anorm._model.structures.ar1 import AR1
-from dask_anorm._model.structures.ar1_profile import Decay
-from dask_anorm._model.structures.covariance import Covariance
 
 _ENOUGH = 20  # draws as large as the observed one, after which the p-value is plainly not small
 _LOGLIK_ERROR = 1e-4  # that a refit may leave
@@ -47,7 +41,6 @@ def bootstrap(
     draws: int,
     seed: int,
     options: RunOptions,
-    progress: bool,
 ) -> Bootstrap:
     """Refit both models to draws from the small one, with the missing cells of `data`.
 
@@ -58,7 +51,7 @@ def bootstrap(
     # A score of s leaves about cells x s^2 / 4 of the log-likelihood.
     tol = math.sqrt(4 * _LOGLIK_ERROR / small.n_observed)
     refits = [_refitter(each, max(tol, each._metadata.tol), options) for each in (small, large)]
-    with tqdm(total=draws, desc="bootstrap", disable=not progress, file=sys.stderr) as bar:
+    with tqdm(total=draws, desc="bootstrap", disable=not options.progress, file=sys.stderr) as bar:
         for draw in range(1, draws + 1):
             y = simulate(small, seed, draw, options)
             if data is not None:
@@ -84,12 +77,7 @@ def _ratio(refits: list[Any], y: xr.DataArray) -> float | None:
 
 def simulate(fitted: AnyFit, seed: int, draw: int, options: RunOptions) -> xr.DataArray:
     """An array like the fitted data, replicates and all. It is lazy if it is large."""
-    dims, shape = fitted.dims, tuple(fitted.sizes.values())
-    expr: ArrayExpr = Noise(shape, seed, (draw, 0))
-    if isinstance(fitted, FactorFit):
-        loadings = {dims.index(d): m.loadings / m.noise for d, m in fitted._factors.items()}
-        latent = Noise(tuple((fitted.sizes | fitted.ranks).values()), seed, (draw, 1))
-        expr = Map(partial(plus_core, loadings, 1.0), expr, latent, located=True, fresh=True)
+    dims, expr = fitted.dims, fitted._standard_draw(seed, draw)
     expr = tucker(expr, dict(enumerate(m.covariance.square_root for m in fitted._modes.values())))
     centre = as_source(broadcast_over(fitted.mean, dims))
     expr = Map(partial(_shifted, math.sqrt(fitted._metadata.scale)), expr, centre, fresh=True)
@@ -103,14 +91,14 @@ def _shifted(std: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
 
 def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:
     """The function that fits the same model to other data."""
-    form, ranks = fitted._form, fitted.ranks if isinstance(fitted, FactorFit) else {}
+    form, ranks = fitted._form, fitted._ranks
     mean: Any = form.known
     if mean is None:
         mean = {dim: form.designs.get(dim, form.kind(dim)) for dim in fitted.dims}
     cov = {
-        dim: _structure(name, fitted._modes[dim].covariance)
+        dim: Ready(name, each.initial() if fitted._is_estimated(dim) else each)
         for dim, name in fitted.structures.items()
-        if dim not in ranks
+        if dim not in ranks and (each := fitted._covariance(dim))
     }
     return partial(
         partial(fit_factor, ranks=ranks) if ranks else fit,
@@ -122,14 +110,3 @@ def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:
         scratch=options.scratch,
         storage_options=options.storage_options,
     )
-
-
-def _structure(name: str, covariance: Covariance) -> Any:
-    """The entry of `cov` that gave a dim's covariance."""
-    if name.startswith("factor:"):
-        return structures.Factor(int(name.removeprefix("factor:")))
-    if name == "known":
-        return structures.Ready(name, covariance)
-    if isinstance(covariance, AR1):  # where labels were left out, the rest do not give its steps
-        return structures.Ready(name, covariance.with_decay(Decay.of(0.0)))
-    return name

@@ -1,13 +1,13 @@
 """When a likelihood ratio may be referred to the chi-squared distribution."""
 
+import itertools
 import math
 from collections.abc import Hashable
 
 from scipy import stats
 
-from dask_anorm._api.mle.result import AnyFit
+from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.selection.nesting import joint_dims
-from dask_anorm._model.structures.ar1 import AR1
 
 _LEVEL = 0.05
 _WORST_SIZE = 0.065  # at that level, by a forecast that errs on the high side
@@ -22,13 +22,11 @@ def statistic_error(small: AnyFit, large: AnyFit) -> float:
 def objection(small: AnyFit, large: AnyFit) -> str | None:
     """Why the chi-squared limit should not be trusted for these nested fits, if so."""
     changed = [dim for dim in large.dims if small.structures[dim] != large.structures[dim]]
-    factors = any("factor" in fit.structures[dim] for fit in (small, large) for dim in changed)
-    if factors or joint_dims(small) != joint_dims(large):
+    if joint_dims(small) != joint_dims(large):
         return "the number of factors is tested"
-    for dim in changed:
-        covariance = large._modes[dim].covariance
-        if isinstance(covariance, AR1) and not covariance.steps.signed:
-            return "rho cannot be negative with uneven steps"
+    for fit, dim in itertools.product((small, large), changed):
+        if fit._is_estimated(dim) and (reason := fit._covariance(dim).irregularity(fit is large)):
+            return reason
     if small._boundaries() or large._boundaries():
         return "an estimate is at a boundary"
     if statistic_error(small, large) ** 2 > _WORST_NOISE * 2 * (large.n_params - small.n_params):
@@ -49,23 +47,9 @@ def _forecast_size(small: AnyFit, large: AnyFit, changed: list[Hashable]) -> flo
     columns = {dim: _columns(large, dim) for dim in large.dims}
     taken = math.prod(columns.values()) / cells
     inflation, shift = taken, 0.0
-    for dim, size in large.sizes.items():
-        name, _, rank = large.structures[dim].partition(":")
-        if name in ("identity", "known") or size == 1:
-            continue
-        fibres = cells / size
-        # The share of the variance that the mean takes from the directions of its design.
-        share = taken * size / columns[dim] if 0 < columns[dim] < size else 0.0
-        distortion = fibres * columns[dim] * share**2 / 2
-        if isinstance(covariance := large._modes[dim].covariance, AR1):
-            memory = (1 + abs(covariance.rho)) / (1 - abs(covariance.rho))
-            inflation += 2 * memory / cells + (memory * taken if share else 0.0)
-            distortion = cells * taken**2 * memory if share else 0.0
-        else:
-            each = {"unstructured": size + 1, "factor": 2 * int(rank or 0) + 2}.get(name, 2)
-            inflation += each / fibres + share
-        if dim in changed:
-            shift += distortion
+    for dim in filter(large._is_estimated, large.dims):
+        growth, distortion = large._covariance(dim).small_sample_bias(cells, taken, columns[dim])
+        inflation, shift = inflation + growth, shift + distortion * (dim in changed)
     if inflation >= 1:
         return 1.0
     return float(stats.ncx2.sf(stats.chi2.isf(_LEVEL, df) * (1 - inflation), df, shift))

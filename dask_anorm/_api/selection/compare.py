@@ -11,14 +11,13 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from dask_anorm._api.distribution.simulation import whole_seed
-from dask_anorm._api.mle.factor_result import FactorFit, with_dims_of
-from dask_anorm._api.mle.result import AnyFit
+from dask_anorm._api.common.checks import whole_number, whole_seed
+from dask_anorm._api.mle.any_fit import AnyFit
+from dask_anorm._api.mle.factor_result import with_dims_of
 from dask_anorm._api.selection import bootstrap as resampling
 from dask_anorm._api.selection import chi_squared, nesting
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._model.structures import checks
 
 _CHEAP_REFITS = 2**25  # cells times passes: under a second for a draw's two fits
 _NO_TEST = {
@@ -95,10 +94,8 @@ def compare(
         raise InputError(
             f"bootstrap is True, False or None, not {bootstrap!r}. Count with `draws`."
         )
-    draws, options = (
-        checks.count(draws, "draws"),
-        RunOptions(memory_limit, scratch, storage_options),
-    )
+    draws = whole_number(draws, "draws", 1)
+    options = RunOptions(memory_limit, scratch, storage_options, progress)
     first = next(iter(named.values()))
     if data is not None:
         data = _as_fitted(first, with_dims_of(first, data, storage_options))
@@ -108,7 +105,6 @@ def compare(
         draws=draws,
         seed=whole_seed(seed),
         options=options,
-        progress=progress,
     )
     rows = []
     for each in named.values():
@@ -169,10 +165,9 @@ def _as_fitted(fitted: AnyFit, data: xr.DataArray) -> xr.DataArray:
 
 
 def _held_out(fitted: AnyFit, y: Any, options: RunOptions) -> float:
-    model = fitted if isinstance(fitted, FactorFit) else fitted._separable
     data = with_dims_of(fitted, y, options.storage_options)
     try:
-        values = model.logpdf(data, memory_limit=options.memory_limit, scratch=options.scratch)
+        values = fitted._logpdf(data, memory_limit=options.memory_limit, scratch=options.scratch)
         return float(values.sum(skipna=False) if isinstance(values, xr.DataArray) else values)
     except InputError as error:
         raise InputError(

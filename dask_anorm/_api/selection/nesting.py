@@ -7,10 +7,12 @@ import xarray as xr
 
 from dask_anorm._api.common.alignment import aligned, listing
 from dask_anorm._api.distribution.parameters import numbered
-from dask_anorm._api.mle.factor_result import FactorFit
-from dask_anorm._api.mle.result import AnyFit
+from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._errors import InputError
+from dask_anorm._model.structures import registry
 from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.identity import Identity
 
 _ROUNDING = 1e-9
 
@@ -31,7 +33,7 @@ def difference_in_data(first: AnyFit, second: AnyFit) -> str | None:
 
 def joint_dims(fit: AnyFit) -> set[Hashable]:
     """The dims over which a fit's covariance is not separable."""
-    return set(fit.ranks) if isinstance(fit, FactorFit) and len(fit.ranks) > 1 else set()
+    return set(fit._ranks) if len(fit._ranks) > 1 else set()
 
 
 def is_nested(small: AnyFit, large: AnyFit) -> bool:
@@ -41,7 +43,7 @@ def is_nested(small: AnyFit, large: AnyFit) -> bool:
         return False
     for dim in small.dims:
         if dim in outer - inner:  # without its factors, the large model is diagonal here
-            within = _is_diagonal(small, dim)
+            within = _structure(small, dim).is_diagonal
         else:
             within = _covariance_within(small, large, dim)
         if not within:
@@ -58,15 +60,13 @@ def _order(fit: AnyFit, like: AnyFit, dim: Hashable) -> np.ndarray:
     return aligned(_positions(fit, dim), dim, _positions(like, dim), dim, "One fit").values
 
 
-def _family(fit: AnyFit, dim: Hashable) -> tuple[str, int]:
-    """The name of the least structure that is seen to hold a dim's covariance, and its rank."""
-    name, _, rank = fit.structures[dim].partition(":")
-    if name != "known":
-        return name, int(rank or 0)
-    covariance = fit._modes[dim].covariance
-    if not _is_diagonal_matrix(covariance):
-        return covariance.name, getattr(covariance, "rank", 0)
-    return ("identity" if np.ptp(covariance.variances) < _ROUNDING else "diagonal"), 0
+def _structure(fit: AnyFit, dim: Hashable) -> Covariance:
+    """A covariance of the least structure that is seen to hold that of a dim."""
+    covariance = fit._covariance(dim)
+    if fit._is_estimated(dim) or not _is_diagonal_matrix(covariance):
+        return covariance
+    variances = covariance.variances
+    return Identity(covariance.size) if np.ptp(variances) < _ROUNDING else Diagonal(variances)
 
 
 def _precision_times(covariance: Covariance, vector: np.ndarray) -> np.ndarray:
@@ -88,28 +88,18 @@ def _is_diagonal_matrix(covariance: Covariance) -> bool:
     return _agree(probe, std * _precision_times(covariance, std * probe))
 
 
-def _is_diagonal(fit: AnyFit, dim: Hashable) -> bool:
-    return _family(fit, dim)[0] in ("identity", "diagonal")
-
-
 def _covariance_within(small: AnyFit, large: AnyFit, dim: Hashable) -> bool:
     if small.sizes[dim] == 1:
         return True
-    if large.structures[dim] == "known":
-        if small.structures[dim] not in ("known", "identity"):
+    if registry.is_known(large.structures[dim]):
+        if small._is_estimated(dim):
             return False
         probe, order = _probe(small.sizes[dim]), _order(small, large, dim)
         return _agree(
             _precision_times(small._modes[dim].covariance, probe)[order],
             _precision_times(large._modes[dim].covariance, probe[order]),
         )
-    (inner, inner_rank), (outer, outer_rank) = _family(small, dim), _family(large, dim)
-    return (
-        inner == "identity"
-        or outer == "unstructured"
-        or (inner, outer) == ("diagonal", "factor")
-        or (inner == outer and inner_rank <= outer_rank)
-    )
+    return large._covariance(dim).contains(_structure(small, dim))
 
 
 def _basis(fit: AnyFit, dim: Hashable) -> np.ndarray | None:

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.alignment import Dims, listing, resolve_dims, resolve_keys
+from dask_anorm._api.common.checks import whole_number, whole_seed
 from dask_anorm._api.common.data import as_data_array
-from dask_anorm._api.distribution.simulation import whole_seed
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.resources import RunOptions
@@ -19,7 +19,6 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference import separability
 from dask_anorm._inference.data_summary import summarise_data
 from dask_anorm._model.model import Model
-from dask_anorm._model.structures import checks
 from dask_anorm._model.structures.identity import Identity
 
 _COMPONENTS = {2: 6, 3: 4, 4: 3}  # by the number of dims, for a projection of under 100 cells
@@ -107,7 +106,7 @@ def separability_test(
     options = RunOptions(memory_limit, scratch, storage_options)
     y = as_data_array(y, storage_options=storage_options)
     shared = resolve_dims(y.dims, replicates, "replicates")
-    draws, seed = checks.count(draws, "draws"), whole_seed(seed)
+    draws, seed = whole_number(draws, "draws", 1), whole_seed(seed)
     if not shared:
         raise InputError("A test of separability needs independent replicates. Name their dim.")
     split = max(shared, key=y.sizes.__getitem__)
@@ -153,7 +152,9 @@ def _counts(
     if wrong := [dim for dim in given if dim in shared]:
         raise InputError(f"`components` names {listing(wrong)}, which is a replicate dim. Drop it.")
     counts = {
-        dim: min(checks.count(given.get(dim, default), f"The components of {dim!r}"), y.sizes[dim])
+        dim: min(
+            whole_number(given.get(dim, default), f"The components of {dim!r}", 1), y.sizes[dim]
+        )
         for dim in dims
     }
     if sum(count > 1 for count in counts.values()) < 2:

@@ -49,6 +49,8 @@ class Quantities:
         The name of the mean's coefficients, or None if it is known.
     latent
         Those of the state's latent arrays that are results.
+    loadings
+        The quantities that are known only up to a rotation of their columns.
     kept, thinned
         The quantities of which all draws, or the thinned ones, are wanted. All are averaged.
     """
@@ -60,6 +62,7 @@ class Quantities:
     random_gamma: bool
     mean: str | None
     latent: tuple[str, ...] = ()
+    loadings: frozenset[str] = frozenset()
     kept: frozenset[str] = frozenset()
     thinned: frozenset[str] = frozenset()
 
@@ -72,7 +75,7 @@ class Quantities:
         for axis in self.estimated:
             dim, covariance = self.names[axis], state.covariances[axis]
             values[f"trace_{dim}"] = state.scales[axis] * covariance.size
-            if covariance.name == "unstructured":
+            if covariance.is_dense:
                 values[f"cov_{dim}"] = matrix = covariance.dense()
                 inverse = matrix.diagonal() ** -0.5
                 values[f"corr_{dim}"] = matrix * inverse * inverse[:, None]
@@ -84,6 +87,13 @@ class Quantities:
         """The quantities that may be as large as the data. The mean is a `Source`."""
         mean = {} if self.mean is None else {self.mean: state.coefficients}
         return mean | {name: state.latent[name] for name in self.latent}
+
+    def added(self, name: str, total: Any, value: Any) -> Any:
+        """A sum of draws with one more. Loadings are first turned to agree with those so far."""
+        if name in self.loadings:
+            left, _, right = np.linalg.svd(value.T @ total)
+            value = value @ (left @ right)
+        return total + value
 
 
 @dataclass(frozen=True)
@@ -113,19 +123,12 @@ def advance(
             continue
         arrays, exprs = quantities.arrays(state), quantities.exprs(engine, state)
         for name, value in arrays.items():
-            sums[name] = _added(name, sums[name], value) if before else value
+            sums[name] = quantities.added(name, sums[name], value) if before else value
         field_sums = _sums(engine, field_sums, exprs)
         wanted = quantities.kept | (set() if before % schedule.stride else quantities.thinned)
         for name in wanted:
             draws[name].append(arrays[name] if name in arrays else exprs[name])
     return Chain(state, sums, field_sums), dict(draws)
-
-
-def _added(name: str, total: Any, value: Any) -> Any:
-    if name.startswith("loadings_"):  # known only up to a rotation, so turn them to those so far
-        left, _, right = np.linalg.svd(value.T @ total)
-        value = value @ (left @ right)
-    return total + value
 
 
 def _sums(
@@ -143,11 +146,14 @@ def _sums(
     return sums
 
 
-def averages(chains: Sequence[Chain], draws: int) -> tuple[dict[str, Any], dict[str, ArrayExpr]]:
+def averages(
+    quantities: Quantities, chains: Sequence[Chain], draws: int
+) -> tuple[dict[str, Any], dict[str, ArrayExpr]]:
     """The means of the arrays and the fields over all chains, each of which has `draws`."""
     count, arrays = draws * len(chains), dict(chains[0].arrays)
+    added = quantities.added
     for chain in chains[1:]:
-        arrays = {name: _added(name, total, chain.arrays[name]) for name, total in arrays.items()}
+        arrays = {name: added(name, total, chain.arrays[name]) for name, total in arrays.items()}
     exprs: dict[str, ArrayExpr] = {
         name: Map(lambda *blocks: sum(blocks) / count, *(chain.exprs[name] for chain in chains))
         for name in chains[0].exprs

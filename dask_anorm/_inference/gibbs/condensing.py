@@ -38,15 +38,15 @@ def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
     engine, model = sampler.engine, sampler.model
     if not isinstance(sampler.observations, Complete) or 8 * model.n_coefficients > SHIPPED_BYTES:
         return None  # the mean has to be in this process too
-    if any(model.covariances[k].name == "factor" for k in model.estimated):
-        return None  # it draws scores for each fibre, even for one that is 0
+    if any(prior.draws_scores for prior in sampler.modes.values()):
+        return None  # for each fibre, even for one that is 0
     # The rows are sampled in this process, which may be much smaller than the cluster.
     here = local_resources(engine.options)
     room = min(engine.layout.budget.task_bytes, here.process_bytes)
     gain = _LEAST_GAIN * max(engine.resources.slots / here.slots, 1)
     cells, designs = math.prod(model.shape), model.designs
     for axis, covariance in enumerate(model.covariances):
-        if covariance.name != "identity" or (designs is not None and axis not in designs):
+        if not covariance.is_identity or (designs is not None and axis not in designs):
             continue
         columns = cells // covariance.size + (designs[axis].shape[1] if designs else 0)
         worth = cells >= _LEAST_CELLS and columns <= _COLUMNS_A_SWEEP * sweeps

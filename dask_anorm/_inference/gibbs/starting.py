@@ -9,10 +9,7 @@ from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.gibbs.whitened import Whitened
 from dask_anorm._model.model import Model
-from dask_anorm._model.priors.correlations import RhoPrior
 from dask_anorm._model.priors.joint import JointPrior
-
-_SLICE_STEPS = 25  # each goes about half of the way that is left
 
 
 def start(
@@ -48,7 +45,7 @@ def start(
         covariances, rng = list(model.covariances), state.generator(Purpose.START)
         for axis, mode in prior.modes.items():
             fibres, gamma = residuals.size / model.shape[axis], prior.gamma / share
-            for _ in range(_SLICE_STEPS if isinstance(mode, RhoPrior) else 1):
+            for _ in range(mode.steps_to_start):
                 covariances[axis] = mode.draw(
                     covariances[axis], scatters[axis], fibres, gamma, rng
                 )[0]

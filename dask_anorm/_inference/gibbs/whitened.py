@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,12 +14,10 @@ from dask_anorm._engine.sources import Noise, Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._kernels.operators import Gram, LowerTriangular, Operator
-from dask_anorm._model.priors.collapsed import CollapsedWishart
-from dask_anorm._model.priors.factors import FactorPrior, Scores
-from dask_anorm._model.priors.mode_prior import ModePrior, ScalePrior
+from dask_anorm._model.priors.factors import Scores
+from dask_anorm._model.priors.mode_prior import ModePrior
 from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.factor import FactorCovariance
-from dask_anorm._model.structures.unstructured import Unstructured
 
 Request = tuple[Node, Callable[[Any], Any]]  # a target, and what makes a scatter of its value
 
@@ -61,7 +59,7 @@ class Whitened:
             old, new = applied.get(axis), covariances[axis]
             if axis != but and old is not new:
                 operators[axis], applied[axis] = _change(old, new), new
-            elif axis == but and old is not None and not isinstance(old, Unstructured):
+            elif axis == but and old is not None and not old.is_dense:
                 operators[axis] = applied.pop(axis).square_root
         expr = tucker(self.expr, operators)
         if self.resident:
@@ -78,17 +76,17 @@ class Whitened:
         stream: tuple[int, ...],
     ) -> Request:
         """What `prior` needs for a draw, in units of `variance`."""
-        if isinstance(prior, ScalePrior):
+        if prior.statistic is None and not prior.draws_scores:
             return squared_norm(self.whiten(covariances)), lambda total: total / variance
-        expr, current = self.whiten(covariances, axis), covariances[axis]
-        if isinstance(prior, FactorPrior) and isinstance(current, FactorCovariance):
+        expr = self.whiten(covariances, axis)
+        if prior.statistic is None:
+            current = cast(FactorCovariance, covariances[axis])
             shape = (*expr.shape[:axis], current.rank, *expr.shape[axis + 1 :])
             sums = partial(Scores.under(current).sums, axis, math.sqrt(variance))
             noise, held = Noise(shape, seed, stream), 32 * current.loadings.size
             return Reduction(sums, expr, noise, whole=[axis], workspace=1, held_bytes=held), tuple
-        assert prior.statistic is not None
         summary, frame = Summary(expr, axis, prior.statistic), self._applied.get(axis)
-        if isinstance(frame, Unstructured):
+        if frame is not None:
             return summary, lambda gram: frame.cholesky @ (gram / variance) @ frame.cholesky.T
         return summary, lambda rows: rows / variance
 
@@ -110,7 +108,7 @@ class Whitened:
             shape=(*expr.shape[:axis], size, *expr.shape[axis + 1 :]),
         )
         frame, relative = np.eye(size), deviation.variance(scales) / variance
-        if isinstance(applied := self._applied.get(axis), Unstructured):
+        if (applied := self._applied.get(axis)) is not None:
             frame[:-1, :-1] = applied.cholesky
         return Summary(joined, axis, Gram(size)), lambda gram: (
             frame @ gram @ frame.T / variance,
@@ -121,8 +119,7 @@ class Whitened:
 def _change(old: Covariance | None, new: Covariance) -> Operator | None:
     if old is None:
         return new.whitener
-    assert isinstance(old, Unstructured)  # any other frame was undone for its own draw
-    assert isinstance(new, Unstructured)
+    assert old.is_dense  # any other frame was undone for its own draw
     return LowerTriangular(new.lower @ old.cholesky)
 
 
@@ -139,7 +136,7 @@ def scatter(
 ) -> tuple[Any, float, Any]:
     """In one pass: the scatter for the draw of one mode, its fibres, and the value of `also`."""
     arrays = [residuals]
-    if deviation is not None and isinstance(prior, CollapsedWishart):
+    if deviation is not None and prior.joins_mean:
         requests = [residuals.request_beside(deviation, axis, covariances, scales)]
     else:
         arrays += [deviation] if deviation is not None and axis in deviation.scaled else []

@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_anorm._inference.missing.cholesky import Factors, NearlySingularError, Side
 from dask_anorm._inference.missing.solver import Terms
-from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.estimated import Estimated
 
 _STACK_ENTRIES = 2**13  # or a share of the block, if that is more
 

@@ -7,12 +7,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.solver import SolverError, Terms, multiplied
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import log_det
-from dask_anorm._model.structures.covariance import Covariance, Estimated
-from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.estimated import Estimated
 
 _SHORT = 128  # a matrix of this size is cheaper to look up in than any formula
 _STACKED = 12  # up to this size, a call for each matrix costs more than its arithmetic
@@ -33,7 +32,7 @@ class NearlySingularError(SolverError):
 
 def has_two_sides(modes: Sequence[Covariance]) -> bool:
     """Whether the observed side may be used, for which every mode must be a matrix."""
-    return all(each.size <= _LONGEST_DENSE or each.name == "unstructured" for each in modes)
+    return all(each.size <= _LONGEST_DENSE or each.holds_matrix for each in modes)
 
 
 def smaller_side(holes: np.ndarray, modes: Sequence[Covariance]) -> np.ndarray:
@@ -51,12 +50,8 @@ class Side:
         self.operators = [Dense(each.dense()) if observed else each.precision for each in modes]
         self.tables = [each.dense() if observed else _precision_table(each) for each in modes]
         self.log_det = log_det(modes) if observed else 0.0  # det Sigma_oo = det Sigma det A
-        # A factor mode's formula for an entry cancels as a noise variance nears 0.
-        self.rounding = _EPSILON * math.prod(
-            float(np.max(each.variances / each.noise_variances))
-            for each, table in zip(modes, self.tables, strict=True)
-            if table is None and isinstance(each, FactorCovariance)
-        )
+        formulas = (each for each, table in zip(modes, self.tables, strict=True) if table is None)
+        self.rounding = _EPSILON * math.prod(each.cancellation for each in formulas)
 
     def entries(self, number: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """A stack (g, a, b) of one mode's entries, for stacks (g, a) and (g, b) of positions."""
@@ -180,7 +175,7 @@ def terms(
         elif side.observed:  # the conditional covariance is Sigma - Sigma_.o Sigma_oo^-1 Sigma_o.
             slices = sums["fibres"] * (math.prod(side.shape) // mode.size)
             explained = mode.summarise(table @ ((total + total.T) / 2) @ table)
-            found[axes[number]] = slices * expected_statistic(mode) - explained
+            found[axes[number]] = slices * mode.expected_statistic() - explained
         else:
             found[axes[number]] = mode.summarise((total + total.T) / 2)
     return found

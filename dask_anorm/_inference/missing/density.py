@@ -57,7 +57,7 @@ def _credits(solver: Solver, region: Region, scale: float) -> Any:
     credits: Any = math.log(2 * math.pi * scale)
     for axis in solver.others:
         each = solver.covariances[axis]
-        if each.name == "diagonal":
+        if each.is_diagonal and not each.is_identity:
             logs = np.log(each.variances[region[axis]])
             credits = credits + logs.reshape(-1, *[1] * (len(region) - axis - 1))
         else:

@@ -13,7 +13,7 @@ from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacke
 from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
 from dask_anorm._model.model import Covariances
-from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.estimated import Estimated
 
 WORKSPACE = 3.0
 WORTH_KEEPING = 200  # cells; a smaller mask is factored again rather than looked up
@@ -71,7 +71,8 @@ class Direct(Solver):
     def completed_with_terms(
         self, engine: Engine, residuals: ArrayExpr, estimates: Mapping[int, Estimated]
     ) -> tuple[ArrayExpr, Terms | Reduction]:
-        if any(self.covariances[axis].name == "ar1" for axis in self.others):
+        whiteners = (self.covariances[axis].whitener for axis in self.others)
+        if any(each and any(each.halo or ()) for each in whiteners):
             # Blocks then overlap, and a fibre's terms would be counted twice.
             apart = self.terms(engine, residuals, estimates)
             apart.held_bytes = 0  # the two take turns with one workspace

@@ -20,6 +20,7 @@ from dask_anorm._inference.missing.solver import CGSettings, Solver
 from dask_anorm._model.model import Covariances
 
 Choice = Literal["auto", "kronecker", "direct", "cg"]
+SOLVERS = get_args(Choice)
 
 _CHEAP_FLOPS = 2e10  # about a second, which is worth spending for an exact answer
 _TYPICAL_ITERATIONS = 100
@@ -63,14 +64,6 @@ class Holes:
         )
 
 
-def check_choice(solver: object) -> None:
-    """Refuse an unknown solver."""
-    if not isinstance(solver, str) or solver not in get_args(Choice):
-        raise InputError(
-            f"solver={solver!r} is not known. Choose from 'auto', 'kronecker', 'direct' and 'cg'."
-        )
-
-
 def cg_settings_for_fit(count: int, tol: float, probes: int | None, seed: int) -> CGSettings:
     """Enough for a score of `tol`. By default, the more holes there are, the fewer the probes."""
     probes = probes or min(max(math.ceil(_PROBED_HOLES / max(count, 1)), 1), 64)
@@ -79,7 +72,7 @@ def cg_settings_for_fit(count: int, tol: float, probes: int | None, seed: int) -
 
 def correlated_axes(covariances: Covariances) -> list[int]:
     """The axes along which cells tell of one another."""
-    return [k for k, each in enumerate(covariances) if each.name not in ("identity", "diagonal")]
+    return [k for k, each in enumerate(covariances) if not each.is_diagonal]
 
 
 def missing_pattern(engine: Engine, data: ArrayExpr, covariances: Covariances) -> MissingPattern:
@@ -97,7 +90,6 @@ def find_holes(
     pattern: MissingPattern | None = None,
 ) -> Holes:
     """Survey the NaN of `data` and choose a solver. Only the structures of `covariances` count."""
-    check_choice(solver)
     pattern = pattern or missing_pattern(engine, data, covariances)
     correlated = correlated_axes(covariances)
     coupled = tuple(axis for axis in correlated if axis in pattern.varying)

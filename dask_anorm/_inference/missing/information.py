@@ -8,12 +8,14 @@ information tr((I - H) X (I - H) X) in the observed cells, against tr(X X) in al
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dask_anorm._inference.missing.cholesky import Factors, added_up
-from dask_anorm._model.structures.covariance import Covariance, Estimated
+from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.unstructured import Unstructured
 
 _RIDGE = 1e-3  # of the complete information; some directions may have none of their own
@@ -26,13 +28,13 @@ Matrices = dict[int, np.ndarray]  # by the number of a coupled mode
 
 def scoring_flops(size: int, modes: Sequence[Covariance]) -> float:
     """About the work of one corrected step, for a factor of `size` cells of the coupled `modes`."""
-    cubes = sum(each.size**3 for each in modes if isinstance(each, Unstructured))
+    cubes = sum(each.size**3 for each in modes if each.is_dense)
     return _TYPICAL_ITERATIONS * (size**2 * (4.0 * size + 2000) + 10 * cubes)
 
 
 def scoring_bytes(size: int, modes: Sequence[Covariance]) -> int:
     """Its memory."""
-    squares = sum(each.size**2 for each in modes if isinstance(each, Unstructured))
+    squares = sum(each.size**2 for each in modes if each.is_dense)
     return 8 * (size**2 * (2 * len(modes) + 8) + 16 * squares)
 
 
@@ -50,9 +52,9 @@ def scored(
         for axis, step in steps.items()
     }
     modes = {
-        number: mode
+        number: cast(Unstructured, estimates[axis])
         for number, axis in enumerate(coupled)
-        if isinstance(mode := estimates.get(axis), Unstructured)
+        if axis in estimates and estimates[axis].is_dense
     }
     if modes:
         plain = {k: steps[coupled[k]].reshape(mode.size, -1) for k, mode in modes.items()}

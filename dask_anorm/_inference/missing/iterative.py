@@ -27,7 +27,7 @@ from dask_anorm._inference.missing.solver import (
 from dask_anorm._inference.missing.spaces import BlockSpace, FieldSpace, Space, System
 from dask_anorm._inference.scatter import scatters
 from dask_anorm._model.model import Covariances
-from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.identity import Identity
 
 WORKSPACE = 12.0

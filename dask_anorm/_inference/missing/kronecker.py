@@ -11,7 +11,7 @@ from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, multiplied
 from dask_anorm._model.model import Covariances
-from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.estimated import Estimated
 
 
 class Kronecker(Solver):

@@ -28,7 +28,6 @@ from dask_anorm._inference.likelihood import (
 )
 from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.coverage import Coverage
-from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.holes import Holes, missing_pattern
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
@@ -157,7 +156,7 @@ class ObservedLikelihood(Objective):
     def _estimate_directly(self, covariances: Covariances) -> None:
         """Each position of the free axes is whole or absent, and needs no other."""
         designed = self.model.designs or ()
-        weighted = any(covariances[axis].name != "identity" for axis in designed)
+        weighted = any(not covariances[axis].is_identity for axis in designed)
         moved = self._settled is None or means.depends_on_covariances(self.model)
         if weighted and moved and covariances is not self._settled:
             filled = Map(zero_filled, self.data)
@@ -222,15 +221,15 @@ class ObservedLikelihood(Objective):
         """What the conditional covariance adds to one mode's statistic."""
         if axis in self.holes.coupled:
             return terms[axis]
-        if mode.name == "diagonal":
+        if mode.is_diagonal:
             return self.holes.pattern.by_label[axis][:, None]
-        return self.holes.count / mode.size * expected_statistic(mode)
+        return self.holes.count / mode.size * mode.expected_statistic()
 
     def _uncoupled_log_det(self, covariances: Covariances) -> float:
         """What the other axes add to the conditional covariance's log-determinant."""
         return sum(
             float(self.holes.pattern.by_label[axis] @ np.log(each.variances))
-            if each.name == "diagonal"
+            if each.is_diagonal
             else each.log_det * (self.holes.count // each.size)
             for axis, each in enumerate(covariances)
             if axis not in self.holes.coupled

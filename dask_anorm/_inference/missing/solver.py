@@ -17,7 +17,7 @@ from dask_anorm._engine.sources import Noise
 from dask_anorm._errors import AnormError
 from dask_anorm._kernels.operators import Operator
 from dask_anorm._model.model import Covariances
-from dask_anorm._model.structures.covariance import Estimated
+from dask_anorm._model.structures.estimated import Estimated
 
 # Sums over the fibres: "log_det" of A, its "variance" if it is estimated or else its "rounding",
 # and for each estimated coupled axis the statistic that the conditional covariance adds.

@@ -104,6 +104,15 @@ class CoreLikelihood(Objective):
             )
         return Evaluation(loglik, loglik, scale, found)
 
+    def check(self, covariances: Covariances) -> None:
+        """Notice a likelihood that has kept rising as the factors take over a slice."""
+        for axis, shares in tucker_factors.noise_shares(
+            tucker_factors.core_modes(covariances)
+        ).items():
+            if shares.min() < _NO_NOISE:
+                positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
+                raise UnboundedError(axis, positions, "are fitted exactly by the factors")
+
     def _core(self, residuals: ArrayExpr, covariances: Covariances) -> ArrayExpr:
         """C. It takes a read of its own unless the data comes in blocks that hold all it needs."""
         modes = tucker_factors.core_modes(covariances)
@@ -128,7 +137,8 @@ def _core_pass(
     # (I + U L U')^-1/2 whitens the factor axes together, and the rest is separable.
     shrink = partial(plus_core, directions, (1 + ratios) ** -0.5 - 1)
     halfway = Map(shrink, scaled, small, located=True, fresh=True, workspace=1)
-    statistics = {axis: each.statistic for axis, each in model.estimates(others).items()}
+    estimates = model.estimates(covariances)
+    statistics = {axis: each.statistic for axis, each in estimates.items() if axis not in modes}
     return [total, *scatters(halfway, others, statistics).values()]
 
 
@@ -145,14 +155,6 @@ def typical_pass(data: ArrayExpr, model: Model, ranks: Mapping[int, int]) -> lis
     shape = [ranks.get(axis, size) for axis, size in enumerate(model.shape)]
     mean, small = (InMemory(np.broadcast_to(0.0, each)) for each in ([1] * len(shape), shape))
     return _core_pass(difference(data, mean), small, model, with_cores(model, ranks).covariances)
-
-
-def check_noise(covariances: Covariances) -> None:
-    """Notice a likelihood that has kept rising as the factors take over a slice."""
-    for axis, shares in tucker_factors.noise_shares(tucker_factors.core_modes(covariances)).items():
-        if shares.min() < _NO_NOISE:
-            positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
-            raise UnboundedError(axis, positions, "are fitted exactly by the factors")
 
 
 def plus_core(

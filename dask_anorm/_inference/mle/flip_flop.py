@@ -67,7 +67,7 @@ def approach(
 def _sweeps(working_copy: WorkingCopy, model: Model, start: Covariances) -> Iterator[_Sweep]:
     # A sweep forgets where its first mode was, so that one needs no product for extrapolating.
     first, *others = sorted(model.estimated, key=model.shape.__getitem__, reverse=True)
-    given = {k: each.lower for k, each in enumerate(start) if isinstance(each, Unstructured)}
+    given = {k: each.lower for k, each in enumerate(start) if each.is_dense}
     # A mode's whitener is what is still owed to the held array, times what has been applied.
     applied = {axis: np.eye(len(lower)) for axis, lower in given.items()}
     owed = {k: lower for k, lower in given.items() if not np.array_equal(lower, applied[k])}

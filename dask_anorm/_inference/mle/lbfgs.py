@@ -1,4 +1,4 @@
-"""Climbing the likelihood, one pass at a time: a state, and the step from one to the next.
+"""Maximising the likelihood, one pass at a time: a state, and the step from one to the next.
 
 Each pass gives every mode's best covariance with the others held fixed. Flip-flop takes one of
 those steps. The default takes them all at once, corrected by L-BFGS for how the modes interact,
@@ -16,7 +16,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Evaluation, UnboundedError
 from dask_anorm._inference.slice_variances import rescaled
 from dask_anorm._model.model import Covariances, Model
-from dask_anorm._model.structures.covariance import SingularScatterError, Update
+from dask_anorm._model.structures.estimated import SingularScatterError, Update
 
 Method = Literal["lbfgs", "flip-flop"]
 
@@ -36,7 +36,7 @@ class Point(NamedTuple):
     loglik: float
     scale: float
     score: float
-    gradient: np.ndarray  # the estimated axes' ascents, end to end
+    gradient: np.ndarray  # the estimated axes' gradients, end to end
     step: np.ndarray
     lengths: tuple[int, ...]  # of each axis' part
     in_float32: bool = False
@@ -65,6 +65,12 @@ class State:
     def passes(self) -> int:
         """The evaluations so far."""
         return len(self.trace)
+
+    @property
+    def optimum(self) -> Point:
+        """The best point of a state that has one."""
+        assert self.best is not None
+        return self.best
 
     @property
     def stalled(self) -> bool:

@@ -63,6 +63,8 @@ def maximise(
         if state.passes + 1 >= max_passes:  # too late to start again in other units
             evaluation = replace(evaluation, slice_variances=None)
         state = advance(state, evaluation, model, method)
+        if state.best is not None:
+            objective.check(state.best.covariances)
         yield state
 
 

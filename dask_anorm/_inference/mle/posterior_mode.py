@@ -27,7 +27,7 @@ from dask_anorm._inference.likelihood import (
 from dask_anorm._model.model import Covariances, Model, log_det
 from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.priors.mode_prior import ModePrior
-from dask_anorm._model.structures.covariance import Covariance, Estimated
+from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.identity import Identity
 from dask_anorm._model.structures.unstructured import Unstructured
 
@@ -47,18 +47,11 @@ class _MeanPrior(NamedTuple):
     scatters: Mapping[int, np.ndarray] = {}  # of B - B_0
 
 
-def _penalty(prior: ModePrior, covariance: Covariance, estimated: bool) -> _Penalty:
-    size, name = covariance.size, covariance.name
-    if not (estimated and isinstance(covariance, Estimated)):  # it only carries the scale
+def _penalty(prior: ModePrior, estimate: Estimated | None, size: int) -> _Penalty:
+    if estimate is None:  # it only carries the scale
         return _Penalty((prior.df + 2) / size, None, 1.0)
-    if name == "unstructured":
-        weight, scatter = prior.df + size + 1, covariance.summarise(prior.matrix)  # type: ignore[attr-defined]
-    else:
-        squares = np.broadcast_to(prior.squares, size)  # type: ignore[attr-defined]
-        share = 1 / size if name in ("ar1", "exchangeable") else 1.0  # one variance, or m
-        weight, positions = (prior.df + 2) * share, np.arange(size)
-        scatter = covariance.summarise_entries(positions, positions, squares * share)
-    return _Penalty(weight, scatter, covariance.quadratic(scatter))
+    weight, scatter = prior.pseudo_data(estimate)
+    return _Penalty(weight, scatter, estimate.quadratic(scatter))
 
 
 class PosteriorDensity(Objective):
@@ -98,9 +91,9 @@ class PosteriorDensity(Objective):
             )
         if not 0 <= found.scale < math.inf:
             return found
+        estimates = model.estimates(covariances)
         penalties = {
-            k: _penalty(mode, covariances[k], k in model.estimated)
-            for k, mode in prior.modes.items()
+            k: _penalty(mode, estimates.get(k), model.shape[k]) for k, mode in prior.modes.items()
         }
         mean_prior = self._mean_prior(covariances)
         logs, gamma, shrinkage = self._best_scales(cells * found.scale, penalties, mean_prior)
@@ -119,11 +112,11 @@ class PosteriorDensity(Objective):
             own_log_det = covariance.log_det if axis in model.estimated else 0.0
             cost += penalty.weight * (own_log_det + covariance.size * logs[axis])
             cost += weighted * penalty.rate
-            if axis in model.estimated and isinstance(covariance, Estimated):
+            if axis in estimates:
                 scatter = found.scatters[axis] * (ratio * math.prod(model.shape) / covariance.size)
                 scatter = scatter + (1 - ratio) * found.added.get(axis, 0.0)
                 scatter += weighted * penalty.scatter + kappa * mean_prior.scatters.get(axis, 0.0)
-                scatters[axis] = scatter * (covariance.size / covariance.quadratic(scatter))
+                scatters[axis] = scatter * (covariance.size / estimates[axis].quadratic(scatter))
         if prior.hyperprior is not None:
             cost += 2 * (prior.hyperprior[1] * gamma - self._gamma_power() * math.log(gamma))
         objective = loglik - cost / 2

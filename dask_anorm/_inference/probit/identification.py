@@ -18,13 +18,9 @@ from dask_anorm._inference.gibbs.state import State
 from dask_anorm._inference.probit.products import outer
 from dask_anorm._model.model import Model
 from dask_anorm._model.structures.covariance import Covariance
-from dask_anorm._model.structures.diagonal import Diagonal
-from dask_anorm._model.structures.factor import FactorCovariance
-from dask_anorm._model.structures.unstructured import Unstructured
 
 CUTS = "cut_points"  # among a state's extras
 LATENT = "latent"
-WITH_DEPENDENCE = ("unstructured", "factor")  # the structures that no one number describes
 
 
 @dataclass(frozen=True)
@@ -56,9 +52,7 @@ class Identification:
         constant = _constant(model)
         cuts = ordinal and (levels > 2 or constant is None)
         own = [k for k in model.estimated if k not in (model.designs or {})]
-        own = [
-            k for k in own if model.covariances[k].name in ("unstructured", "diagonal", "factor")
-        ]
+        own = [k for k in own if model.covariances[k].has_own_variances]
         return cls(model, cuts, constant, not known_unit, () if cuts or known_unit else tuple(own))
 
     def one(self, factor: float = 1.0) -> ArrayExpr:
@@ -70,7 +64,7 @@ class Identification:
         """A state whose covariances and cut points are on the standard scale."""
         covariances, variance = list(state.covariances), self._variance(state)
         for axis in self.variances:
-            covariances[axis] = _correlation(covariances[axis])
+            covariances[axis] = covariances[axis].correlation()
         first, cuts = min(state.scales), state.extras[CUTS] - self._origin(state)
         return replace(
             state,
@@ -108,14 +102,9 @@ def _constant(model: Model) -> dict[int, np.ndarray] | None:
     return vectors
 
 
-def _correlation(covariance: Covariance) -> Covariance:
-    inverses = covariance.variances**-0.5
-    if isinstance(covariance, Unstructured):
-        return Unstructured(covariance.lower / inverses)
-    if isinstance(covariance, FactorCovariance):
-        noise = covariance.noise_variances * inverses**2
-        return FactorCovariance(covariance.loadings * inverses[:, None], noise)
-    return Diagonal.start(covariance.size)
+def needs_dependence(covariance: Covariance) -> bool:
+    """Whether it has correlations that no one parameter describes."""
+    return not covariance.is_diagonal and not covariance.scalars()
 
 
 def dependence(covariance: Covariance) -> float:

@@ -51,7 +51,7 @@ class Latent:
         return {
             axis: each.precision_entries(np.arange(each.size), np.arange(each.size))
             for axis, each in enumerate(self.covariances)
-            if each.name != "identity"
+            if not each.is_identity
         }
 
     def stds(self, precisions: dict[int, np.ndarray]) -> ArrayExpr:

@@ -8,7 +8,7 @@ from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs.chains import Quantities
 from dask_anorm._inference.gibbs.state import State
-from dask_anorm._inference.probit.identification import WITH_DEPENDENCE, dependence
+from dask_anorm._inference.probit.identification import dependence, needs_dependence
 from dask_anorm._inference.probit.sweep import Thresholded
 
 
@@ -25,7 +25,7 @@ class StandardQuantities(Quantities):
             values |= {"scale": 1.0, "total_variance": float(self.cells)}
         for axis in self.estimated:
             del values[f"trace_{self.names[axis]}"]
-            if (covariance := state.covariances[axis]).name in WITH_DEPENDENCE:
+            if needs_dependence(covariance := state.covariances[axis]):
                 values[f"dependence_{self.names[axis]}"] = dependence(covariance)
         return values
 

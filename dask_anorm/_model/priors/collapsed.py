@@ -44,6 +44,8 @@ class CollapsedWishart(InverseWishart):
     theta it says nothing of the other two, and otherwise u - beta v has variance V + Var(theta).
     """
 
+    joins_mean = True
+
     def __init__(self, prior: InverseWishart, design: np.ndarray) -> None:
         vars(self).update(vars(prior))
         size, self._terms = design.shape
@@ -51,7 +53,7 @@ class CollapsedWishart(InverseWishart):
         # The same theta as in the prior of the mean, whose columns have mean square 1.
         basis[:, : self._terms] *= np.sign(upper.diagonal()) / math.sqrt(size)
         self._split = basis.T
-        self._split_matrix = basis.T @ self.matrix @ basis
+        self._split_matrix = basis.T @ self.squares @ basis
 
     def draw(
         self,

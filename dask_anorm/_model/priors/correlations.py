@@ -31,6 +31,7 @@ class RhoPrior(ModePrior[Correlation], Generic[Correlation]):
     """
 
     lost = 0  # entries of a fibre that the likelihood does not count
+    steps_to_start = 25  # each slice step goes about half of the way that is left
 
     def __init__(self, size: int, lowest: float, df: float | None) -> None:
         self.df = DEFAULT_DF if df is None else df
@@ -78,6 +79,10 @@ class AR1Prior(RhoPrior[AR1]):
         super().__init__(like.size, -1.0 if like.steps.signed else 0.0, df)
         self.statistic = Increments(like.ranks)
 
+    @classmethod
+    def of(cls, like: AR1, df: float | None, centre: np.ndarray | None) -> "AR1Prior":
+        return cls(like, df)
+
     def terms(self, current: AR1, scatter: np.ndarray) -> Terms:
         profile = Profile(current.steps, scatter)
 
@@ -96,7 +101,7 @@ class ExchangeablePrior(RhoPrior[Exchangeable]):
 
     statistic = MeanSquares()
 
-    def __init__(self, size: int, df: float | None = None) -> None:
+    def __init__(self, size: int, df: float | None = None, centre: None = None) -> None:
         super().__init__(size, -1 / (size - 1), df)
 
     def terms(self, current: Exchangeable, scatter: np.ndarray) -> Terms:

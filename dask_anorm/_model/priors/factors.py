@@ -45,6 +45,8 @@ class FactorPrior(ModePrior[FactorCovariance]):
     Then E tr(Sigma) = gamma. Its scatter is what `Scores.sums` adds up to.
     """
 
+    draws_scores = True
+
     def __init__(
         self, size: int, rank: int, df: float | None = None, centre: np.ndarray | None = None
     ) -> None:
@@ -52,6 +54,10 @@ class FactorPrior(ModePrior[FactorCovariance]):
         centre = np.ones(size) if centre is None else centre
         self.squares = centre * (weight(self.df) / (centre.sum() * (1 + rank)))
         self.shape = self.df * size / 2
+
+    @classmethod
+    def of(cls, like: FactorCovariance, df: float | None, centre: np.ndarray | None) -> ModePrior:
+        return cls(like.size, like.rank, df, centre)
 
     def rate(self, covariance: FactorCovariance) -> float:
         return float((self.squares / covariance.noise_variances).sum())

@@ -10,13 +10,14 @@ from scipy.special import multigammaln
 from dask_anorm._errors import InputError
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.priors.mode_prior import ModePrior, weight
+from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.unstructured import Unstructured
 
 
 class InverseWishart(ModePrior[Unstructured]):
-    """Sigma ~ inverse-Wishart with `df` degrees of freedom and scale matrix gamma x `matrix`.
+    """Sigma ~ inverse-Wishart with `df` degrees of freedom and scale matrix gamma x `squares`.
 
-    `matrix` is the paper's Sigma_0k: the centre, scaled so that E tr(Sigma) = gamma.
+    `squares` is the paper's Sigma_0k: the centre, scaled so that E tr(Sigma) = gamma.
     """
 
     def __init__(
@@ -24,17 +25,20 @@ class InverseWishart(ModePrior[Unstructured]):
     ) -> None:
         self.df = size + 2.0 if df is None else df
         centre = np.eye(size) if centre is None else centre
-        self.matrix = centre * (weight(self.df, size) / centre.trace())
+        self.squares = centre * (weight(self.df, size) / centre.trace())
         self.shape = self.df * size / 2
         self.statistic = Gram(size)
 
+    def pseudo_data(self, covariance: Estimated) -> tuple[float, np.ndarray]:
+        return self.df + covariance.size + 1, covariance.summarise(self.squares)
+
     def rate(self, covariance: Unstructured) -> float:
-        return float(np.vdot(covariance.lower @ self.matrix, covariance.lower))
+        return float(np.vdot(covariance.lower @ self.squares, covariance.lower))
 
     def log_density(self, covariance: Unstructured, scale: float, gamma: float) -> float:
         size = covariance.size
         log_det = covariance.log_det + size * math.log(scale)
-        normaliser = self.df / 2 * np.linalg.slogdet(gamma / 2 * self.matrix)[1]
+        normaliser = self.df / 2 * np.linalg.slogdet(gamma / 2 * self.squares)[1]
         normaliser -= multigammaln(self.df / 2, size)
         exponent = (self.df + size + 1) * log_det + gamma / scale * self.rate(covariance)
         return float(normaliser - exponent / 2)
@@ -47,7 +51,7 @@ class InverseWishart(ModePrior[Unstructured]):
         gamma: float,
         rng: np.random.Generator,
     ) -> tuple[Unstructured, float]:
-        lower = draw_whitener(gamma * self.matrix + scatter, self.df + fibres, rng)
+        lower = draw_whitener(gamma * self.squares + scatter, self.df + fibres, rng)
         return Unstructured(lower).normalised()
 
 

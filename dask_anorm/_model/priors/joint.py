@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dask_anorm._errors import InputError
 from dask_anorm._model.model import Covariances, Model
 from dask_anorm._model.priors.correlations import AR1Prior, ExchangeablePrior
 from dask_anorm._model.priors.factors import FactorPrior
@@ -17,6 +18,15 @@ from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.diagonal import Diagonal
 from dask_anorm._model.structures.exchangeable import Exchangeable
 from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.unstructured import Unstructured
+
+_PRIORS: dict[type[Covariance], type[ModePrior]] = {
+    Unstructured: InverseWishart,
+    Diagonal: VariancesPrior,
+    AR1: AR1Prior,
+    Exchangeable: ExchangeablePrior,
+    FactorCovariance: FactorPrior,
+}
 
 
 @dataclass(frozen=True)
@@ -63,15 +73,12 @@ def mode_priors(
 
 
 def _prior(like: Covariance, df: float | None, centre: np.ndarray | None) -> ModePrior:
-    if isinstance(like, AR1):
-        return AR1Prior(like, df)
-    if isinstance(like, Exchangeable):
-        return ExchangeablePrior(like.size, df)
-    if isinstance(like, Diagonal):
-        return VariancesPrior(like.size, df, centre)
-    if isinstance(like, FactorCovariance):
-        return FactorPrior(like.size, like.rank, df, centre)
-    return InverseWishart(like.size, df, centre)
+    if type(like) not in _PRIORS:
+        raise InputError(
+            f"The structure {like.label!r} has no prior, so it has no posterior and no posterior "
+            "mode. Use `fit` without a prior, or choose another structure."
+        )
+    return _PRIORS[type(like)].of(like, df, centre)
 
 
 def empirical_gamma(model: Model, residual_squares: float) -> float:

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.estimated import Estimated
 
 Structure = TypeVar("Structure", bound=Covariance)
 
@@ -27,6 +28,8 @@ class ModePrior(ABC, Generic[Structure]):
         The degrees of freedom, nu_0.
     shape
         For an inverse-Wishart, nu_0 m / 2.
+    squares
+        What gamma multiplies in the scale of each variance, or the whole scale matrix.
     statistic
         What a draw must know of the scatter, which is not whitened along this mode. None stands
         for the squared norm of the fully whitened array.
@@ -34,7 +37,23 @@ class ModePrior(ABC, Generic[Structure]):
 
     df: float
     shape: float
+    squares: Any = 1.0
     statistic: Statistic | None = None
+    draws_scores = False  # for each fibre, in place of a `statistic`
+    joins_mean = False  # its scatter is that of the fibres, each joined by the mean's deviation
+    steps_to_start = 1  # the draws that take a chain from anywhere to near the mode
+
+    @classmethod
+    def of(cls, like: Structure, df: float | None, centre: np.ndarray | None) -> "ModePrior":
+        """The prior of a covariance with the size and the structure of `like`."""
+        return cls(like.size, df, centre)  # type: ignore[call-arg]
+
+    def pseudo_data(self, covariance: Estimated) -> tuple[float, np.ndarray]:
+        """The fibres that the density counts as, and their scatter over gamma as its statistic."""
+        positions, size = np.arange(covariance.size), covariance.size
+        share = 1.0 if covariance.has_own_variances else 1 / size  # m variances, or one
+        squares = np.broadcast_to(self.squares, size) * share
+        return (self.df + 2) * share, covariance.summarise_entries(positions, positions, squares)
 
     @abstractmethod
     def rate(self, covariance: Structure) -> float:

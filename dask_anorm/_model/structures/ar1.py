@@ -12,8 +12,9 @@ from dask_anorm._kernels.banded import Banded, Increments, Recursion
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model.structures import checks
 from dask_anorm._model.structures.ar1_profile import Decay, Profile, Steps
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
+from dask_anorm._model.structures.covariance import Labels
 from dask_anorm._model.structures.diagonal import listed_diagonal
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.tridiagonal import Chain
 
 _NEAR_EDGE = 1e-4
@@ -50,6 +51,8 @@ class AR1(Chain, Estimated):
     """
 
     name = "ar1"
+    description = "The correlation is rho for neighbours, and decays geometrically with distance."
+    follows_labels = ordered = True
 
     def __init__(self, size: int, rho: float, times: ArrayLike | None = None) -> None:
         self.size = checks.count(size, "The size of an AR(1) covariance")
@@ -74,6 +77,26 @@ class AR1(Chain, Estimated):
     def start(cls, size: int, times: ArrayLike | None = None) -> Self:
         """The identity."""
         return cls(size, 0.0, times)
+
+    @classmethod
+    def for_dim(cls, labels: Labels) -> Self:
+        return cls.start(labels.size, labels.times())
+
+    def initial(self) -> Self:
+        return self.with_decay(Decay.of(0.0))
+
+    def start_on(self, positions: np.ndarray) -> Self:
+        if (np.diff(self.times) == 1).all() and (np.diff(positions) == 1).any():
+            # The steps stay whole, and a start just under 0 keeps a negative rho in range.
+            return type(self)(len(positions), -1e-300, self.times[positions])
+        return self.subset(positions)
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator) -> Self:
+        return cls(labels.size, round(random.uniform(0.3, 0.9), 2), labels.times())
+
+    def extended(self, labels: Labels) -> Self:
+        return type(self)(labels.size, self.rho, labels.times())
 
     def with_decay(self, decay: Decay) -> Self:
         """The same times, in the same order, with another rho."""
@@ -141,6 +164,26 @@ class AR1(Chain, Estimated):
     def parameters(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         return {"rho": ((), np.array(self.rho))}
 
+    def with_parameters(self, values: Mapping[str, np.ndarray]) -> Self:
+        return type(self)(self.size, float(values["rho"]), self.times)
+
+    def mean_over(self, draws: Mapping[str, np.ndarray], correlation: bool) -> np.ndarray:
+        lags, places = np.unique(np.abs(self.times - self.times[:, None]), return_inverse=True)
+        total = sum((rho**lags for rho in draws["rho"]), np.zeros(len(lags)))
+        return (total / len(draws["rho"]))[places].reshape(self.size, self.size)
+
+    def can_vanish(self, design: np.ndarray) -> bool:
+        return self.size == 2
+
+    def irregularity(self, is_alternative: bool) -> str | None:
+        one_sided = is_alternative and not self.steps.signed
+        return "rho cannot be negative with uneven steps" if one_sided else None
+
+    def small_sample_bias(self, cells: int, taken: float, columns: int) -> tuple[float, float]:
+        memory = (1 + abs(self.rho)) / (1 - abs(self.rho))
+        taken *= 0 < columns < self.size
+        return 2 * memory / cells + memory * taken, cells * taken**2 * memory
+
     def boundary(self) -> str | None:
         if 1 - abs(self.rho) < _NEAR_EDGE:
             return f"rho is near {1 if self.rho > 0 else -1}"
@@ -153,7 +196,7 @@ class AR1(Chain, Estimated):
         return Increments(self.ranks)
 
     def summarise(self, matrix: np.ndarray) -> np.ndarray:
-        order = np.arange(self.size) if self.ranks is None else np.argsort(self.ranks)
+        order = self._order()
         return self._summary(matrix[order, order], matrix[order[1:], order[:-1]])
 
     def summarise_entries(
@@ -162,6 +205,10 @@ class AR1(Chain, Estimated):
         rows, columns = self._ranked(rows), self._ranked(columns)
         below = listed_diagonal(self.size, rows, columns + 1, values)[1:]
         return self._summary(listed_diagonal(self.size, rows, columns, values), below)
+
+    def expected_statistic(self) -> np.ndarray:
+        order = self._order()
+        return self._summary(np.ones(self.size), self.entries(order[1:], order[:-1]))
 
     def _summary(self, diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
         increments = np.append(0.0, diagonal[1:] + diagonal[:-1] - 2 * below)

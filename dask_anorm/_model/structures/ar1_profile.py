@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from dask_anorm._model.structures.covariance import Update
+from dask_anorm._model.structures.estimated import Update
 
 LOG_ZERO = -1e100  # stands for log 0, so that rho^0 = exp(0 log rho) is 1 for every rho
 _LOWEST, _HIGHEST = -10.0, 14.0  # correlations of -1 + 4e-9 and 1 - 1e-12

@@ -2,78 +2,81 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg.lapack import dtrtri
 
-from dask_anorm._kernels.operators import Operator, Statistic
-
-
-class Update(NamedTuple):
-    """How to improve one covariance with the others held fixed, in its own coordinates.
-
-    The objective is -(log det Sigma + tr(Sigma^-1 S)) / m for the normalised scatter S, which
-    is twice the log-likelihood of a cell, with the overall scale left to the caller.
-    """
-
-    gradient: np.ndarray  # of the objective
-    step: np.ndarray  # to the best covariance for this scatter, or towards it; never downhill
-    score: float  # what `tol` bounds: zero at the optimum, and free of the data's units
+from dask_anorm._kernels.operators import Dense, LowerTriangular, Operator
 
 
-class SingularScatterError(Exception):
-    """The scatter of a mode is singular, because of the slices at `positions`."""
+class Labels(Protocol):
+    """What a structure may know of its dim."""
 
-    def __init__(self, positions: list[int], reason: str) -> None:
-        super().__init__(positions, reason)
-        self.positions = positions
-        self.reason = reason  # completes "the slices at these labels ...", such as "are constant"
+    @property
+    def size(self) -> int:
+        """The number of labels."""
+
+    def times(self) -> np.ndarray | None:
+        """The labels of an `ordered` structure in units of their median step; None if even."""
+
+
+class Conditional(NamedTuple):
+    """The entries b given the entries a (Proposition 3.2 of Hoff, 2011)."""
+
+    covariance: "Covariance"  # times `scale`, it is Sigma_bb - Sigma_ba Sigma_aa^-1 Sigma_ab
+    scale: float = 1.0
+    regression: Operator | None = None  # Sigma_ba Sigma_aa^-1, or None if that is zero
+    used: np.ndarray | None = None  # the columns of it that `regression` keeps, if not all
 
 
 class Covariance(ABC):
     """One mode's m x m covariance Sigma: a structure with values. Instances never change.
 
-    The scale of Sigma is arbitrary, since only the product over the modes is identified.
-    A "scatter" is what `statistic` gives for the residuals whitened along every other mode.
+    The algebra is dense unless a structure overrides it. The scale of Sigma is arbitrary, since
+    only the product over the modes is identified.
     """
 
-    name: ClassVar[str]
+    name: ClassVar[str]  # in stores, in `cov` and on the command line
+    description: ClassVar[str] = ""  # a sentence for the report
     size: int
 
+    is_word: ClassVar[bool] = True  # its name is enough for `cov`, with no options
+    is_identity: ClassVar[bool] = False
+    is_diagonal: ClassVar[bool] = False
+    is_dense: ClassVar[bool] = False  # any positive definite matrix
+    is_linear: ClassVar[bool] = False  # in its `parameters`
+    holds_matrix: ClassVar[bool] = False  # so its dim must be short
+    has_own_variances: bool = False  # one for each label
+    follows_labels: ClassVar[bool] = False  # it depends on their values
+    ordered: ClassVar[bool] = False  # they are times, by which its dim is sorted
+
+    @classmethod
+    def for_dim(cls, labels: Labels) -> Self:
+        """The value from which a fit starts, if it `is_word`."""
+        raise NotImplementedError
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator) -> "Covariance":
+        """Made-up values with mean diagonal 1, to simulate from."""
+        return cls.for_dim(labels)
+
+    @property
+    def label(self) -> str:
+        """The name with its options, as summaries show it."""
+        return self.name
+
     # Algebra
-
-    @property
-    @abstractmethod
-    def log_det(self) -> float:
-        """log det Sigma."""
-
-    @property
-    @abstractmethod
-    def whitener(self) -> Operator | None:
-        """A square W with W Sigma W' = I, or None if Sigma is the identity."""
-
-    @property
-    @abstractmethod
-    def square_root(self) -> Operator | None:
-        """The inverse of `whitener`."""
-
-    @property
-    @abstractmethod
-    def precision(self) -> Operator | None:
-        """The inverse of Sigma, or None if Sigma is the identity."""
 
     @abstractmethod
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Sigma[rows, columns] for index arrays that broadcast together."""
 
-    @abstractmethod
-    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The same entries of the inverse of Sigma."""
-
-    @abstractmethod
-    def subset(self, positions: np.ndarray) -> "Covariance":
-        """The covariance of the entries at distinct `positions`, in that order."""
+    def dense(self) -> np.ndarray:
+        """Sigma itself. Only for a user who asks for it, or for a mode known to be short."""
+        positions = np.arange(self.size)
+        return self.entries(positions[:, None], positions)
 
     @property
     def variances(self) -> np.ndarray:
@@ -81,10 +84,68 @@ class Covariance(ABC):
         positions = np.arange(self.size)
         return self.entries(positions, positions)
 
-    def dense(self) -> np.ndarray:
-        """Sigma itself. Only for a user who asks for it, or for a mode known to be short."""
-        positions = np.arange(self.size)
-        return self.entries(positions[:, None], positions)
+    @cached_property
+    def cholesky(self) -> np.ndarray:
+        """The lower Cholesky factor of Sigma."""
+        return np.linalg.cholesky(self.dense())
+
+    @cached_property
+    def lower(self) -> np.ndarray:
+        """The inverse of `cholesky`."""
+        return np.ascontiguousarray(triangular_inverse(self.cholesky))
+
+    @cached_property
+    def _inverse_matrix(self) -> np.ndarray:
+        return self.lower.T @ self.lower
+
+    @property
+    def log_det(self) -> float:
+        """log det Sigma."""
+        return -2 * float(np.log(self.lower.diagonal()).sum())
+
+    @property
+    def whitener(self) -> Operator | None:
+        """A square W with W Sigma W' = I, or None if Sigma is the identity."""
+        return LowerTriangular(self.lower)
+
+    @property
+    def square_root(self) -> Operator | None:
+        """The inverse of `whitener`."""
+        return LowerTriangular(self.cholesky)
+
+    @property
+    def precision(self) -> Operator | None:
+        """The inverse of Sigma, or None if Sigma is the identity."""
+        return Dense(self._inverse_matrix)
+
+    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The `entries` of the inverse of Sigma."""
+        return self._inverse_matrix[rows, columns]
+
+    @property
+    def cancellation(self) -> float:
+        """The factor by which `precision_entries` magnifies rounding errors."""
+        return 1.0
+
+    def transformed(self, matrix: np.ndarray) -> np.ndarray:
+        """G Sigma G' for the matrix G (n, m)."""
+        if self.is_diagonal:
+            return (matrix * self.variances) @ matrix.T
+        root = matrix @ self.cholesky
+        return root @ root.T
+
+    @abstractmethod
+    def subset(self, positions: np.ndarray) -> "Covariance":
+        """The covariance of the entries at distinct `positions`, in that order."""
+
+    def conditional(self, seen: np.ndarray, wanted: np.ndarray) -> Conditional:
+        """The entries at the positions `wanted`, given those at `seen`. None is repeated."""
+        assert self.is_diagonal
+        return Conditional(self.subset(wanted))
+
+    def extended(self, labels: Labels) -> Self | None:
+        """The same parameters on other labels, if they determine the covariance there."""
+        return None
 
     # Results
 
@@ -110,50 +171,67 @@ class Covariance(ABC):
         """What users see by name, as (dims, values); the dim "mode" stands for this mode's."""
         return {}
 
+    def scalars(self) -> dict[str, float]:
+        """Those `parameters` that are one number."""
+        return {name: float(value) for name, (dims, value) in self.parameters().items() if not dims}
+
+    def with_parameters(self, values: Mapping[str, np.ndarray]) -> Self:
+        """The same structure with other `parameters`, or with the matrix "cov" if it has none."""
+        return self.from_arrays(self.size, {**self.to_arrays(), **values})
+
+    def mean_over(self, draws: Mapping[str, np.ndarray], correlation: bool) -> np.ndarray:
+        """The mean of the matrices for stacked draws of the `parameters`."""
+        stacks = zip(*draws.values(), strict=True)
+        each = [self.with_parameters(dict(zip(draws, values, strict=True))) for values in stacks]
+        total: Any = sum((x.correlation() if correlation else x).dense() for x in each)
+        return total / len(each)
+
+    def correlation(self) -> Self:
+        """The same correlations with variances of 1."""
+        assert not self.has_own_variances
+        return self.normalised()[0]
+
     def boundary(self) -> str | None:
         """A clause that says which parameter is at the edge of its range, if one is."""
         return None
 
+    # As a model. Every structure includes the identity, if only as a limit.
 
-class Estimated(Covariance):
-    """A covariance that is learnt from its scatter.
+    def initial(self) -> Self:
+        """The same structure on the same labels, at the start of a fit."""
+        return self
 
-    Unless it is `accelerated`, its step is taken as it is, or shortened, and never extrapolated.
-    """
+    def start_on(self, positions: np.ndarray) -> "Covariance":
+        """This start of a fit, for only some of the labels."""
+        return self.subset(positions)
 
-    accelerated: bool = True
+    def contains(self, other: "Covariance") -> bool:
+        """Whether this structure can take every value of the other's."""
+        return other.is_identity or self.is_dense or other.label == self.label
+
+    def can_vanish(self, design: np.ndarray) -> bool:
+        """Whether it can give variance 0 to a contrast that a mean with this design cancels."""
+        return self.has_own_variances
+
+    def irregularity(self, is_alternative: bool) -> str | None:
+        """Why a likelihood ratio against another structure has no chi-squared limit, if so."""
+        return None
+
+    def small_sample_bias(self, cells: int, taken: float, columns: int) -> tuple[float, float]:
+        """Roughly how finite data inflates a likelihood ratio, and shifts its distribution.
+
+        The mean takes the share `taken` of the `cells`, with `columns` terms along this dim.
+        """
+        fibres = cells / self.size
+        share = taken * self.size / columns if 0 < columns < self.size else 0.0
+        return self._terms_a_row / fibres + share, fibres * columns * share**2 / 2
 
     @property
-    @abstractmethod
-    def statistic(self) -> Statistic:
-        """The least that must be known of the scatter."""
+    def _terms_a_row(self) -> int:
+        """Twice the parameters for each label, as in Bartlett's correction."""
+        return 2
 
-    def summarise(self, matrix: np.ndarray) -> np.ndarray:
-        """The `statistic` of a symmetric m x m scatter that is not whitened along this mode."""
-        matrix = np.array(matrix, np.float64)
-        whitener = self.whitener
-        if whitener is None:
-            return matrix
-        return whitener.apply(whitener.apply(matrix, 0, overwrite=True), 1, overwrite=True)
 
-    def summarise_entries(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-    ) -> np.ndarray:
-        """`summarise` for a sparse scatter with both triangles listed. Repeated entries add."""
-        matrix = sparse.coo_array((values, (rows, columns)), shape=(self.size, self.size))
-        return self.summarise(matrix.toarray())
-
-    @abstractmethod
-    def quadratic(self, scatter: np.ndarray) -> float:
-        """tr(Sigma^-1 S): the squared norm of the fully whitened residuals."""
-
-    @abstractmethod
-    def update(self, scatter: np.ndarray) -> Update:
-        """The way up from here, given a scatter scaled so that its `quadratic` is m.
-
-        Raises `SingularScatterError` if the objective is unbounded.
-        """
-
-    @abstractmethod
-    def moved(self, step: np.ndarray) -> Self:
-        """The covariance at `step` from here. Any finite step gives a valid covariance."""
+def triangular_inverse(lower: np.ndarray) -> np.ndarray:
+    """The inverse of a lower triangular matrix."""
+    return dtrtri(lower.T, lower=False)[0].T

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from dask_anorm._kernels.banded import Banded, Squares
 from dask_anorm._kernels.operators import Operator, Statistic
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
+from dask_anorm._model.structures.covariance import Covariance, Labels
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 
 LOG_VARIANCE_LIMIT = 300.0  # keeps variances, and products of two of them, finite
 _ROUNDING = 1e-28  # a variance this far below the median is the size of squared rounding errors
@@ -32,6 +33,8 @@ class Diagonal(Estimated):
     """Sigma = diag(variances). The coordinates are the log variances."""
 
     name = "diagonal"
+    description = "Each entry has a variance of its own, and entries are uncorrelated."
+    is_diagonal = is_linear = has_own_variances = True
 
     def __init__(self, variances: ArrayLike) -> None:
         self._variances = checks.positive(variances, "The variances of a diagonal covariance")
@@ -41,6 +44,17 @@ class Diagonal(Estimated):
     def start(cls, size: int) -> Self:
         """The identity."""
         return cls(np.ones(checks.count(size, "The size of a diagonal covariance")))
+
+    @classmethod
+    def for_dim(cls, labels: Labels) -> Self:
+        return cls.start(labels.size)
+
+    def initial(self) -> Self:
+        return self.start(self.size)
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator) -> Self:
+        return cls(random.uniform(0.5, 2, labels.size)).normalised()[0]
 
     @property
     def variances(self) -> np.ndarray:
@@ -89,6 +103,12 @@ class Diagonal(Estimated):
     def parameters(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         return {"variances": (("mode",), self.variances)}
 
+    def correlation(self) -> Self:
+        return self.initial()
+
+    def contains(self, other: Covariance) -> bool:
+        return other.is_diagonal
+
     def boundary(self) -> str | None:
         if self.variances.min() > _ROUNDING * np.median(self.variances):
             return None
@@ -105,6 +125,9 @@ class Diagonal(Estimated):
         self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         return (listed_diagonal(self.size, rows, columns, values) / self.variances)[:, None]
+
+    def expected_statistic(self) -> np.ndarray:
+        return np.ones((self.size, 1))
 
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(scatter.sum())

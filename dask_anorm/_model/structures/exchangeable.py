@@ -9,9 +9,11 @@ import numpy as np
 from dask_anorm._errors import InputError
 from dask_anorm._kernels.low_rank import MeanScaling, MeanSquares
 from dask_anorm._kernels.operators import Operator, Statistic
+from dask_anorm._kernels.regression import ThinProduct
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
+from dask_anorm._model.structures.covariance import Conditional, Labels
 from dask_anorm._model.structures.diagonal import listed_diagonal
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 
 _SINGULAR = 1e-12  # an eigenvalue of the correlation matrix that rho can barely express
 _NEAR_EDGE = 1e-4
@@ -25,6 +27,8 @@ class Exchangeable(Estimated):
     """
 
     name = "exchangeable"
+    description = "Any two entries have the same correlation, rho."
+    is_linear = True
 
     def __init__(self, size: int, rho: float) -> None:
         self.size = checks.count(size, "The size of an exchangeable covariance")
@@ -41,6 +45,20 @@ class Exchangeable(Estimated):
     def start(cls, size: int) -> Self:
         """The identity."""
         return cls(size, 0.0)
+
+    @classmethod
+    def for_dim(cls, labels: Labels) -> Self:
+        return cls.start(labels.size)
+
+    def initial(self) -> Self:
+        return self.start(self.size)
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator) -> Self:
+        return cls(labels.size, round(random.uniform(0.2, 0.7), 2))
+
+    def extended(self, labels: Labels) -> Self:
+        return type(self)(labels.size, self.rho)
 
     def _power(self, exponent: float) -> Operator:
         return MeanScaling(self.size, self._contrast**exponent, self._mean**exponent)
@@ -69,6 +87,22 @@ class Exchangeable(Estimated):
 
     def subset(self, positions: np.ndarray) -> Self:
         return type(self)(len(positions), self.rho)
+
+    def transformed(self, matrix: np.ndarray) -> np.ndarray:
+        root = self.square_root.apply(matrix, 1)  # which is symmetric
+        return root @ root.T
+
+    def conditional(self, seen: np.ndarray, wanted: np.ndarray) -> Conditional:
+        a, b = len(seen), len(wanted)
+        weight = self.rho / (1 + (a - 1) * self.rho)
+        regression = ThinProduct(np.ones((b, 1)), np.full((1, a), weight))
+        # What is left is (1 - rho) (I + weight 11'). A single entry has no correlation to state.
+        left = Exchangeable(b, weight / (1 + weight) if b > 1 else 0.0)
+        return Conditional(left, (1 - self.rho) * (1 + weight), regression)
+
+    def can_vanish(self, design: np.ndarray) -> bool:
+        """Only the sum can, which some means leave alone."""
+        return abs(design.sum(axis=0)).max() >= 1e-9 * abs(design).max()
 
     @property
     def n_params(self) -> int:
@@ -111,6 +145,9 @@ class Exchangeable(Estimated):
         grand_mean = row_means.mean()
         deviations = (diagonal - 2 * row_means + grand_mean) / self._contrast
         return np.column_stack([deviations, np.full(self.size, grand_mean / self._mean)])
+
+    def expected_statistic(self) -> np.ndarray:
+        return np.tile([1 - 1 / self.size, 1 / self.size], (self.size, 1))
 
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(scatter.sum())

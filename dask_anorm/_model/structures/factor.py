@@ -8,14 +8,16 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import qr
+from scipy.linalg import qr, solve_triangular
 
 from dask_anorm._errors import InputError
 from dask_anorm._kernels.low_rank import Sketch, Stretch
 from dask_anorm._kernels.operators import Gram, Operator, Statistic
+from dask_anorm._kernels.regression import ThinProduct
 from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
-from dask_anorm._model.structures.diagonal import LOG_VARIANCE_LIMIT, require_variation
+from dask_anorm._model.structures.covariance import Conditional, Covariance, Labels
+from dask_anorm._model.structures.diagonal import LOG_VARIANCE_LIMIT, Diagonal, require_variation
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.factor_analysis import (
     LEAST_NOISE,
     Solution,
@@ -50,6 +52,11 @@ class FactorCovariance(Estimated):
     """
 
     name = "factor"
+    description = (
+        "A few common factors, weighted by the loadings, account for all the correlation; each "
+        "entry adds noise of its own."
+    )
+    is_word, has_own_variances = False, True
 
     def __init__(self, loadings: ArrayLike, noise_variances: ArrayLike) -> None:
         self.loadings = checks.finite(loadings, 2, "The loadings of a factor covariance")
@@ -83,6 +90,31 @@ class FactorCovariance(Estimated):
                 f'would have more parameters than a full covariance. Use {advice}"unstructured".'
             )
         return cls(np.zeros((size, rank)), np.ones(size))
+
+    def initial(self) -> Self:
+        return self.start(self.size, self.rank)
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator, rank: int = 1) -> Self:
+        variances = Diagonal.example(labels, random).variances
+        loadings = random.normal(size=(labels.size, rank))
+        common = variances * random.uniform(0.3, 0.7, labels.size)
+        loadings *= np.sqrt(common / (loadings**2).sum(axis=1))[:, None]
+        return cls(loadings, variances - common)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}:{self.rank}"
+
+    def contains(self, other: Covariance) -> bool:
+        return other.is_diagonal or (isinstance(other, type(self)) and other.rank <= self.rank)
+
+    def irregularity(self, is_alternative: bool) -> str:
+        return "the number of factors is tested"
+
+    @property
+    def _terms_a_row(self) -> int:
+        return 2 * self.rank + 2
 
     # Algebra
 
@@ -118,7 +150,36 @@ class FactorCovariance(Estimated):
     def subset(self, positions: np.ndarray) -> Self:
         return type(self)(self.loadings[positions], self.noise_variances[positions])
 
+    @property
+    def cancellation(self) -> float:
+        return float(np.max(self.variances / self.noise_variances))
+
+    def transformed(self, matrix: np.ndarray) -> np.ndarray:
+        common = matrix @ self.loadings
+        return common @ common.T + (matrix * self.noise_variances) @ matrix.T
+
+    def conditional(self, seen: np.ndarray, wanted: np.ndarray) -> Conditional:
+        """The factors have the posterior precision I + B_a' D_a^-2 B_a = R'R."""
+        std = self._noise[seen, None]
+        q, r = np.linalg.qr(np.vstack([self.loadings[seen] / std, np.eye(self.rank)]))
+        left = solve_triangular(r, self.loadings[wanted].T, trans="T").T
+        regression = ThinProduct(left, (q[: len(seen)] / std).T)
+        return Conditional(type(self)(left, self.noise_variances[wanted]), regression=regression)
+
     # Results
+
+    def correlation(self) -> Self:
+        inverses = self.variances**-0.5
+        return type(self)(self.loadings * inverses[:, None], self.noise_variances * inverses**2)
+
+    def mean_over(self, draws: Mapping[str, np.ndarray], correlation: bool) -> np.ndarray:
+        loadings, noise = draws["loadings"], draws["noise_variances"]
+        if correlation:
+            variances = noise + (loadings**2).sum(axis=2)
+            loadings, noise = loadings / np.sqrt(variances)[:, :, None], noise / variances
+        common = np.tensordot(loadings, loadings, ((0, 2), (0, 2))) / len(loadings)
+        common[np.diag_indices_from(common)] += noise.mean(axis=0)
+        return common
 
     @property
     def n_params(self) -> int:
@@ -196,6 +257,11 @@ class FactorCovariance(Estimated):
         diagonal += _row_products(update, 2 * product + update @ (directions.T @ product))
         products = matrix @ (self._stretched(self._probes, -1) / noise) / noise
         return np.column_stack([diagonal, self._stretched(products, -1)])
+
+    def expected_statistic(self) -> np.ndarray:
+        if self._short:
+            return self.summarise(self.dense())
+        return np.column_stack([np.ones(self.size), self._probes])
 
     def quadratic(self, scatter: np.ndarray) -> float:
         return float(np.trace(scatter) if self._short else scatter[:, 0].sum())

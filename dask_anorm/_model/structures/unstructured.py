@@ -6,10 +6,11 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.lapack import dtrtri
 
-from dask_anorm._kernels.operators import Dense, Gram, LowerTriangular, Operator, Statistic
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError, Update
+from dask_anorm._kernels.operators import Dense
+from dask_anorm._model.structures.covariance import Conditional, Labels, triangular_inverse
+from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 
 # A slice is a combination of the others if they leave less than this share of its variance.
 _LEAST_OWN_VARIANCE = 1e-13
@@ -23,6 +24,8 @@ class Unstructured(Estimated):
     """
 
     name = "unstructured"
+    description = "Every variance and every correlation is estimated freely."
+    is_dense = holds_matrix = has_own_variances = True
 
     def __init__(self, lower: np.ndarray, rotation: np.ndarray | None = None) -> None:
         self.size = len(lower)
@@ -35,38 +38,34 @@ class Unstructured(Estimated):
         return cls(np.eye(size))
 
     @classmethod
+    def for_dim(cls, labels: Labels) -> Self:
+        return cls.start(labels.size)
+
+    def initial(self) -> Self:
+        return self.start(self.size)
+
+    @classmethod
+    def example(cls, labels: Labels, random: np.random.Generator) -> Self:
+        """Sites in a square, whose correlation decays with distance, with a nugget."""
+        variances = Diagonal.example(labels, random).variances
+        sites = random.uniform(size=labels.size) + 1j * random.uniform(size=labels.size)
+        matrix = 0.9 * np.exp(-2 * np.abs(sites[:, None] - sites))
+        np.fill_diagonal(matrix, 1)
+        return cls.from_matrix(matrix * np.sqrt(np.outer(variances, variances)))
+
+    @classmethod
     def from_matrix(cls, matrix: np.ndarray) -> Self:
         """The covariance `matrix`. Raises `LinAlgError` unless it is positive definite."""
-        return cls(_inverse(np.linalg.cholesky(matrix)))
+        return cls(triangular_inverse(np.linalg.cholesky(matrix)))
 
     @cached_property
     def cholesky(self) -> np.ndarray:
         """The inverse of L, which is the Cholesky factor of Sigma."""
-        return _inverse(self.lower)
+        return triangular_inverse(self.lower)
 
     @cached_property
     def _matrix(self) -> np.ndarray:
         return self.cholesky @ self.cholesky.T
-
-    @cached_property
-    def _inverse_matrix(self) -> np.ndarray:
-        return self.lower.T @ self.lower
-
-    @property
-    def log_det(self) -> float:
-        return -2 * float(np.log(self.lower.diagonal()).sum())
-
-    @property
-    def whitener(self) -> Operator:
-        return LowerTriangular(self.lower)
-
-    @property
-    def square_root(self) -> Operator:
-        return LowerTriangular(self.cholesky)
-
-    @property
-    def precision(self) -> Operator:
-        return Dense(self._inverse_matrix)
 
     @property
     def variances(self) -> np.ndarray:
@@ -75,15 +74,28 @@ class Unstructured(Estimated):
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._matrix[rows, columns]
 
-    def precision_entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self._inverse_matrix[rows, columns]
-
     def dense(self) -> np.ndarray:
         return self._matrix.copy()
 
     def subset(self, positions: np.ndarray) -> "Unstructured":
         upper = np.asarray(np.linalg.qr(self.cholesky[positions].T, mode="r"))
-        return Unstructured(_inverse(upper.T * np.sign(upper.diagonal())))
+        return Unstructured(triangular_inverse(upper.T * np.sign(upper.diagonal())))
+
+    def conditional(self, seen: np.ndarray, wanted: np.ndarray) -> Conditional:
+        # With the seen entries first, the Cholesky factor has the regression and what is left.
+        joint, a = self.subset(np.concatenate([seen, wanted])), len(seen)
+        regression = Dense(joint.cholesky[a:, :a] @ joint.lower[:a, :a])
+        return Conditional(Unstructured(joint.lower[a:, a:]), regression=regression)
+
+    def with_parameters(self, values: Mapping[str, np.ndarray]) -> Self:
+        return self.from_matrix(values["cov"])
+
+    def correlation(self) -> Self:
+        return type(self)(self.lower / self.variances**-0.5)
+
+    @property
+    def _terms_a_row(self) -> int:
+        return self.size + 1
 
     @property
     def n_params(self) -> int:
@@ -100,13 +112,6 @@ class Unstructured(Estimated):
     @classmethod
     def from_arrays(cls, size: int, arrays: Mapping[str, np.ndarray]) -> Self:
         return cls(arrays["whitener"], arrays.get("rotation"))
-
-    @property
-    def statistic(self) -> Statistic:
-        return Gram(self.size)
-
-    def quadratic(self, scatter: np.ndarray) -> float:
-        return float(scatter.trace())
 
     def update(self, scatter: np.ndarray) -> Update:
         self._check_own_variances()
@@ -155,7 +160,3 @@ def _dependence(positions: np.ndarray) -> SingularScatterError:
     pair = len(positions) == 2
     reason = "are duplicates, up to a factor" if pair else "are linearly dependent"
     return SingularScatterError(positions.tolist(), reason)
-
-
-def _inverse(lower: np.ndarray) -> np.ndarray:
-    return dtrtri(lower.T, lower=False)[0].T

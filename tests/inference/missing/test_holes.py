@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._inference.missing.expected import expected_statistic
 from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._model.structures.ar1 import AR1
@@ -105,4 +104,4 @@ def test_draws_have_the_conditional_distribution_in_any_blocks(solver, share):
 @pytest.mark.parametrize("size", [5, 300])
 def test_expected_statistic_is_that_of_the_matrix(kind, size):
     mode = covariance(kind, size, np.random.default_rng(0))
-    np.testing.assert_allclose(expected_statistic(mode), mode.summarise(mode.dense()), atol=1e-8)
+    np.testing.assert_allclose(mode.expected_statistic(), mode.summarise(mode.dense()), atol=1e-8)

@@ -9,7 +9,7 @@ from sklearn.decomposition import FactorAnalysis
 
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures import factor
-from dask_anorm._model.structures.covariance import SingularScatterError
+from dask_anorm._model.structures.estimated import SingularScatterError
 from dask_anorm._model.structures.factor import FactorCovariance, largest_rank
 
 

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures.ar1 import AR1
-from dask_anorm._model.structures.covariance import Estimated, SingularScatterError
 from dask_anorm._model.structures.diagonal import Diagonal
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError
 from dask_anorm._model.structures.exchangeable import Exchangeable
 from dask_anorm._model.structures.factor import FactorCovariance
 
