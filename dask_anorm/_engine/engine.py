@@ -24,13 +24,15 @@ from dask_anorm._engine.resources import (
 from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
 from dask_anorm._engine.scheduling import block_limit
 from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
+from dask_anorm._engine.sources import Computed, InMemory, Source
 from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import ZarrArray, as_source
 from dask_anorm._engine.working_copy import WorkingCopy
 from dask_anorm._errors import AnormWarning
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense
+
+Product = tuple[ArrayExpr, Mapping[int, np.ndarray]]  # an array, and a matrix for some axes
 
 _IMMEDIATE_CELLS = 2**17  # planning a pass over so few would take longer than the pass
 
@@ -43,7 +45,7 @@ class Engine:
     array, order
         The data, and the order in which `data` has its axes.
     typical
-        A typical pass, given the data. It decides the layout; any other pass may be run too.
+        A typical pass, given the data. It decides the plan; any other pass may be run too.
     resident
         How many float64 arrays of the data's size the caller keeps between passes.
     """
@@ -61,16 +63,16 @@ class Engine:
         self._array, self._order = array, order
         self._client = None if isinstance(self.data, InMemory) else active_client()
         self.resources = local_resources(options)
-        layout = None
+        plan = None
         if self._client is None or self.data.nbytes <= SHIPPED_BYTES:
-            layout = in_memory(self.data, typical, self.resources, resident)
-        if layout is None:
+            plan = in_memory(self.data, typical, self.resources, resident)
+        if plan is None:
             if self._client is not None:
                 self.resources = cluster_resources(self._client, options)
             free = Scratch(options.scratch, options.storage_options).free_bytes()
-            layout = out_of_core(self.data, typical, self.resources, resident, free)
-        self.layout: ExecutionPlan = layout
-        self.immediate = layout.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
+            plan = out_of_core(self.data, typical, self.resources, resident, free)
+        self.layout: ExecutionPlan = plan
+        self.immediate = plan.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
@@ -81,11 +83,11 @@ class Engine:
                 check_installed(self.resources.client)
             if self.layout.scratch_bytes and self._runner.shares_scratch:
                 self._runner.scratch.require(self.layout.scratch_bytes)
-            _warn_of_absent_chunks(self.data)
+            _warn_of_absent_chunks(self.data.stored)
             if self.layout.path == "memory":
                 self.data = self.source(self._array, self._order)
             elif self.layout.staging:
-                self.data = self._kept(self.data, "stage-input")
+                self.data = self._runner.run([self.data], "stage-input")[0]
             self._stack = stack.pop_all()
         return self
 
@@ -100,7 +102,7 @@ class Engine:
         if self._client is not None:  # it may be that only the workers can reach it
             loaded = np.asarray(da.asarray(array))
             return InMemory(loaded if order is None else loaded.transpose(order))
-        return self._kept(source, "load")
+        return self._runner.run([source], "load")[0]
 
     def compute(self, *targets: Node, name: str = "pass") -> list[Any]:
         """Run one pass. A `Reduction` gives its value; an array or a `Contraction` a `Source`.
@@ -119,11 +121,15 @@ class Engine:
         ]
 
     def keep(self, expr: ArrayExpr | Contraction, name: str = "keep") -> Source:
-        """A field, computed once, for later passes to read."""
+        """An array, computed once, for later passes to read."""
         return expr if isinstance(expr, Source) else self.compute(expr, name=name)[0]
 
     def make_room(self, count: int) -> None:
-        """Say that so many results will be kept at once: out of core they share the spare room."""
+        """Say that so many results will be kept at once: out of core they share the spare room.
+
+        Counting live results would make a result's chunks, and so the rounding of later passes,
+        depend on when the garbage collector runs.
+        """
         self._runner.kept_share = min(self._runner.kept_share, 1 / (8 * count))
 
     def working_copy_bytes(self, whole: Collection[int]) -> int | None:
@@ -135,24 +141,29 @@ class Engine:
         return nbytes if fits else None
 
     def working_copy(self, expr: ArrayExpr, whole: Collection[int]) -> WorkingCopy:
-        """A float32 field, computed once, to be multiplied in place along the `whole` axes."""
+        """A float32 array, computed once, to be multiplied in place along the `whole` axes."""
         array = self.compute(expr, name="working-copy")[0].array
-        return WorkingCopy(array, whole, self.resources.slots, self._runner.pool.map)
+        return WorkingCopy(array, whole, self.resources.slots, self._runner.pool)
 
     def contraction(
-        self, expr: ArrayExpr, matrices: Mapping[int, np.ndarray], one_of: int = 1
+        self, expr: ArrayExpr, matrices: Mapping[int, np.ndarray]
     ) -> ArrayExpr | Contraction:
-        """The target for a Tucker product with wide matrices, such as an average over an axis.
+        """The target for a Tucker product with wide matrices, such as an average over an axis."""
+        return self.contractions((expr, matrices))[0]
 
-        It is `one_of` so many in its pass, which share the room for small results.
-        """
-        small = Contraction(expr, matrices)
-        most = self.layout.budget.task_bytes / 4 / one_of
-        if self.resources.client is not None:
-            most = min(most, 8 * SHIPPED_BYTES)
-        if matrices and (self.immediate or small.held_bytes <= most):
-            return small
-        return tucker(expr, {axis: Dense(matrix) for axis, matrix in matrices.items()})
+    def contractions(self, *products: Product) -> list[ArrayExpr | Contraction]:
+        """Such targets for one pass. They are added up in a quarter of a task while that lasts."""
+        room = self.layout.budget.task_bytes / 4
+        most = math.inf if self.resources.client is None else 8 * SHIPPED_BYTES
+        targets: list[ArrayExpr | Contraction] = []
+        for expr, matrices in products:
+            small = Contraction(expr, matrices)
+            if matrices and (self.immediate or small.held_bytes <= min(room, most)):
+                room -= small.held_bytes
+                targets.append(small)
+            else:
+                targets.append(tucker(expr, {k: Dense(each) for k, each in matrices.items()}))
+        return targets
 
     def fits(self, axes: Iterable[int], workspace: float = 0.0) -> bool:
         """Whether a step with this `workspace` can have blocks that are whole along `axes`."""
@@ -168,9 +179,6 @@ class Engine:
             self._runner.scratch.detach(source)
         return lazy(source, options=self.options, name="read")[0]
 
-    def _kept(self, source: Source, name: str) -> Source:
-        return self._runner.run([source], name)[0]
-
 
 def _whole(target: Node, value: Any) -> Any:
     if isinstance(target, Reduction):
@@ -178,8 +186,7 @@ def _whole(target: Node, value: Any) -> Any:
     return InMemory(value)
 
 
-def _warn_of_absent_chunks(data: Source) -> None:
-    stored = data.source if isinstance(data, Transposed) else data
+def _warn_of_absent_chunks(stored: Source) -> None:
     if isinstance(stored, ZarrArray) and (absent := stored.absent_chunks()):
         warnings.warn(
             f"{absent} of the {stored.array.nchunks} chunks of {stored.name} are not in the store, "

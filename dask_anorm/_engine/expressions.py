@@ -7,7 +7,7 @@ A pass is written once, as an expression, whatever the size of the data::
     grams = engine.compute(Summary(whitened, 1, Gram(m1)), Summary(whitened, 2, Gram(m2)))
 
 Each node says which axes it needs whole. From that the engine cuts the pass into stages, and the
-stages into blocks. All the fields of an expression have the same number of axes. Functions must be
+stages into blocks. All the arrays of an expression have the same number of axes. Functions must be
 pure and must leave their arguments alone, because a block may be computed twice.
 """
 
@@ -71,7 +71,7 @@ class ArrayExpr(Node):
 
 
 def common_shape(exprs: Iterable[ArrayExpr]) -> Shape:
-    """The shape to which the fields broadcast."""
+    """The shape to which the arrays broadcast."""
     return tuple(map(max, zip(*(expr.shape for expr in exprs), strict=True)))
 
 
@@ -79,7 +79,7 @@ class Map(ArrayExpr):
     """`function(*blocks)`, or `function(region, *blocks)` if `located`, block by block.
 
     The function may return a tuple, if only `Map` and `Reduction` nodes with the same `whole` use
-    this field, to take it apart. That gives several results for one piece of work.
+    this one, to take it apart. That gives several results for one piece of work.
     """
 
     def __init__(
@@ -117,7 +117,7 @@ def difference(values: ArrayExpr, centre: ArrayExpr, dtype: DTypeLike = np.float
 
 
 class Tucker(ArrayExpr):
-    """A field multiplied along some axes. The engine may spread the products over stages."""
+    """An array multiplied along some axes. The engine may spread the products over stages."""
 
     fresh = True
 

@@ -1,8 +1,9 @@
 """Dask graphs for stages. Parameters travel once a stage, under a fresh key."""
 
+import functools
 import math
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import getitem
 from typing import Any
 
@@ -15,6 +16,7 @@ from dask_anorm._engine.regions import Region, amplification, overlapping, regul
 from dask_anorm._engine.scheduling import WORST_AMPLIFICATION
 from dask_anorm._engine.sources import Computed, Source, Spill
 from dask_anorm._engine.stages import Stage
+from dask_anorm._engine.threads import shares
 
 _FAN_IN = 4
 # A task takes a run of blocks, so the scheduler's work follows the cluster's size, not the data's.
@@ -36,21 +38,18 @@ def backing_of(source: Source) -> Source:
 
 def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[range]:
     """The numbers of the blocks that each task computes."""
-    blocks = stage.n_blocks
-    computed = [each for each in map(backing_of, stage.sources) if isinstance(each, Computed)]
-    if one_block_each or computed:
-        count = blocks  # or a task would hold the chunks of all its blocks at once
-    else:
-        cells = max(_TASK_CELLS, slots * _TASK_CELLS_A_SLOT)
-        least = _LEAST_TASKS_A_SLOT if slots <= _SMALL_CLUSTER else 1
-        wanted = math.ceil(math.prod(stage.domain) / cells / slots)
-        count = min(blocks, slots * min(max(wanted, least), _MOST_TASKS_A_SLOT))
-    return [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
+    computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)
+    if one_block_each or computed:  # or a task would hold the chunks of all its blocks at once
+        return shares(stage.n_blocks, stage.n_blocks)
+    cells = max(_TASK_CELLS, slots * _TASK_CELLS_A_SLOT)
+    least = _LEAST_TASKS_A_SLOT if slots <= _SMALL_CLUSTER else 1
+    wanted = math.ceil(math.prod(stage.domain) / cells / slots)
+    return shares(stage.n_blocks, slots * min(max(wanted, least), _MOST_TASKS_A_SLOT))
 
 
-def task_count(stage: Stage, slots: int, one_block_each: bool) -> int:
+def task_count(stage: Stage, slots: int) -> int:
     """The tasks of a stage's own: one for each batch, and the tree that adds them up."""
-    total = width = len(batches(stage, slots, one_block_each))
+    total = width = len(batches(stage, slots))
     while True:
         width = math.ceil(width / _FAN_IN)
         total += width
@@ -71,16 +70,10 @@ def _run(
     return stage.run(numbers, supplied)
 
 
-def combine(stage: Stage, parts: Sequence[list[Any]]) -> list[Any]:
-    """Each total of a stage, from those of several tasks."""
-    sums = parts[0]
-    for part in parts[1:]:
-        sums = [t.combine(a, b) for t, a, b in zip(stage.totals, sums, part, strict=True)]
-    return sums
-
-
-def _combine(stage: Stage, parts: Sequence[tuple[list[Any], Any]]) -> tuple[list[Any], None]:
-    return combine(stage, [totals for totals, _ in parts]), None
+def combine(stage: Stage, parts: Iterable[tuple[list[Any], Any]]) -> tuple[list[Any], None]:
+    """The results of several calls of `Stage.run` as one, without their blocks."""
+    columns = zip(stage.reductions, *(sums for sums, _ in parts), strict=True)
+    return [functools.reduce(each.combine, values) for each, *values in columns], None
 
 
 def _pick(result: tuple[Any, Any], kind: int, position: int) -> Any:
@@ -94,7 +87,7 @@ class StageGraph:
         self.stage = stage
         self.graph: dict[Any, Any] = {}
         self._token = uuid.uuid4().hex
-        self._program = self._add(DataNode(self._name("parameters"), stage))
+        self._stage_key = self._add(DataNode(self._name("parameters"), stage))
 
         waits, computed = list(after), {}
         for position, node in enumerate(stage.nodes):
@@ -114,7 +107,7 @@ class StageGraph:
                 Task(
                     (self._name(), number),
                     _run,
-                    self._program,
+                    self._stage_key,
                     numbers,
                     *self._chunks(computed, numbers),
                     *(TaskRef(each.key) for each in waits),
@@ -122,14 +115,9 @@ class StageGraph:
             )
             for number, numbers in enumerate(batches(stage, slots, returns_blocks))
         ]
+        self._leaves = self._tasks
         if returns_blocks:  # the tree must not keep them alive, nor move them between workers
-            name = self._name("totals")
-            self._leaves = [
-                self._add(Task((name, number), _combine, self._program, List(task)))
-                for number, task in enumerate(self._tasks)
-            ]
-        else:
-            self._leaves = self._tasks
+            self._leaves = self._combined(self._tasks, 1, self._name("totals"))
 
     def _name(self, part: str | None = None) -> str:
         return "-".join(filter(None, ("anorm", self.stage.name, part, self._token)))
@@ -137,6 +125,13 @@ class StageGraph:
     def _add(self, node: Any) -> TaskRef:
         self.graph[node.key] = node
         return TaskRef(node.key)
+
+    def _combined(self, parts: list[TaskRef], fan_in: int, *key: Any) -> list[TaskRef]:
+        """One level of the tree that adds up the reductions."""
+        return [
+            self._add(Task((*key, at), combine, self._stage_key, List(*parts[at : at + fan_in])))
+            for at in range(0, len(parts), fan_in)
+        ]
 
     def _aligned(self, source: Computed) -> Computed:
         """Without shared scratch space, Dask's peer-to-peer rechunk turns the panels."""
@@ -155,22 +150,11 @@ class StageGraph:
                 keys.append(TaskRef((source.array.name, *index)))
         return boxes, List(*keys)
 
-    def totals(self) -> Delayed:
-        """The list of the stage's totals. Once it is computed, every block has been written."""
+    def reductions(self) -> Delayed:
+        """The values of the stage's reductions. Once they are known, every block is written."""
         level, depth = self._leaves, 0
         while len(level) > 1:
-            level = [
-                self._add(
-                    Task(
-                        (self._name("sum"), depth, start),
-                        _combine,
-                        self._program,
-                        List(*level[start : start + _FAN_IN]),
-                    )
-                )
-                for start in range(0, len(level), _FAN_IN)
-            ]
-            depth += 1
+            level, depth = self._combined(level, _FAN_IN, self._name("sum"), depth), depth + 1
         return Delayed(self._add(Task(self._name("result"), getitem, level[0], 0)).key, self.graph)
 
     def output(self, position: int) -> da.Array:

@@ -1,7 +1,7 @@
 """Running several jobs that each make many passes over one array, such as a sampler's chains.
 
 Jobs on a small array run apart, on threads or on the cluster's workers. Jobs on an array that is
-not in memory run in step, so that one read of a block serves them all.
+not in memory run in lockstep, so that one read of a block serves them all.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ _COPIES = 16  # of the array, that a pass evaluated whole may hold
 _WORTH_THREADS = 2**15  # cells; with fewer, a job holds the GIL nearly all the time
 
 
-class Portable(Engine):
+class _Picklable(Engine):
     """An engine for a small array in memory. It evaluates passes whole, and can be pickled."""
 
     def __init__(self, engine: Engine) -> None:
@@ -39,21 +39,21 @@ class Portable(Engine):
 
 
 def for_jobs(engine: Engine) -> Engine:
-    """The engine on which jobs should be built: a portable one if the array is small."""
+    """The engine on which jobs should be built: one that can be pickled if the array is small."""
     size = engine.data.size
     roomy = size <= _SMALL_CELLS and 8 * _COPIES * size <= engine.resources.task_bytes
     if not (engine.immediate or (roomy and engine.layout.path == "memory")):
         return engine
     if (client := active_client()) is not None:
         check_installed(client)
-    return Portable(engine)
+    return _Picklable(engine)
 
 
 def run_jobs(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
     """The result of each job. A job makes its passes on the engine that it is given."""
     if len(jobs) > 1 and engine.layout.path != "memory":
-        return _in_step(engine, jobs)
-    if len(jobs) > 1 and isinstance(engine, Portable):
+        return _in_lockstep(engine, jobs)
+    if len(jobs) > 1 and isinstance(engine, _Picklable):
         if (client := active_client()) is not None:
             return _on_workers(client, engine, jobs)
         if engine.data.size >= _WORTH_THREADS:
@@ -65,17 +65,17 @@ def run_jobs(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
 def _on_workers(client: Any, engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
     # The graph is large only by the array in it, which does have to be sent.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        futures = [client.submit(_alone, job, engine, pure=False) for job in jobs]
+        futures = [client.submit(_run_on_worker, job, engine, pure=False) for job in jobs]
     with cluster_errors():
         return client.gather(futures)
 
 
-def _alone(job: Job[Result], engine: Engine) -> Result:
+def _run_on_worker(job: Job[Result], engine: Engine) -> Result:
     with one_blas_thread():
         return job(engine)
 
 
-class _Waiting(Engine):
+class _Proxy(Engine):
     """A job's view of an engine: each pass is handed over, and its values are waited for."""
 
     def __init__(self, engine: Engine) -> None:
@@ -96,16 +96,16 @@ class _Waiting(Engine):
             self.asked.put(None)
 
 
-def _in_step(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
+def _in_lockstep(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
     """Each job waits on a thread of its own, while this one runs their passes, in their order."""
-    views = [_Waiting(engine) for _ in jobs]
+    views = [_Proxy(engine) for _ in jobs]
     with ThreadPoolExecutor(len(jobs)) as pool:
         futures = [pool.submit(view.run, job) for view, job in zip(views, jobs, strict=True)]
         try:
             active = views
             while asking := [(view, ask) for view in active if (ask := view.asked.get())]:
                 active = [view for view, _ in asking]
-                answers = _together(engine, [ask[0] for _, ask in asking], asking[0][1][1])
+                answers = _merged(engine, [ask[0] for _, ask in asking], asking[0][1][1])
                 del asking  # or what a pass has read would stay in scratch during the next
                 for view in active:
                     view.answers.put(answers.pop(0))
@@ -115,16 +115,16 @@ def _in_step(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
         return [future.result() for future in futures]
 
 
-def _together(engine: Engine, passes: list[Sequence[Node]], name: str) -> list[list[Any]]:
+def _merged(engine: Engine, passes: list[Sequence[Node]], name: str) -> list[list[Any]]:
     """The values of several passes, from as few as the memory allows."""
-    if len(passes) > 1 and not _merge_well(engine, passes):
+    if len(passes) > 1 and not _worth_merging(engine, passes):
         half = len(passes) // 2
-        return _together(engine, passes[:half], name) + _together(engine, passes[half:], name)
+        return _merged(engine, passes[:half], name) + _merged(engine, passes[half:], name)
     values = iter(engine.compute(*(target for each in passes for target in each), name=name))
     return [[next(values) for _ in each] for each in passes]
 
 
-def _merge_well(engine: Engine, passes: list[Sequence[Node]]) -> bool:
+def _worth_merging(engine: Engine, passes: list[Sequence[Node]]) -> bool:
     """Whether one pass for all writes no more than they would apart."""
     budget = engine.layout.budget
     with contextlib.suppress(MemoryLimitError):

@@ -1,4 +1,4 @@
-"""Fields and totals as Dask arrays that compute nothing until the user asks."""
+"""Expressions and reductions as Dask arrays that compute nothing until the user asks."""
 
 from typing import Any
 
@@ -52,14 +52,14 @@ def lazy(
             for position, spill in enumerate(stage.outputs.values())
             if not hasattr(spill, "backing")
         }
-        totals: Any = graph.totals()
+        sums: Any = graph.reductions()
         for array in tiled:
-            array.after = totals
+            array.after = sums
         for spill, output in outputs.items():
             arrays[spill] = output
             if spill not in planned.results or planned.readers(spill):
                 spill.backing = Computed(output, shuffle=client is not None)
-        for position, total in enumerate(stage.totals):
-            assert isinstance(total, ArrayReduction)
-            arrays[total] = da.from_delayed(totals[position], total.result_shape, np.float64)
+        for position, reduction in enumerate(stage.reductions):
+            assert isinstance(reduction, ArrayReduction)
+            arrays[reduction] = da.from_delayed(sums[position], reduction.result_shape, np.float64)
     return [arrays[result] for result in planned.results]

@@ -15,7 +15,7 @@ from dask_anorm._engine.graphs import task_count
 from dask_anorm._engine.regions import Shape, amplification
 from dask_anorm._engine.resources import Resources
 from dask_anorm._engine.scheduling import Budget, Schedule, schedule, task_bytes
-from dask_anorm._engine.sources import Computed, InMemory, Source, Spill, Transposed
+from dask_anorm._engine.sources import Computed, InMemory, Source, Spill
 from dask_anorm._engine.stored import ZarrArray
 from dask_anorm._errors import MemoryLimitError
 
@@ -33,40 +33,39 @@ class ExecutionPlan:
     path: Literal["memory", "slabs", "panels"]
     budget: Budget
     blocks: tuple[Shape, ...]  # of each stage
-    staging: str | None  # why the data is copied once to scratch space, if it is
     memory_bytes: int  # of one process
-    tasks: int
-    read_bytes: int
-    written_bytes: int
-    scratch_bytes: int
     flops: float
+    staging: str | None = None  # why the data is copied once to scratch space, if it is
+    tasks: int = 0
+    read_bytes: int = 0
+    written_bytes: int = 0
+    scratch_bytes: int = 0
 
 
 def in_memory(
     data: Source, typical: Pass, resources: Resources, resident: float
 ) -> ExecutionPlan | None:
-    """The layout that holds the data and `resident` float64 arrays of its size, if they fit."""
-    held = (0 if isinstance(data, InMemory) else data.nbytes) + int(8 * resident * data.size)
+    """The plan that holds the data and `resident` float64 arrays of its size, if they fit."""
+    kept = (0 if isinstance(data, InMemory) else data.nbytes) + int(8 * resident * data.size)
     slots = resources.slots
     preferred = max(data.size / (2 * slots), _CACHED_CELLS)
-    budget = Budget((resources.process_bytes - held) / slots, 2 * slots, preferred_cells=preferred)
+    budget = Budget((resources.process_bytes - kept) / slots, 2 * slots, preferred_cells=preferred)
     loaded = InMemory(np.broadcast_to(np.zeros((), data.dtype), data.shape))
     try:
         planned = schedule(typical(loaded), budget)
     except MemoryLimitError:
         return None
-    layout = _layout(planned, budget, resources)
-    memory = held + planned.spilled_bytes + layout.memory_bytes
+    plan = _plan_of(planned, budget, resources)
+    memory = kept + planned.spilled_bytes + plan.memory_bytes
     if memory > resources.process_bytes:
         return None
-    costs = {"tasks": 0, "read_bytes": 0, "written_bytes": 0, "scratch_bytes": 0}
-    return replace(layout, path="memory", memory_bytes=memory, **costs)  # type: ignore[arg-type]
+    return ExecutionPlan("memory", budget, plan.blocks, memory, plan.flops)
 
 
 def out_of_core(
     data: Source, typical: Pass, resources: Resources, resident: float, free_bytes: float
 ) -> ExecutionPlan:
-    """The layout in slabs or in panels, given `free_bytes` of scratch space."""
+    """The plan in slabs or in panels, given `free_bytes` of scratch space."""
     _check_chunks(data, resources)
     # A part of the limit is left for results that are small enough to keep in memory.
     budget = Budget(resources.task_bytes * 7 / 8, 4 * resources.slots)
@@ -75,17 +74,15 @@ def out_of_core(
     if data in planned.copied:
         staging = "its chunks cut across the blocks of a pass"
     elif data.nbytes + planned.spilled_bytes < free_bytes / 2:
-        staging = _why_slow(data)
-        if staging is None and resources.client is None:
-            staging = _why_cached(data)
+        staging = _why_slow(data.stored, resources)
     if staging:
         planned = schedule(typical(Spill(data)), budget)
-    layout = _layout(planned, budget, resources)
-    scratch = layout.scratch_bytes + data.nbytes * bool(staging) + int(8 * resident * data.size)
-    return replace(layout, staging=staging, scratch_bytes=scratch)
+    plan = _plan_of(planned, budget, resources)
+    scratch = plan.scratch_bytes + data.nbytes * bool(staging) + int(8 * resident * data.size)
+    return replace(plan, staging=staging, scratch_bytes=scratch)
 
 
-def _layout(planned: Schedule, budget: Budget, resources: Resources) -> ExecutionPlan:
+def _plan_of(planned: Schedule, budget: Budget, resources: Resources) -> ExecutionPlan:
     stages = planned.stages
     spills = [spill for stage in stages for spill in stage.outputs.values()]
     passed_on = [spill for spill in spills if planned.readers(spill)]
@@ -94,9 +91,8 @@ def _layout(planned: Schedule, budget: Budget, resources: Resources) -> Executio
         path="panels" if passed_on else "slabs",
         budget=budget,
         blocks=tuple(stage.block for stage in stages),
-        staging=None,
         memory_bytes=threads * max(map(task_bytes, stages)),
-        tasks=sum(task_count(stage, resources.slots, False) for stage in stages),
+        tasks=sum(task_count(stage, resources.slots) for stage in stages),
         read_bytes=sum(
             int(each.nbytes * (amplification(each.edges, stage.block) if each.edges else 1))
             for stage in stages
@@ -122,24 +118,20 @@ def _check_chunks(data: Source, resources: Resources) -> None:
         )
 
 
-def _why_slow(data: Source) -> str | None:
+def _why_slow(data: Source, resources: Resources) -> str | None:
     """What would make every pass over this source slower than one over a plain copy."""
-    stored = data.source if isinstance(data, Transposed) else data
-    if isinstance(stored, InMemory):
+    if isinstance(data, InMemory):
         return None
     if _chunk_bytes(data) < min(_TINY_CHUNK_BYTES, data.nbytes / 256):
         return "its chunks are tiny"
-    if isinstance(stored, Computed):
-        tasks = stored.array.__dask_graph__().values()
-        held = all(isinstance(task, np.ndarray | DataNode | TaskRef) for task in tasks)
-        return None if held else "it is computed by a Dask graph"
-    return None if isinstance(stored, ZarrArray) else "its file format is slow to read in parallel"
-
-
-def _why_cached(data: Source) -> str | None:
-    """A plain copy beats decompressing only while the system's file cache can hold it."""
-    stored = data.source if isinstance(data, Transposed) else data
-    compressed = isinstance(stored, ZarrArray) and bool(stored.array.compressors)
-    if compressed and data.nbytes < psutil.virtual_memory().available / 4:
+    if isinstance(data, Computed):
+        tasks = data.array.__dask_graph__().values()
+        concrete = all(isinstance(task, np.ndarray | DataNode | TaskRef) for task in tasks)
+        return None if concrete else "it is computed by a Dask graph"
+    if not isinstance(data, ZarrArray):
+        return "its file format is slow to read in parallel"
+    # A plain copy beats decompressing only while the system's file cache can hold it.
+    cached = resources.client is None and data.nbytes < psutil.virtual_memory().available / 4
+    if cached and data.array.compressors:
         return "it is compressed, and small enough for the system to cache"
     return None

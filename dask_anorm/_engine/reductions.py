@@ -77,7 +77,7 @@ class ArrayReduction(Reduction):
 
 
 class Summary(ArrayReduction):
-    """A statistic of the scatter of a float field along one axis."""
+    """A statistic of the scatter of a float array along one axis."""
 
     def __init__(self, expr: ArrayExpr, axis: int, statistic: Statistic) -> None:
         super().__init__(expr, (expr.shape[axis], statistic.width))

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from dask_anorm._engine.scheduling import Schedule, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Spill
 from dask_anorm._engine.stages import Stage
+from dask_anorm._engine.threads import shares
 from dask_anorm._errors import AnormError, AnormWarning
 
 SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
@@ -29,10 +30,10 @@ _RETRIES = 3
 class Runner:
     """Runs passes on threads or on a cluster."""
 
-    def __init__(self, resources: Resources, options: RunOptions, layout: ExecutionPlan) -> None:
+    def __init__(self, resources: Resources, options: RunOptions, plan: ExecutionPlan) -> None:
         self.resources = resources
         self.options = options
-        self.layout = layout
+        self.plan = plan
         self.kept_share = 1 / 16  # of the limit, for one result
         self.scratch = Scratch(options.scratch, options.storage_options)
         self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
@@ -60,15 +61,15 @@ class Runner:
         return shared
 
     def run(self, targets: Sequence[Node], name: str) -> list[Any]:
-        """For each target, the total's value or the source that holds the field."""
+        """For each target, the reduction's value or the source that holds the array."""
         for _ in range(_RETRIES):
             try:
-                return self._run(schedule(targets, self.layout.budget, name))
+                return self._run(schedule(targets, self.plan.budget, name))
             except RuntimeError as error:
                 # Dask restarts a peer-to-peer rechunk that loses a worker, but may trip over it.
                 if "P2P" not in repr(error) and "shuffle" not in type(error).__module__:
                     raise
-        return self._run(schedule(targets, self.layout.budget, name))
+        return self._run(schedule(targets, self.plan.budget, name))
 
     def _run(self, planned: Schedule) -> list[Any]:
         values: dict[Any, Any] = {}
@@ -76,7 +77,7 @@ class Runner:
             for spill in stage.outputs.values():
                 readers = [reader.block for reader in planned.readers(spill)]
                 self._allocate(spill, stage.block, readers, spill in planned.results)
-            values.update(zip(stage.totals, self._run_stage(stage, planned), strict=True))
+            values.update(zip(stage.reductions, self._run_stage(stage, planned), strict=True))
             for spill in (each for each in stage.sources if isinstance(each, Spill)):
                 if planned.readers(spill)[-1] is stage and spill not in planned.results:
                     if isinstance(spill.backing, Tiled):
@@ -89,7 +90,7 @@ class Runner:
         most = self.resources.process_bytes * self.kept_share
         if self.resources.client is not None:
             most = min(most, SHIPPED_BYTES)
-        return self.layout.path == "memory" or nbytes <= most
+        return self.plan.path == "memory" or nbytes <= most
 
     def _allocate(self, spill: Spill, block: Shape, readers: list[Shape], kept: bool) -> None:
         """Give a spill its backing, unless the tasks must return its blocks."""
@@ -101,23 +102,22 @@ class Runner:
                 return
         if self.shares_scratch:
             if kept:  # its readers are not known yet, but will be much like a typical pass
-                readers += [tuple(map(min, each, spill.shape)) for each in self.layout.blocks]
+                readers += [tuple(map(min, each, spill.shape)) for each in self.plan.blocks]
             self.scratch.require(spill.nbytes)
             spill.backing = tiled = self.scratch.allocate(spill, block, readers)
             tiled.create()
 
     def _run_stage(self, stage: Stage, planned: Schedule) -> list[Any]:
         computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)
-        if self.layout.path == "memory" and not computed:
-            count, blocks = min(self.resources.slots, stage.n_blocks), stage.n_blocks
-            shares = [range(i * blocks // count, (i + 1) * blocks // count) for i in range(count)]
-            parts = self.pool.map(stage.run, shares) if count > 1 else map(stage.run, shares)
-            return combine(stage, [totals for totals, _ in parts])
+        if self.plan.path == "memory" and not computed:
+            runs = shares(stage.n_blocks, self.resources.slots)
+            parts = self.pool.map(stage.run, runs) if len(runs) > 1 else map(stage.run, runs)
+            return combine(stage, parts)[0]
         graph = StageGraph(stage, self.resources.slots)
         if self.resources.client is not None:
             return self._on_cluster(graph, planned)
-        totals = graph.totals()
-        return dask.threaded.get(graph.graph, totals.key, pool=self.pool)
+        key = graph.reductions().key
+        return dask.threaded.get(graph.graph, key, pool=self.pool)
 
     def _on_cluster(self, graph: StageGraph, planned: Schedule) -> list[Any]:
         client = self.resources.client
@@ -127,11 +127,13 @@ class Runner:
         with cluster_errors():
             # The graph is large only by the matrices in it, which do have to be sent.
             with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-                totals, *outputs = client.persist([graph.totals(), *outputs], optimize_graph=False)
+                sums, *outputs = client.persist(
+                    [graph.reductions(), *outputs], optimize_graph=False
+                )
             try:
-                values = client.compute(totals, optimize_graph=False).result()
+                values = client.compute(sums, optimize_graph=False).result()
             except BaseException:
-                client.cancel([totals, *outputs])
+                client.cancel([sums, *outputs])
                 raise
             for position, output in zip(returned, outputs, strict=True):
                 spill = spills[position]
@@ -145,14 +147,11 @@ class Runner:
 @contextlib.contextmanager
 def cluster_errors() -> Iterator[None]:
     """Turn the loss of tasks on a cluster into an error that says what to do."""
-    from concurrent.futures import CancelledError
-
     from distributed import KilledWorker
 
-    losses: Sequence[type[BaseException]] = (KilledWorker, CancelledError)
     try:
         yield
-    except tuple(losses) as error:
+    except (KilledWorker, CancelledError) as error:
         raise AnormError(
             f"The cluster could not finish a pass: {error} If workers ran out of memory, pass a "
             "lower memory_limit. With a checkpoint or a store, the same call resumes."

@@ -40,7 +40,7 @@ class Budget:
 
 @dataclass
 class Schedule:
-    """Stages in running order, and for each target the total or the source that answers it."""
+    """Stages in running order, and for each target the reduction or the source that answers it."""
 
     stages: list[Stage]
     results: list[Node]
@@ -58,10 +58,10 @@ class Schedule:
 
 def block_limit(nodes: Sequence[Node], outputs: int, task_bytes: float) -> int:
     """The most cells in a block of a pass over `nodes`."""
-    held = sum(node.held_bytes for node in nodes)
+    fixed = sum(node.held_bytes for node in nodes)
     sources = sum(isinstance(node, Source) for node in nodes)
     copies = _TEMPORARIES + max(sources + outputs, 2) + max(node.workspace for node in nodes)
-    return int(min((task_bytes - held) / (8 * copies), 2**62))
+    return int(min((task_bytes - fixed) / (8 * copies), 2**62))
 
 
 def task_bytes(stage: Stage) -> int:
@@ -73,8 +73,8 @@ def task_bytes(stage: Stage) -> int:
         if not isinstance(expr, InMemory)
     )
     copies = _TEMPORARIES + max(node.workspace for node in stage.nodes)
-    held = sum(node.held_bytes for node in stage.nodes)
-    return int(blocks + held + copies * 8 * math.prod(stage.piece))
+    fixed = sum(node.held_bytes for node in stage.nodes)
+    return int(blocks + fixed + copies * 8 * math.prod(stage.piece))
 
 
 def schedule(targets: Sequence[Node], budget: Budget, name: str = "pass") -> Schedule:
@@ -103,8 +103,8 @@ def _groups(nodes: Sequence[Node], limit: int, budget: Budget) -> list[frozenset
         return math.prod(sizes[axis] for axis in axes)
 
     if (widest := max(map(cells, needs))) > limit:
-        per_cell = (budget.task_bytes - (held := sum(n.held_bytes for n in nodes))) / max(limit, 1)
-        least = held + widest * (per_cell if limit > 8 else 8 * (_TEMPORARIES + 3))
+        per_cell = (budget.task_bytes - (fixed := sum(n.held_bytes for n in nodes))) / max(limit, 1)
+        least = fixed + widest * (per_cell if limit > 8 else 8 * (_TEMPORARIES + 3))
         raise MemoryLimitError(
             f"The memory limit leaves {format_bytes(int(budget.task_bytes))} for a task, but the "
             f"smallest block and the matrices need about {format_bytes(math.ceil(least))}. "
@@ -192,7 +192,7 @@ def _with_blocks(stages: list[Stage], results: list[Node], limit: int, budget: B
     planned = Schedule([], results, {})
     for stage in stages:
         _choose_block(stage, limit, budget, spills=len(stages) > 1)
-        awkward = [
+        misaligned = [
             source
             for source in stage.sources
             if source.edges and amplification(source.edges, stage.block) > WORST_AMPLIFICATION
@@ -200,12 +200,13 @@ def _with_blocks(stages: list[Stage], results: list[Node], limit: int, budget: B
             if amplification(source.edges, _copy_block(source, limit, budget))
             < amplification(source.edges, stage.block) / 1.5
         ]
-        for source in awkward:
+        for source in misaligned:
             if source not in planned.copied:
                 planned.copied[source] = Spill(source)
-                planned.stages.append(_copy_stage(source, planned.copied[source], limit, budget))
-        if awkward:
-            stage = _reading(stage, planned.copied)
+                planned.stages.append(Stage([], {source: planned.copied[source]}, "stage-input"))
+                planned.stages[-1].block = _copy_block(source, limit, budget)
+        if misaligned:
+            stage = _with_sources(stage, planned.copied)
             _choose_block(stage, limit, budget, spills=True)
         planned.stages.append(stage)
     return planned
@@ -234,19 +235,13 @@ def _choose_block(stage: Stage, limit: int, budget: Budget, spills: bool) -> Non
 
 
 def _copy_block(source: Source, limit: int, budget: Budget) -> Shape:
+    """The block of a stage that copies a source, reading each of its chunks once."""
     target = _target_cells(source.size, budget, spills=True)
     return box_shape(source.shape, (), source.grain, target, 2 * limit)  # it needs no temporaries
 
 
-def _copy_stage(source: Source, spill: Spill, limit: int, budget: Budget) -> Stage:
-    """The stage that copies a source, reading each of its chunks once."""
-    stage = Stage([], {source: spill}, "stage-input")
-    stage.block = _copy_block(source, limit, budget)
-    return stage
-
-
-def _reading(stage: Stage, substitutes: Mapping[Source, Spill]) -> Stage:
-    """The same stage with some sources replaced. Fields are copied, since stages may share them."""
+def _with_sources(stage: Stage, substitutes: Mapping[Source, Spill]) -> Stage:
+    """The same stage with some sources replaced. Nodes are copied, since stages may share them."""
     own: dict[Node, Any] = dict(substitutes.items())
     for node in stage.nodes:
         if not isinstance(node, Source):
@@ -256,4 +251,4 @@ def _reading(stage: Stage, substitutes: Mapping[Source, Spill]) -> Stage:
         expr if isinstance(expr, Source) else own[expr]: spill
         for expr, spill in stage.outputs.items()
     }
-    return Stage(stage.totals, outputs, stage.name)
+    return Stage(stage.reductions, outputs, stage.name)

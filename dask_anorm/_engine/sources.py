@@ -1,4 +1,4 @@
-"""The fields at which a pass starts: arrays that can be read a region at a time."""
+"""The arrays at which a pass starts, which can be read a region at a time."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -36,6 +36,11 @@ class Source(ArrayExpr):
     def grain(self) -> Shape | None:
         """The shape of the largest chunk."""
         return tuple(int(np.diff(cuts).max()) for cuts in self.edges) if self.edges else None
+
+    @property
+    def stored(self) -> "Source":
+        """The source itself, or the one of which it is a transpose."""
+        return self.source if isinstance(self, Transposed) else self
 
     def read(self, region: Region) -> np.ndarray:
         """The values in `region`, not to be modified."""

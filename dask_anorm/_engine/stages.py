@@ -29,6 +29,8 @@ _LEAST_FIBRES = 2048  # with fewer, adding up m x m results costs more than comp
 
 # glibc keeps twice the largest block, up to 32 MiB, that it has seen freed. Until it has seen one,
 # it returns each piece's temporaries to the system, and page faults take a third of a pass.
+# This block is never touched, so it takes no memory. Unlike `mallopt`, it leaves alone any limits
+# that the user has set. It is made on import so that workers and unplanned products gain too.
 np.empty(2**25 - 2**15, np.uint8)
 
 # For each Dask-backed source, by its position in `Stage.nodes`: the chunks that a task was given.
@@ -58,12 +60,12 @@ def evaluate_whole(node: Node, known: dict[Node, Any]) -> Any:
 
 
 class Stage:
-    """Totals and fields that are computed together, from one read of each block.
+    """Reductions and arrays that are computed together, from one read of each block.
 
     Attributes
     ----------
     outputs
-        The fields that are written, and the spill that stands for each.
+        The arrays that are written, and the spill that stands for each.
     domain
         The shape that is cut into blocks. Along `whole` axes it is the largest of any node.
     """
@@ -71,12 +73,15 @@ class Stage:
     block: Shape
 
     def __init__(
-        self, totals: Sequence[Reduction], outputs: Mapping[ArrayExpr, Spill], name: str = "pass"
+        self,
+        reductions: Sequence[Reduction],
+        outputs: Mapping[ArrayExpr, Spill],
+        name: str = "pass",
     ) -> None:
         self.name = name
-        self.totals = list(totals)
+        self.reductions = list(reductions)
         self.outputs = dict(outputs)
-        self.targets: list[Node] = [*totals, *outputs]
+        self.targets: list[Node] = [*reductions, *outputs]
         self.nodes = in_order(self.targets)
         self.whole = frozenset().union(*(node.whole for node in self.nodes))
         self.domain = tuple(
@@ -134,20 +139,20 @@ class Stage:
         return needs
 
     def run(self, numbers: range, supplied: Supplied | None = None) -> tuple[list[Any], list[Any]]:
-        """Compute some blocks. Returns the totals, and the last block of each output.
+        """Compute some blocks. Returns the reductions' values, and the last block of each output.
 
         An output that has a home in memory or in scratch is written there, and None is returned.
         """
-        totals: dict[Node, Any] = dict.fromkeys(self.totals)
+        sums: dict[Node, Any] = dict.fromkeys(self.reductions)
         unwritten: list[Any] = []
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
         with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
             for number in numbers:
-                unwritten = self._run_block(self.region(number), supplied or {}, totals)
-        return list(totals.values()), unwritten
+                unwritten = self._run_block(self.region(number), supplied or {}, sums)
+        return list(sums.values()), unwritten
 
-    def _run_block(self, block: Region, supplied: Supplied, totals: dict[Node, Any]) -> list[Any]:
+    def _run_block(self, block: Region, supplied: Supplied, sums: dict[Node, Any]) -> list[Any]:
         needs = self.needs(block)
         loaded: dict[Node, tuple[Region, Any]] = {}
         for position, node in enumerate(self.nodes):
@@ -164,7 +169,7 @@ class Stage:
             written[expr] = region, out
 
         for piece in split(block, self.piece):
-            self._run_piece(piece, dict(loaded), written, totals)
+            self._run_piece(piece, dict(loaded), written, sums)
 
         unwritten = []
         for expr, spill in self.outputs.items():
@@ -179,7 +184,7 @@ class Stage:
         piece: Region,
         values: dict[Node, tuple[Region, Any]],
         written: Mapping[Node, tuple[Region, np.ndarray]],
-        totals: dict[Node, Any],
+        sums: dict[Node, Any],
     ) -> None:
         needs = self.needs(piece)
         for node in self.nodes:
@@ -187,7 +192,7 @@ class Stage:
             if node not in values:
                 values[node] = region, self._evaluate(node, region, values)
             if isinstance(node, Reduction):
-                totals[node] = node.accumulate(totals[node], region, values.pop(node)[1])
+                sums[node] = node.accumulate(sums[node], region, values.pop(node)[1])
             elif node in written:
                 share, (block, out) = self.share(node, piece), written[node]
                 out[relative(share, block)] = _cropped(*values[node], share)
@@ -203,5 +208,5 @@ class Stage:
         return node.evaluate(region, blocks, overwrite)
 
 
-def _cropped(held: Region, value: Any, wanted: Region) -> Any:
-    return value if held == wanted else value[relative(wanted, held)]
+def _cropped(covered: Region, value: Any, wanted: Region) -> Any:
+    return value if covered == wanted else value[relative(wanted, covered)]

@@ -98,16 +98,16 @@ class PlainZarrArray(ZarrArray):
             shared = intersection(box, region)
             target = out[relative(shared, region)]
             # Chunks at the end of an axis are stored at full size.
-            held = [slice(s.start, s.start + size) for s, size in zip(box, self.chunk, strict=True)]
+            full = [slice(s.start, s.start + size) for s, size in zip(box, self.chunk, strict=True)]
             if not self.compressed:
-                held[self.lead] = shared[self.lead]
-            direct = tuple(held) == shared and target.flags.c_contiguous
-            buffer = target if direct else np.empty(extent(tuple(held)), self.dtype)
-            skipped = (held[self.lead].start - box[self.lead].start) * self.row_bytes
+                full[self.lead] = shared[self.lead]
+            direct = tuple(full) == shared and target.flags.c_contiguous
+            buffer = target if direct else np.empty(extent(tuple(full)), self.dtype)
+            skipped = (full[self.lead].start - box[self.lead].start) * self.row_bytes
             if not self._read_file(index, skipped, buffer):
                 target[...] = self.array[shared]
             elif not direct:
-                target[...] = buffer[relative(shared, tuple(held))]
+                target[...] = buffer[relative(shared, tuple(full))]
         return out
 
     def _read_file(self, index: Shape, offset: int, buffer: np.ndarray) -> bool:
@@ -157,7 +157,11 @@ def _zarr_source(array: zarr.Array) -> ZarrArray:
 
 
 def _without_wrappers(array: Any) -> Any:
-    """The array inside xarray's lazy wrappers, if they neither decode nor select."""
+    """The array inside xarray's lazy wrappers, if they neither decode nor select.
+
+    xarray has no public way from a Dask graph to its store. A wrapper that is not known here
+    costs only speed, since the data is then read through xarray.
+    """
     while True:
         name = type(array).__name__
         if name == "ZarrArrayWrapper":

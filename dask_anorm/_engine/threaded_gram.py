@@ -1,14 +1,13 @@
 """The Gram matrix of a NumPy array. It is so little work that planning a pass would double it."""
 
-import itertools
 import math
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from dask_anorm._engine.regions import Region, box_shape, everything, split
+from dask_anorm._engine.regions import box_shape, everything, split
 from dask_anorm._engine.resources import RunOptions, local_resources
+from dask_anorm._engine.threads import threaded_sum
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.products import mode_gram
 
@@ -30,19 +29,8 @@ def threaded_gram(array: np.ndarray, axis: int) -> np.ndarray:
     threads = local_resources(RunOptions()).slots
     cells = min(max(_PART_CELLS, _PART_FIBRES * size), math.ceil(array.size / threads))
     parts = list(split(everything(array.shape), box_shape(array.shape, [axis], None, cells, cells)))
-
-    def summed(regions: Sequence[Region]) -> np.ndarray:
-        total = np.zeros((size, size))
-        for region in regions:
-            total += _gram(array[region], axis)
-        return total
-
-    threads = min(threads, len(parts))
-    cuts = [len(parts) * share // threads for share in range(threads + 1)]
-    first, *rest = (parts[start:stop] for start, stop in itertools.pairwise(cuts))
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        others = pool.map(summed, rest)
-        return sum(others, summed(first))
+        return threaded_sum(lambda i: _gram(array[parts[i]], axis), len(parts), pool, threads)
 
 
 def _gram(block: np.ndarray, axis: int) -> np.ndarray:

@@ -1,17 +1,10 @@
 """Operators and statistics that reach no further than the next entry of an axis."""
 
-import math
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from dask_anorm._kernels.operators import Operator, Statistic
-
-
-def three_way(block: np.ndarray, axis: int) -> np.ndarray:
-    """`block` with shape (before, `axis`, after)."""
-    shape = block.shape
-    return block.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+from dask_anorm._kernels.products import three_way
 
 
 def slice_squares(view: np.ndarray) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dask_anorm._kernels.banded import slice_squares, three_way
+from dask_anorm._kernels.banded import slice_squares
 from dask_anorm._kernels.operators import Operator, Statistic
-from dask_anorm._kernels.products import mode_product
+from dask_anorm._kernels.products import mode_product, three_way
 
 
 def _fibre_means(view: np.ndarray) -> np.ndarray:

@@ -42,7 +42,7 @@ def mode_product(block: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray
     elif count > 1 and 0 < 32 * width <= min(size, rows):
         # Reading all of `matrix` for every few fibres costs more than transposing there and back.
         product = aligned_empty((count, rows, width), block.dtype)
-        for part in _params(stack):
+        for part in _parts(stack):
             fibres = stack[part].mT
             result = _times_rows(fibres.reshape(-1, size), matrix)
             product[part] = result.reshape(len(fibres), -1, rows).mT
@@ -119,7 +119,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
     narrow = max(_NARROW, 2 * size) if size <= _SMALL_MODE and count > 1 else _NARROW
     copy = 1 < width < narrow or stack.size > blas.MOST_CELLS
     at_once = size > _SMALL_MODE and gram.dtype == block.dtype and not copy  # syrk cuts it itself
-    for part in [stack] if at_once else (stack[index] for index in _params(stack)):
+    for part in [stack] if at_once else (stack[index] for index in _parts(stack)):
         fibres = _side_by_side(part) if copy or width == 1 else part
         if size <= _SMALL_MODE:
             gram += _gram_by_runs(fibres)
@@ -132,11 +132,15 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
     return _mirrored(gram).astype(np.float64, copy=False)
 
 
-def _as_stack(block: np.ndarray, axis: int) -> np.ndarray:
-    if not (block.flags.c_contiguous and block.flags.aligned):
-        block = np.array(block, order="C")
+def three_way(block: np.ndarray, axis: int) -> np.ndarray:
+    """`block` with shape (before, `axis`, after)."""
     shape = block.shape
     return block.reshape(math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+
+
+def _as_stack(block: np.ndarray, axis: int) -> np.ndarray:
+    ready = block.flags.c_contiguous and block.flags.aligned
+    return three_way(block if ready else np.array(block, order="C"), axis)
 
 
 def _compact(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -146,7 +150,7 @@ def _compact(matrix: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return matrix.astype(dtype, copy=not (matrix.flags.forc and matrix.flags.aligned))
 
 
-def _params(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
+def _parts(stack: np.ndarray) -> Iterator[tuple[slice, slice, slice]]:
     """Indices that cut a stack into batches of whole fibres."""
     count, size, width = stack.shape
     fibres = max(_PART_BYTES // (size * stack.itemsize), _PART_FIBRES)

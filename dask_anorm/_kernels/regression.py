@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dask_anorm._kernels.banded import three_way
 from dask_anorm._kernels.operators import Operator
-from dask_anorm._kernels.products import mode_product
+from dask_anorm._kernels.products import mode_product, three_way
 
 
 class ThinProduct(Operator):

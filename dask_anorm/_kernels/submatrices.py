@@ -29,7 +29,7 @@ _cholesky, _invert = _lapack("dpotrf"), _lapack("dpotri")
 _LOWER = ord("L")
 
 
-class Found(NamedTuple):
+class Sums(NamedTuple):
     """What a run returns. All but the first are sums over the rows, and need the slopes."""
 
     log_dets: np.ndarray  # of each distinct A
@@ -63,7 +63,7 @@ class Submatrices:
         solutions: np.ndarray | None = None,
         diagonals: np.ndarray | None = None,
         with_slopes: bool = False,
-    ) -> Found:
+    ) -> Sums:
         """Factor every A, or raise `LinAlgError`. The arrays are shaped like `chosen`.
 
         At the chosen cells, `solutions` becomes `sign` A^-1 `right`, and `diagonals` that of A^-1.
@@ -74,7 +74,7 @@ class Submatrices:
         if math.isnan(inflation):
             raise np.linalg.LinAlgError
         parts = zip(np.split(slopes, np.cumsum(self._sizes**2)), self._sizes, strict=False)
-        return Found(log_dets, inflation, [part.reshape(m, m) for part, m in parts if with_slopes])
+        return Sums(log_dets, inflation, [part.reshape(m, m) for part, m in parts if with_slopes])
 
 
 @_compiled

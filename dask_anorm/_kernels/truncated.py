@@ -57,7 +57,7 @@ def _lower_quantile(low: float, high: float, share: float) -> float:
 
 @compiled()
 def quantile(mean: float, std: float, low: float, high: float, share: float) -> float:
-    """The value below which lies `share` of N(mean, spread^2) within [low, high]."""
+    """The value below which lies `share` of N(mean, std^2) within [low, high]."""
     share = max(share, _LEAST_UNIFORM)
     start, end = (low - mean) / std, (high - mean) / std
     if start + end > 0:

@@ -3,6 +3,7 @@ import os
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,10 +11,10 @@ from hypothesis import strategies as st
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import difference, tucker
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.reductions import Summary
+from dask_anorm._engine.reductions import Contraction, Summary
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
-from dask_anorm._engine.stored import as_source
+from dask_anorm._engine.stored import ZarrArray, as_source
 from dask_anorm._kernels.operators import Dense, Gram
 
 SHAPE = (6, 21, 18, 20)
@@ -95,6 +96,32 @@ def test_lazy_arrays_for_any_chunks_and_limit(shape, limit, data):
     np.testing.assert_allclose(field, z, atol=1e-10)
     for gram, expected in zip(found, grams, strict=True):
         np.testing.assert_allclose(gram, expected, atol=1e-12 * expected.max())
+
+
+def test_the_contractions_of_a_pass_share_one_budget():
+    y, one_pass, _, _ = problem()
+    weights = np.random.default_rng(1).normal(size=(1, len(y)))
+    with Engine(y, lambda data: one_pass(data)[1:], RunOptions("1MB"), resident=4) as engine:
+        targets = engine.contractions(*5 * [(engine.data, {0: weights, 1: np.eye(21)[:12]})])
+        small = [each.held_bytes for each in targets if isinstance(each, Contraction)]
+        assert 0 < len(small) < len(targets)
+        assert sum(small) <= engine.layout.budget.task_bytes / 4
+        found = [np.asarray(engine.export(each)) for each in engine.compute(*targets)]
+    for each in found:
+        np.testing.assert_allclose(each, np.tensordot(weights, y, 1)[:, :12], atol=1e-12)
+
+
+def test_a_store_is_found_behind_xarray_unless_it_decodes(tmp_path):
+    """This fails if xarray renames the private wrappers, which would only make reading slower."""
+    y = xr.DataArray(np.arange(12).reshape(3, 4))
+    packed = {"packed": {"scale_factor": 0.5, "dtype": "i2", "_FillValue": -1}}
+    dataset = xr.Dataset({"plain": y, "packed": 1.0 * y})
+    dataset.to_zarr(tmp_path, encoding=packed, consolidated=False)
+    opened = xr.open_zarr(tmp_path, consolidated=False)
+    for name, direct in (("plain", True), ("packed", False)):
+        source = as_source(opened[name].data)
+        assert isinstance(source, ZarrArray) == direct
+        np.testing.assert_array_equal(source.read(np.s_[1:3, 0:4]), y[1:])
 
 
 def test_scratch_is_emptied_on_an_interrupt(tmp_path):

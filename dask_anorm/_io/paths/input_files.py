@@ -28,13 +28,14 @@ def sources_of(*arrays: Any) -> list[str]:
         item = pending.pop()
         if type(item) in _ATOMS or id(item) in seen:
             continue
-        seen[id(item)] = item  # held, so that its id is not given to another object
+        seen[id(item)] = item  # kept, so that its id is not given to another object
         if isinstance(source := _source(item), str | os.PathLike):
             found.append(os.fspath(source))
         if isinstance(item, np.ndarray):
             pending.append(item.base)
         elif isinstance(item, _CONTAINERS) or _package(item) in _PACKAGES:
             # Unlike iterating over a graph, this does not expand its layers into tasks.
+            # Nor does it depend on the private attributes in which layers and wrappers keep a file.
             pending.extend(gc.get_referents(item))
     return sorted(set(found))
 

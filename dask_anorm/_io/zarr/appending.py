@@ -15,13 +15,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import ZstdCodec
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.paths.atomic_writes import ROOT_METADATA, names_in, replace_file
 from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
 from dask_anorm._io.zarr.dataset_codec import encode_dataset, for_tree
-from dask_anorm._io.zarr.stores import begin_writing, joined_threads, lay_out, leading_chunk
+from dask_anorm._io.zarr.stores import COMPRESSOR, begin_writing, lay_out, leading_chunk, own_pool
 
 _CHUNK_BYTES = 2**20  # the last chunk is written again by each commit that adds to it
 
@@ -54,7 +53,7 @@ class Stream:
                     chunks=chunks,
                     dtype=labels.dtype if is_labels else np.float64,
                     fill_value=0 if is_labels else np.nan,
-                    compressors=[ZstdCodec(level=1, checksum=True)],
+                    compressors=[COMPRESSOR],
                     attributes=node["attributes"],
                     dimension_names=node["dimension_names"],
                     overwrite=True,
@@ -81,7 +80,7 @@ class Stream:
                     storage_options=self._place.options or None,
                 ).with_config({"write_empty_chunks": True})
                 if dask.is_dask_collection(values) and array.chunks[axis] == 1:
-                    with joined_threads() as options:  # each chunk has one writer
+                    with own_pool() as options:  # each chunk has one writer
                         da.store(values.rechunk(array.chunks), array, False, region, **options)
                     self._check_arrival(array, f"{group}/{stored}", axis, stop)
                 else:
@@ -116,7 +115,7 @@ class Stream:
         url, options = f"{self._place.url}/{group}", self._place.options or None
         write = begin_writing(dataset, url, mode="w", storage_options=options)
         if dask.is_dask_collection(dataset):
-            with joined_threads() as threads:
+            with own_pool() as threads:
                 dask.compute(write, **threads)
         self._nodes[group] = self._metadata(group)
         for name, variable in dataset.variables.items():

@@ -45,7 +45,10 @@ def from_tree(node: xr.DataTree | xr.Dataset) -> xr.Dataset:
     """A node's dataset, with the names that it had before `for_tree`."""
     dataset = node.to_dataset() if isinstance(node, xr.DataTree) else node.copy()
     dataset.attrs = dict(dataset.attrs)
-    own = json.loads(dataset.attrs.pop(_OWN_NAMES, "{}"))
+    return _with_own_names(dataset, json.loads(dataset.attrs.pop(_OWN_NAMES, "{}")))
+
+
+def _with_own_names(dataset: xr.Dataset, own: Mapping[str, Any]) -> xr.Dataset:
     present = {*dataset.variables, *dataset.dims}
     return dataset.rename({name: from_json(own[name]) for name in own if name in present})
 
@@ -105,9 +108,7 @@ def decode_dataset(stored: xr.Dataset) -> xr.Dataset:
         if name in dataset.coords:
             dataset = dataset.set_xindex(name)
     dataset.encoding = dict(stored.encoding)
-    present = {*dataset.variables, *dataset.dims}
-    names = recipe.get("names", {})
-    return dataset.rename({name: from_json(names[name]) for name in names if name in present})
+    return _with_own_names(dataset, recipe.get("names", {}))
 
 
 def _stack(dataset: xr.Dataset, dim: str, levels: list[str]) -> xr.Dataset:

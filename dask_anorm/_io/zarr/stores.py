@@ -35,6 +35,7 @@ VERSION = "dask_anorm_format_version"
 _SMALL_BYTES = 2**24  # a variable up to this size is loaded on opening
 _CHUNK_BYTES = 2**25
 _LARGEST_CHUNK_BYTES = 2**30  # codecs stop at 2 GiB
+COMPRESSOR = ZstdCodec(level=1, checksum=True)
 
 
 def save_tree(
@@ -208,8 +209,7 @@ def lay_out(variable: xr.Variable, compress: bool) -> None:
             chunk = largest
     if variable.chunks is not None or not variable._in_memory:
         variable.data = variable.chunk(dict(zip(variable.dims, chunk, strict=True))).data
-    compressors = [ZstdCodec(level=1, checksum=True)] if compress else None
-    variable.encoding = {"chunks": chunk, "compressors": compressors}
+    variable.encoding = {"chunks": chunk, "compressors": [COMPRESSOR] if compress else None}
 
 
 def leading_chunk(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
@@ -244,7 +244,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         draft.files.rm_file(metadata)
     if any(map(dask.is_dask_collection, groups.values())):
         try:
-            with joined_threads() as threads:
+            with own_pool() as threads:
                 dask.compute(*writes, **threads)
         except OSError:
             with draft.reporting("finish writing"):
@@ -260,7 +260,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
 
 
 @contextlib.contextmanager
-def joined_threads() -> Iterator[dict[str, Any]]:
+def own_pool() -> Iterator[dict[str, Any]]:
     """Dask's own pool keeps running after an error, and would write into a removed draft."""
     if dask.base.get_scheduler() not in (None, dask.threaded.get) or dask.config.get("pool", None):
         yield {}
