@@ -24,7 +24,7 @@ from dask_anorm._engine.resources import (
 from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
 from dask_anorm._engine.scheduling import block_limit
 from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, InMemory, Source
+from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
 from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import ZarrArray, as_source
 from dask_anorm._engine.working_copy import WorkingCopy
@@ -83,7 +83,7 @@ class Engine:
                 check_installed(self.resources.client)
             if self.layout.scratch_bytes and self._runner.shares_scratch:
                 self._runner.scratch.require(self.layout.scratch_bytes)
-            _warn_of_absent_chunks(self.data.stored)
+            _warn_of_absent_chunks(self.data)
             if self.layout.path == "memory":
                 self.data = self.source(self._array, self._order)
             elif self.layout.staging:
@@ -186,7 +186,8 @@ def _whole(target: Node, value: Any) -> Any:
     return InMemory(value)
 
 
-def _warn_of_absent_chunks(stored: Source) -> None:
+def _warn_of_absent_chunks(data: Source) -> None:
+    stored = data.source if isinstance(data, Transposed) else data
     if isinstance(stored, ZarrArray) and (absent := stored.absent_chunks()):
         warnings.warn(
             f"{absent} of the {stored.array.nchunks} chunks of {stored.name} are not in the store, "

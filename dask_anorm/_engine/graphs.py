@@ -49,12 +49,10 @@ def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[rang
 
 def task_count(stage: Stage, slots: int) -> int:
     """The tasks of a stage's own: one for each batch, and the tree that adds them up."""
-    total = width = len(batches(stage, slots))
-    while True:
-        width = math.ceil(width / _FAN_IN)
-        total += width
-        if width == 1:
-            return total
+    widths = [len(batches(stage, slots))]
+    while len(widths) == 1 or widths[-1] > 1:
+        widths.append(math.ceil(widths[-1] / _FAN_IN))
+    return sum(widths)
 
 
 def _run(

@@ -15,7 +15,7 @@ from dask_anorm._engine.graphs import task_count
 from dask_anorm._engine.regions import Shape, amplification
 from dask_anorm._engine.resources import Resources
 from dask_anorm._engine.scheduling import Budget, Schedule, schedule, task_bytes
-from dask_anorm._engine.sources import Computed, InMemory, Source, Spill
+from dask_anorm._engine.sources import Computed, InMemory, Source, Spill, Transposed
 from dask_anorm._engine.stored import ZarrArray
 from dask_anorm._errors import MemoryLimitError
 
@@ -74,7 +74,7 @@ def out_of_core(
     if data in planned.copied:
         staging = "its chunks cut across the blocks of a pass"
     elif data.nbytes + planned.spilled_bytes < free_bytes / 2:
-        staging = _why_slow(data.stored, resources)
+        staging = _why_slow(data.source if isinstance(data, Transposed) else data, resources)
     if staging:
         planned = schedule(typical(Spill(data)), budget)
     plan = _plan_of(planned, budget, resources)

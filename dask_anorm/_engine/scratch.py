@@ -52,9 +52,9 @@ class Scratch:
         """Turn a failure of the storage into an error that names the scratch space."""
         try:
             yield
+        except (InputError, MemoryError):
+            raise
         except Exception as error:  # each file system has errors of its own
-            if isinstance(error, InputError | MemoryError):
-                raise
             raise InputError(
                 f"Cannot {action} the scratch space {self.name}: {error}. "
                 "Make room there, or pass a writable folder that all workers share as `scratch`."

@@ -37,11 +37,6 @@ class Source(ArrayExpr):
         """The shape of the largest chunk."""
         return tuple(int(np.diff(cuts).max()) for cuts in self.edges) if self.edges else None
 
-    @property
-    def stored(self) -> "Source":
-        """The source itself, or the one of which it is a transpose."""
-        return self.source if isinstance(self, Transposed) else self
-
     def read(self, region: Region) -> np.ndarray:
         """The values in `region`, not to be modified."""
         raise NotImplementedError

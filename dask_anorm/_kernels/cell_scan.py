@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._kernels.banded import Banded, Reordered
-from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.compiling import compiled, flat
 from dask_anorm._kernels.low_rank import MeanScaling, Stretch
 from dask_anorm._kernels.operators import Dense, Operator
-from dask_anorm._kernels.truncated import flat, quantile
+from dask_anorm._kernels.truncated import quantile
 
 _LEAST_LANES = 16  # with fewer, a sum runs faster along a fibre than across the lanes
 

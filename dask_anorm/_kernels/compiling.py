@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
+from llvmlite.binding import add_symbol
+from numba.extending import get_cython_function_address
 
 
 def compiled(*, cache: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -17,3 +20,16 @@ def compiled(*, cache: bool = True, **options: Any) -> Callable[[Callable[..., A
             return numba.njit(function, **options)
 
     return decorate
+
+
+def from_scipy(module: str, name: str, signature: Any) -> Any:
+    """A Cython function. Calling it by name, not by address, lets Numba cache its callers."""
+    add_symbol(f"dask_anorm_{name}", get_cython_function_address(f"scipy.{module}", name))
+    return numba.types.ExternalFunction(f"dask_anorm_{name}", signature)
+
+
+def flat(block: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
+    """A block as a read-only vector: one type, so that each kernel is compiled once."""
+    vector = np.broadcast_to(block, shape).ravel()
+    vector.flags.writeable = False
+    return vector

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from dask_anorm._kernels.compiling import compiled
-from dask_anorm._kernels.truncated import flat
+from dask_anorm._kernels.compiling import compiled, flat
 
 
 def extremes(count: int, values: np.ndarray, codes: np.ndarray) -> np.ndarray:

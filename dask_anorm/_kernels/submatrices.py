@@ -6,26 +6,17 @@ touched, which LAPACK sees as the lower one.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba.extending import get_cython_function_address
 
-from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.compiling import compiled, from_scipy
 
 _compiled = compiled(fastmath={"reassoc", "contract"})
-
-
-def _lapack(name: str) -> Any:
-    """A routine of (uplo, n, a, lda, info). Calling it by name lets Numba cache its callers."""
-    symbol = f"dask_anorm_{name}"
-    add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_lapack", name))
-    return numba.types.ExternalFunction(symbol, numba.void(*[numba.types.voidptr] * 5))
-
-
-_cholesky, _invert = _lapack("dpotrf"), _lapack("dpotri")
+_ROUTINE = numba.void(*[numba.types.voidptr] * 5)  # of (uplo, n, a, lda, info)
+_cholesky = from_scipy("linalg.cython_lapack", "dpotrf", _ROUTINE)
+_invert = from_scipy("linalg.cython_lapack", "dpotri", _ROUTINE)
 _LOWER = ord("L")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._kernels.aligned import aligned_zeros
-from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.compiling import compiled, flat
 from dask_anorm._kernels.vectors import (
     VECTOR_BYTES,
     add,
@@ -47,11 +47,11 @@ def multiply(lower: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
     bands = aligned_zeros(transposed.shape, stack.dtype)
     bands[...] = transposed
     buffer = aligned_zeros((padded * lanes,), stack.dtype)
-    flat = bands.reshape(-1), _read_only(stack), out.reshape(-1), buffer
+    arrays = bands.reshape(-1), flat(stack, stack.shape), out.reshape(-1), buffer
     if width == 1:
-        _multiply_rows(*flat, count, size, padded)
+        _multiply_rows(*arrays, count, size, padded)
     else:
-        _multiply_columns(*flat, count, size, padded, width)
+        _multiply_columns(*arrays, count, size, padded, width)
 
 
 def lower_gram(stack: np.ndarray) -> np.ndarray:
@@ -59,13 +59,14 @@ def lower_gram(stack: np.ndarray) -> np.ndarray:
     count, size, width = stack.shape
     lanes, padded = _lanes_and_padded_size(stack)
     parts = 1 if width == 1 else lanes // 2  # of each entry, in lanes of their own
+    cells = flat(stack, stack.shape)
     sums = aligned_zeros((padded * padded * parts,), stack.dtype)
     if width == 1:
         buffer = aligned_zeros((2 * _RUN * padded,), stack.dtype)
-        _gram_of_rows(_read_only(stack), sums, buffer, count, size, padded)
+        _gram_of_rows(cells, sums, buffer, count, size, padded)
     else:
         buffer = aligned_zeros(((_RUN + 1) * padded * parts,), stack.dtype)
-        _gram_of_columns(_read_only(stack), sums, buffer, count, size, padded, width)
+        _gram_of_columns(cells, sums, buffer, count, size, padded, width)
         sums = sums.reshape(-1, parts) @ np.ones(parts, stack.dtype)
     return sums.reshape(padded, padded)[:size, :size].astype(np.float64)
 
@@ -77,13 +78,6 @@ def _lanes_and_padded_size(stack: np.ndarray, *others: np.ndarray) -> tuple[int,
             raise ValueError("The kernels check no bounds, and take only floats in C order.")
     lanes = VECTOR_BYTES // stack.itemsize
     return lanes, -(-stack.shape[1] // lanes) * lanes
-
-
-def _read_only(stack: np.ndarray) -> np.ndarray:
-    """Flat. Numba would compile once for arrays that are writable, and again for the others."""
-    flat = stack.reshape(-1).view()
-    flat.flags.writeable = False
-    return flat
 
 
 def _tile_of(load_left: Any) -> Any:

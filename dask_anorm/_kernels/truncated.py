@@ -4,19 +4,13 @@ One uniform number gives one draw, smoothly, so a seed gives the same draws for 
 """
 
 import math
-from typing import Any
 
 import numba
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba.extending import get_cython_function_address
 
-from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.compiling import compiled, flat, from_scipy
 
-# SciPy's normal quantile. Calling it by name, not by address, lets Numba cache its callers.
-add_symbol("dask_anorm_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri"))
-_SIGNATURE = numba.float64(numba.float64, numba.intc)
-_ndtri: Any = numba.types.ExternalFunction("dask_anorm_ndtri", _SIGNATURE)
+_ndtri = from_scipy("special.cython_special", "ndtri", numba.float64(numba.float64, numba.intc))
 
 _FAR = 30.0  # standard deviations; the normal distribution function underflows at 37
 _LEAST_UNIFORM = 2.0**-53
@@ -74,13 +68,6 @@ def _draw_each(
     for cell in range(len(means)):
         low, high = bounds[codes[cell], 0], bounds[codes[cell], 1]
         means[cell] = quantile(means[cell], stds[cell], low, high, u[cell])
-
-
-def flat(block: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
-    """A block as a read-only vector: one type, so that each kernel is compiled once."""
-    vector = np.broadcast_to(block, shape).ravel()
-    vector.flags.writeable = False
-    return vector
 
 
 def draw_truncated(

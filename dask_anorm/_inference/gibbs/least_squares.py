@@ -95,16 +95,12 @@ def first_fit(engine: Engine, model: Model, known: Source | None, found: DataSum
     assert coefficients is not None
     mean = means.expand(coefficients, model.designs)
     errors = residuals(data, mean, missing)
-    targets: list[Node] = [squared_norm(errors), squared_norm(Map(_as_float, mean))]
+    targets: list[Node] = [squared_norm(errors), squared_norm(tucker(mean, {}))]
     if undetermined is not None:
         targets.append(Reduction(lambda block: int(np.isnan(block).sum()), undetermined))
     squares, of_mean, *unseen = engine.compute(*targets, name="residuals")
     exact = squares <= _ROUNDING * of_mean * data.size / mean.size
     return FirstFit(coefficients, errors, squares, of_mean, exact, undetermined, sum(unseen))
-
-
-def _as_float(block: np.ndarray) -> np.ndarray:
-    return np.asarray(block, np.float64)
 
 
 def residuals(values: ArrayExpr, mean: ArrayExpr, missing: bool) -> ArrayExpr:

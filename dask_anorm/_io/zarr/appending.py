@@ -20,7 +20,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._io.paths.atomic_writes import ROOT_METADATA, names_in, replace_file
 from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
 from dask_anorm._io.zarr.dataset_codec import encode_dataset, for_tree
-from dask_anorm._io.zarr.stores import COMPRESSOR, begin_writing, lay_out, leading_chunk, own_pool
+from dask_anorm._io.zarr.stores import COMPRESSOR, begin_writing, lay_out, leading_chunk, on_pool
 
 _CHUNK_BYTES = 2**20  # the last chunk is written again by each commit that adds to it
 
@@ -80,8 +80,8 @@ class Stream:
                     storage_options=self._place.options or None,
                 ).with_config({"write_empty_chunks": True})
                 if dask.is_dask_collection(values) and array.chunks[axis] == 1:
-                    with own_pool() as options:  # each chunk has one writer
-                        da.store(values.rechunk(array.chunks), array, False, region, **options)
+                    aligned = values.rechunk(array.chunks)  # so that each chunk has one writer
+                    on_pool(da.store, aligned, array, False, region)
                     self._check_arrival(array, f"{group}/{stored}", axis, stop)
                 else:
                     array[region] = np.asarray(values)
@@ -115,8 +115,7 @@ class Stream:
         url, options = f"{self._place.url}/{group}", self._place.options or None
         write = begin_writing(dataset, url, mode="w", storage_options=options)
         if dask.is_dask_collection(dataset):
-            with own_pool() as threads:
-                dask.compute(write, **threads)
+            on_pool(dask.compute, write)
         self._nodes[group] = self._metadata(group)
         for name, variable in dataset.variables.items():
             key = f"{group}/{name}"

@@ -1,9 +1,8 @@
 """Results and plain data as Zarr stores that plain xarray opens."""
 
-import contextlib
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -244,8 +243,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         draft.files.rm_file(metadata)
     if any(map(dask.is_dask_collection, groups.values())):
         try:
-            with own_pool() as threads:
-                dask.compute(*writes, **threads)
+            on_pool(dask.compute, *writes)
         except OSError:
             with draft.reporting("finish writing"):
                 raise
@@ -259,11 +257,10 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         draft.files.pipe_file(metadata, content)
 
 
-@contextlib.contextmanager
-def own_pool() -> Iterator[dict[str, Any]]:
-    """Dask's own pool keeps running after an error, and would write into a removed draft."""
+def on_pool(compute: Callable[..., Any], *arguments: Any) -> None:
+    """Compute on our own pool: after an error Dask's would still write into a removed draft."""
     if dask.base.get_scheduler() not in (None, dask.threaded.get) or dask.config.get("pool", None):
-        yield {}
+        compute(*arguments)
         return
     with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
-        yield {"pool": pool}
+        compute(*arguments, pool=pool)
