@@ -1,4 +1,4 @@
-"""The fields at which a pass starts: arrays that can be read a region at a time."""
+"""The arrays at which a pass starts, which can be read a region at a time."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property

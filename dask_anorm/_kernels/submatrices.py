@@ -6,30 +6,21 @@ touched, which LAPACK sees as the lower one.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
-from llvmlite.binding import add_symbol
-from numba.extending import get_cython_function_address
 
-from dask_anorm._kernels.compiling import compiled
+from dask_anorm._kernels.compiling import compiled, from_scipy
 
 _compiled = compiled(fastmath={"reassoc", "contract"})
-
-
-def _lapack(name: str) -> Any:
-    """A routine of (uplo, n, a, lda, info). Calling it by name lets Numba cache its callers."""
-    symbol = f"dask_anorm_{name}"
-    add_symbol(symbol, get_cython_function_address("scipy.linalg.cython_lapack", name))
-    return numba.types.ExternalFunction(symbol, numba.void(*[numba.types.voidptr] * 5))
-
-
-_cholesky, _invert = _lapack("dpotrf"), _lapack("dpotri")
+_ROUTINE = numba.void(*[numba.types.voidptr] * 5)  # of (uplo, n, a, lda, info)
+_cholesky = from_scipy("linalg.cython_lapack", "dpotrf", _ROUTINE)
+_invert = from_scipy("linalg.cython_lapack", "dpotri", _ROUTINE)
 _LOWER = ord("L")
 
 
-class Found(NamedTuple):
+class Sums(NamedTuple):
     """What a run returns. All but the first are sums over the rows, and need the slopes."""
 
     log_dets: np.ndarray  # of each distinct A
@@ -63,7 +54,7 @@ class Submatrices:
         solutions: np.ndarray | None = None,
         diagonals: np.ndarray | None = None,
         with_slopes: bool = False,
-    ) -> Found:
+    ) -> Sums:
         """Factor every A, or raise `LinAlgError`. The arrays are shaped like `chosen`.
 
         At the chosen cells, `solutions` becomes `sign` A^-1 `right`, and `diagonals` that of A^-1.
@@ -74,7 +65,7 @@ class Submatrices:
         if math.isnan(inflation):
             raise np.linalg.LinAlgError
         parts = zip(np.split(slopes, np.cumsum(self._sizes**2)), self._sizes, strict=False)
-        return Found(log_dets, inflation, [part.reshape(m, m) for part, m in parts if with_slopes])
+        return Sums(log_dets, inflation, [part.reshape(m, m) for part, m in parts if with_slopes])
 
 
 @_compiled
