@@ -86,9 +86,7 @@ def first_fit(engine: Engine, model: Model, known: Source | None, found: DataSum
     coefficients, undetermined = known, None
     if model.designs is not None:
         fitter = LeastSquares(engine, data, model.designs, missing)
-        plain = all(
-            model.covariances[k].name == "identity" or k in model.estimated for k in model.designs
-        )
+        plain = all(model.covariances[k].is_identity or k in model.estimated for k in model.designs)
         summarised = found.coefficients if plain and not missing else None
         coefficients = summarised or fitter.fit(engine, data)
         undetermined = fitter.undetermined(engine)
