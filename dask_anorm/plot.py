@@ -44,6 +44,13 @@ def correlations(result: Any, dims: Dims = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> figure = an.plot.correlations(an.fit(y, replicates=0))
     """
     return _drawn(heat_maps, patterns(result, dims))
 
@@ -62,6 +69,13 @@ def eigen(result: Any, dims: Dims = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> figure = an.plot.eigen(an.fit(y, replicates=0), dims=1)
     """
     return _drawn(eigen_panels, patterns(result, dims))
 
@@ -80,6 +94,14 @@ def predictive(checks: Any) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=20, warmup=5, chains=2, seed=1)
+    >>> figure = an.plot.predictive(post)
     """
     several = isinstance(checks, Mapping) and not isinstance(checks, xr.Dataset)
     named: dict[Hashable, Any] = dict(checks) if several else {"predicted": checks}
@@ -109,6 +131,14 @@ def traces(posterior: Posterior, variables: str | Iterable[str] | None = None) -
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=20, warmup=5, chains=2, seed=1)
+    >>> figure = an.plot.traces(post, "scale")
     """
     if not isinstance(posterior, Result) or (draws := posterior._diagnostics().draws) is None:
         raise InputError(
@@ -130,6 +160,13 @@ def convergence(result: Any) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> figure = an.plot.convergence(an.fit(y, replicates=0))
     """
     if not isinstance(result, Result):
         raise InputError(

@@ -21,10 +21,26 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
 
     Parameters
     ----------
-    path
+    path : str or path
         The store: a folder or a URL.
-    storage_options
+    storage_options : dict, optional
         Passed to fsspec for a URL.
+
+    Returns
+    -------
+    Fit, FactorFit or Posterior
+        Whichever was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     an.fit(y, replicates=0).save(f"{folder}/fit.zarr")
+    ...     an.load(f"{folder}/fit.zarr").replicates
+    ('dim_0',)
     """
     versions = {kind: each._VERSION for kind, each in _KINDS.items()}
     kind, _, tree = open_tree(path, versions=versions, storage_options=storage_options)

@@ -21,6 +21,11 @@ def without_nan(values: ArrayExpr) -> ArrayExpr:
     return Map(lambda block: np.where(np.isnan(block), np.float64(0), block), values, fresh=True)
 
 
+def masked_like(data: ArrayExpr, values: ArrayExpr) -> ArrayExpr:
+    """The values, with NaN where the data has it."""
+    return Map(lambda y, block: np.where(np.isnan(y), np.nan, block), data, values, fresh=True)
+
+
 class CellRegression:
     """The two sides of the normal equations, as products for the engine to contract."""
 

@@ -1,14 +1,17 @@
 """What every estimator asks: given each mode's whitener, what is each mode's scatter?"""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dask_anorm._engine.expressions import ArrayExpr, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.reductions import Reduction, Summary
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.covariance import Covariance
 
 
 def whitened(
@@ -40,3 +43,22 @@ def scatters(
 def squared_norm(expr: ArrayExpr) -> Reduction:
     """The target for the sum of the squares of a float64 field."""
     return Reduction(lambda block: float(np.vdot(block, block)), expr)
+
+
+def coloured(
+    noise: ArrayExpr,
+    covariances: Sequence[Covariance],
+    scale: float,
+    mean: ArrayExpr,
+    first: int = 0,
+) -> ArrayExpr:
+    """A draw from white `noise`, with the `covariances` along the axes from `first` on."""
+    errors = tucker(noise, {k: each.square_root for k, each in enumerate(covariances, first)})
+    return Map(partial(shifted, math.sqrt(scale)), errors, mean, fresh=True)
+
+
+def shifted(std: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """`centre` + `std` x `block`, with one temporary."""
+    out = block * std
+    out += centre
+    return out

@@ -101,6 +101,11 @@ def tucker_product(
     DataArray, NumPy or Dask array
         Labelled if `y` is, and lazy if `y` is.
 
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
+
     Examples
     --------
     >>> tucker_product(np.ones((2, 3, 4)), {0: np.ones((1, 2)), 2: np.ones((1, 4))})

@@ -12,7 +12,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.gibbs.setup import Setup
-from dask_anorm._inference.probit.latent import coupled_axes
+from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.probit.quantities import StandardQuantities
 from dask_anorm._inference.probit.setup import for_levels, scan_fits
 from dask_anorm._inference.probit.sweep import LatentSampler
@@ -23,7 +23,7 @@ def choose_method(engine: Engine, spec: Specification, method: str) -> str:
     """The latent update: cell by cell if the memory allows, unless one is named."""
     fits = scan_fits(engine, spec.model)
     if method == "cells" and not fits:
-        dims = [spec.dims[axis] for axis in coupled_axes(spec.model.covariances)]
+        dims = [spec.dims[axis] for axis in correlated_axes(spec.model.covariances)]
         raise MemoryLimitError(
             f"method='cells' needs blocks that are whole along {listing(dims)}, of "
             f"{math.prod(spec.y.sizes[dim] for dim in dims):,} cells, which the memory limit does "

@@ -36,6 +36,26 @@ class Posterior(PosteriorDraws):
 
     For binary and ordinal data all is of the latent array, on a standard scale: the average
     variance of a cell is 1, and the first cut point is 0 if the mean has a constant.
+
+    Attributes
+    ----------
+    tree : DataTree
+        The draws, in ArviZ's layout.
+    cov, corr : mapping of DataArray
+        The posterior mean of each dim's matrix.
+    parameters : dict of Dataset
+    scale, total_variance, gamma : float
+    mean, coefficients : DataArray
+    chains, draws, seed : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=20, warmup=5, chains=2, seed=1)
+    >>> post.tree["posterior/scale"].shape, post.corr["dim_1"].shape
+    ((2, 20), (3, 3))
     """
 
     _KIND = "posterior"
@@ -145,10 +165,10 @@ class Posterior(PosteriorDraws):
 
         Parameters
         ----------
-        variables
+        variables : str or list of str, optional
             Names in `tree`, or `corr_<dim>`. By default the scalars, the free cut points, and
             the mean's coefficients if there are at most 50.
-        interval
+        interval : float
             The probability between the columns `lower` and `upper`, with equal tails.
 
         Returns
@@ -178,21 +198,21 @@ class Posterior(PosteriorDraws):
 
         Parameters
         ----------
-        statistic
+        statistic : callable, optional
             A function of an array like the data, which has NaN in the same cells and is lazy if it
             is large. It returns a number, a dict of numbers or a vector. By default the paper's t
             for each of `dims`: log det(S / tr S) + m log m, for the scatter S about the least
             squares mean.
-        y
+        y : DataArray, Dataset, array or path
             The data. Needed only if this posterior was loaded from a store.
-        dims
+        dims : dim or list of dims, optional
             Where to take t. By default every dim but the replicates, those too long for their
             scatter to have full rank, and structured ones of more than 512 entries.
-        draws
+        draws : int
             The most arrays to replicate, each from another posterior draw.
-        interval
+        interval : float
             The probability between `lower` and `upper`, with equal tails.
-        seed
+        seed : int, Generator or SeedSequence, optional
             By default the run's own.
         memory_limit, scratch, storage_options, progress
             As for `sample_posterior`, and by default as they were there.

@@ -67,45 +67,50 @@ def sample_posterior(
 
     Parameters
     ----------
-    y
+    y : DataArray, Dataset, array or path
         A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
         NaN cells are missing at random, and are drawn in each sweep.
     replicates, cov, mean
         The model, as for `fit`.
-    prior
+    prior : Prior, optional
         By default `Prior()`: flat on the mean, and weakly centred on the data's total variance.
-    family
+    family : {"normal", "probit", "ordinal"}
         "normal"; "probit" for two values; or "ordinal" for ordered levels, which are those of
         `y.attrs["levels"]` or else the values that occur. The last two put the model on a latent
         array, whose cut points give the levels.
-    method
+    method : {"auto", "cells", "blocks"}
         How latent cells are drawn: "cells" one by one, which mixes better, or "blocks" all at
         once, which needs no memory to speak of. By default "cells" if the memory limit allows.
-    draws, warmup, thin
+    draws, warmup, thin : int
         Each chain makes `warmup` sweeps, and then keeps every `thin`-th until it has `draws`.
-    chains
+    chains : int, default 4
         They run in parallel on small data, and share each read of large data.
-    seed
+    seed : int, Generator or SeedSequence, optional
         It gives the same draws, to rounding, for any chunks, memory limit and workers, as long
         as `method` comes out the same.
-    keep
+    keep : str or list of str, optional
         Quantities whose draws are wanted although they are large, such as "mean" or "cov_gene",
         "imputed" for the posterior mean of each missing cell, or "probabilities" for those of
         each cell's levels. See `Posterior.tree`.
-    store
+    store : str or path, optional
         A folder or URL into which the draws stream. `load` opens it at any time, and the same
         call resumes a run that was interrupted.
-    overwrite
+    overwrite : bool, default False
         Whether to start afresh if `store` exists.
-    memory_limit
+    memory_limit : int or str, optional
         Array memory for all the concurrent tasks of one process, such as "2GB". By default a
         third of the machine's memory, or of each worker's.
-    scratch
+    scratch : str or path, optional
         A folder or URL for temporary arrays. By default Dask's temporary directory.
-    storage_options
+    storage_options : dict, optional
         Passed to fsspec for every URL: the data, `scratch` and `store`.
-    progress
+    progress : bool, default False
         Whether to show a bar on standard error.
+
+    Returns
+    -------
+    Posterior
+        The draws, and their means.
 
     Raises
     ------
@@ -114,6 +119,11 @@ def sample_posterior(
         another run.
     MemoryLimitError
         If the work cannot be arranged within the limit.
+
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
 
     Examples
     --------

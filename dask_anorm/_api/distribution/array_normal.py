@@ -40,6 +40,20 @@ class ArrayNormal(HasModes):
         ``{dim: number or labels}``, for dims whose size neither the mean nor a matrix gives.
         If it lists every dim, it sets their order too.
 
+    Attributes
+    ----------
+    mean : DataArray
+    cov, corr : mapping of DataArray
+        The matrix of each dim.
+    scale : float
+    dims : tuple
+    sizes : mapping
+
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
+
     Examples
     --------
     >>> from dask_anorm import AR1
@@ -147,7 +161,7 @@ class ArrayNormal(HasModes):
 
         Parameters
         ----------
-        y
+        y : DataArray, Dataset, array or path
             As in `logpdf`.
         draws : int, default 0
             How many completed copies of `y` to draw, for multiple imputation.

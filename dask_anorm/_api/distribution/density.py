@@ -232,8 +232,7 @@ def _squares(seen: Observed, options: RunOptions) -> Any:
     if in_memory and values.size <= _DIRECT_CELLS and options.memory_limit is None:
         with small_work(values.size):
             block = _checked_difference(values, seen.centre)
-            for axis, whitener in seen.whiteners.items():
-                block = block if whitener is None else whitener.apply(block, axis, overwrite=True)
+            block = multiplied(block, seen.whiteners.values(), seen.whiteners, own=True)
             return _sum_of_squares(block, axes).squeeze(axes)
     expr = tucker(residuals(values, seen.centre), seen.whiteners)
     return evaluated(_summed(expr, axes, _sum_of_squares), options, "logpdf").squeeze(axes)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ import xarray as xr
 from dask_anorm._api.common.checks import whole_seed
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large, small_work
 from dask_anorm._api.distribution.parameters import Parameters, sized
-from dask_anorm._engine.expressions import Map, tucker
 from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
+from dask_anorm._inference.missing.solver import multiplied
+from dask_anorm._inference.scatter import coloured, shifted
 
 _DIRECT_CELLS = 2**17
 
@@ -26,27 +26,15 @@ def sample(params: Parameters, size: Any, seed: Any, options: RunOptions) -> xr.
     frame, counts = _replicated(params, size)
     shape = (*counts, *params.shape)
     noise, cells = Noise(shape, whole_seed(seed)), math.prod(shape)
-    square_roots = dict(enumerate(params.square_roots, len(counts)))
-    centre, std = params.centre, math.sqrt(params.scale)
+    centre, covariances = params.centre, [mode.covariance for mode in params.modes.values()]
     if cells <= _DIRECT_CELLS and isinstance(centre, np.ndarray) and options.memory_limit is None:
-        block = noise.read(everything(shape))
+        roots, block = params.square_roots, noise.read(everything(shape))
         with small_work(cells):
-            for axis, square_root in square_roots.items():
-                block = (
-                    block if square_root is None else square_root.apply(block, axis, overwrite=True)
-                )
-        return frame.around(_shifted(block, centre, std))
+            block = multiplied(block, roots, range(len(counts), len(shape)), own=True)
+        return frame.around(shifted(math.sqrt(params.scale), block, centre))
     mean = as_source(centre[(None,) * len(counts)] if counts else centre)
-    expr = Map(partial(_shifted, std=std), tucker(noise, square_roots), mean, fresh=True)
+    expr = coloured(noise, covariances, params.scale, mean, len(counts))
     return frame.around(evaluated(expr, options, "sample", defer=is_large(cells, options)))
-
-
-def _shifted(block: np.ndarray, centre: np.ndarray, std: float) -> np.ndarray:
-    if std == 1:
-        return np.add(block, centre, dtype=np.float64)
-    out = block * std
-    out += centre
-    return out
 
 
 def _replicated(params: Parameters, size: Any) -> tuple[Frame, tuple[int, ...]]:

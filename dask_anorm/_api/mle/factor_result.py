@@ -41,6 +41,25 @@ class FactorFit(AnyFit):
     Its covariance is ``scale * (kron(B_k B_k') + kron(D_k^2))`` over the dims in `ranks`, times
     ``cov[dim]`` for each other dim. B_k is ``loadings[dim]``, and the diagonal of D_k^2 is
     ``noise_variances[dim]``.
+
+    Attributes
+    ----------
+    ranks : dict
+    loadings, noise_variances : dict of DataArray
+        Of each dim with a rank.
+    cov, corr : mapping of DataArray
+        Of each other dim.
+    scale, explained, loglik, aic, bic : float
+    mean, coefficients, standard_errors : DataArray
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> y += y[:, :1, :1] * 2
+    >>> an.fit_factor(y, {2: 1}, replicates=0).loadings["dim_2"].dims
+    ('dim_2', 'dim_2_factor')
     """
 
     _KIND, _FIGURES = "factor_fit", (*AnyFit._FIGURES, "ranks", "explained")
@@ -160,7 +179,7 @@ class FactorFit(AnyFit):
 
         Parameters
         ----------
-        y
+        y : DataArray, Dataset, array or path
             The fitted data, or new replicates. Dims and labels may be in any order. Without dim
             names, its axes are those of the fitted data.
         memory_limit, scratch

@@ -43,45 +43,52 @@ def fit(
 
     Parameters
     ----------
-    y
+    y : DataArray, Dataset, array or path
         A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
         NaN is a missing cell, and the likelihood is that of the others.
-    replicates
+    replicates : dim or list of dims, optional
         The dim or dims along which the mean is shared and the covariance defaults to identity.
-    cov
+    cov : dict, optional
         The structure of some dims; the others are unstructured. Each is "unstructured",
         "identity", "diagonal", "ar1", "exchangeable", `Factor(rank)`, or a known covariance.
-    mean
+    mean : str, number, array or dict, optional
         By default free over every dim but the replicates, or one constant if there are none.
         Also "zero", "constant", a known array, or a dict that makes single dims "free",
         "constant" or a regression on a design matrix.
-    prior
+    prior : Prior, optional
         With a `Prior`, the estimate is the joint posterior mode of the mean and the covariances,
         which exists where the likelihood is unbounded. `loglik` is then the likelihood there.
-    tol
+    tol : float, default 1e-6
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
         norm of (whitened covariance - I), divided by sqrt(m).
-    max_passes
+    max_passes : int, default 500
         The most evaluations of the likelihood. A fit that stops short warns.
-    method
+    method : {"lbfgs", "flip-flop"}
         "lbfgs" updates every mode from each pass. "flip-flop" updates one, as in Hoff (2011).
-    solver
+    solver : {"auto", "kronecker", "direct", "cg"}
         For missing cells: "kronecker" or "direct", which are exact, or "cg", which estimates the
         likelihood and reports its `loglik_error`. "auto" chooses from the mask.
-    probes, seed
-        The number and the seed of the random vectors behind the estimates of "cg". By default
-        from 64 for a few holes down to one for very many.
-    checkpoint
+    probes : int, optional
+        The random vectors behind the estimates of "cg". By default from 64 for a few holes down
+        to one for very many.
+    seed : int, Generator, SeedSequence or None, default 0
+        Of those vectors.
+    checkpoint : str or path, optional
         A file for the state after each pass. The same call resumes from it.
-    memory_limit
+    memory_limit : int or str, optional
         Array memory for all the concurrent tasks of one process, such as "2GB". By default a
         third of the machine's memory, or of each worker's.
-    scratch
+    scratch : str or path, optional
         A folder or URL for temporary arrays. By default Dask's temporary directory.
-    storage_options
+    storage_options : dict, optional
         Passed to fsspec for every URL: the data, `scratch` and `checkpoint`.
-    progress
+    progress : bool, default False
         Whether to show a bar on standard error.
+
+    Returns
+    -------
+    Fit
+        The covariances, the mean and the scale at the maximum.
 
     Raises
     ------
@@ -91,6 +98,11 @@ def fit(
         If the likelihood is unbounded.
     MemoryLimitError
         If the work cannot be arranged within the limit.
+
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
 
     Examples
     --------

@@ -49,20 +49,25 @@ def fit_factor(
 
     Parameters
     ----------
-    y
+    y : DataArray, Dataset, array or path
         A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory, and
         must hold no NaN.
-    ranks
+    ranks : dict
         The number of factors of some dims. Each is less than the dim's size.
     replicates, mean
         As in `fit`.
-    cov
+    cov : dict, optional
         The structure of dims that have no rank, as in `fit`.
-    tol
+    tol : float, default 1e-6
         The bound on every dim's score. For a dim with a rank, that is the length of its step of
         Fisher scoring, in the metric of the information of one cell.
     max_passes, checkpoint, memory_limit, scratch, storage_options, progress
         As in `fit`. Finding a start and evaluating it takes up to five passes in any case.
+
+    Returns
+    -------
+    FactorFit
+        The loadings, the noise and the mean at the maximum.
 
     Raises
     ------
@@ -72,6 +77,11 @@ def fit_factor(
         If the likelihood is unbounded.
     MemoryLimitError
         If the work cannot be arranged within the limit.
+
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
 
     Examples
     --------

@@ -35,25 +35,33 @@ class Plan(Described):
 
     Attributes
     ----------
-    path
+    path : str
         "memory", "slabs" or "panels".
-    blocks
+    blocks : tuple of dict
         The size of a block along each dim, for each stage of a pass.
-    staging
+    staging : str or None
         Why the data would first be copied to scratch space, or None.
-    threads
+    threads : int
         The tasks that run at once.
-    memory, memory_limit
+    memory, memory_limit : int
         The bytes of arrays that one process holds at most, and may hold.
-    tasks, bytes_read, bytes_written, flops
+    tasks, bytes_read, bytes_written, flops : number
         Of one pass.
-    scratch
+    scratch : int
         The most bytes in scratch space at any time.
-    sweep_passes
+    sweep_passes : int
         The most passes in a sweep of `sample_posterior` on complete data. Its chains share them.
-    n_missing, solver
+    n_missing, solver : int and str, or None
         The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
         other figures leave out the solver's work.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> an.plan(y, replicates=0).path
+    'memory'
     """
 
     path: str
@@ -130,8 +138,21 @@ def plan(
 ) -> Plan:
     """State how `fit` would run with the same arguments, without reading the data.
 
-    With `survey`, it does read the data, to count the missing cells and name their solver.
-    The other arguments of `fit`, such as `progress` and `tol`, are checked but change nothing.
+    Parameters
+    ----------
+    y, replicates, cov, mean
+        As in `fit`.
+    survey : bool, default False
+        Whether to read the data after all, to count the missing cells and name their solver.
+    solver, memory_limit, scratch, storage_options
+        As in `fit`.
+    **more
+        The other arguments of `fit`, such as `tol`. They are checked, but change nothing.
+
+    Returns
+    -------
+    Plan
+        The path, the memory, and the cost of a pass.
 
     Examples
     --------

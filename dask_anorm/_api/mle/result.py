@@ -19,6 +19,28 @@ class Fit(AnyFit):
     """A fitted array normal model: Cov = `scale` x the Kronecker product of `cov[dim]`.
 
     Get one from `fit` or `load`.
+
+    Attributes
+    ----------
+    cov, corr : mapping of DataArray
+        The matrix of each dim.
+    parameters : dict of Dataset
+        Those of each structured dim, such as `rho`.
+    scale : float
+    mean, coefficients, standard_errors : DataArray
+    loglik, aic, bic : float
+    converged : bool
+    distribution : ArrayNormal
+        To simulate, to score new data, or to condition on some.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> fit = an.fit(y, replicates=0, cov={2: "ar1"})
+    >>> fit.corr["dim_1"].shape, list(fit.parameters["dim_2"])
+    ((3, 3), ['rho'])
     """
 
     _KIND, _FIGURES = "fit", (*AnyFit._FIGURES, "solver", "loglik_error")
@@ -69,6 +91,18 @@ class Fit(AnyFit):
 
         `std` and the draws take the estimates as known. A label that the fit left out is filled if
         its dim is "identity", "ar1" or "exchangeable" with a constant mean, and else stays NaN.
+
+        Parameters
+        ----------
+        y : DataArray, Dataset, array or path
+            The fitted data, or other replicates.
+        draws, seed, solver, probes, memory_limit, scratch, progress
+            As in `ArrayNormal.impute`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean` and `std`, laid out like `y`, and any `draws`.
         """
         settings = draws, seed, solver, probes, RunOptions(memory_limit, scratch)
         params, left_out = self.distribution._params, self._metadata.n_left_out > 0

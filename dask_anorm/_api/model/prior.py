@@ -36,22 +36,27 @@ class Prior:
 
     Parameters
     ----------
-    mean
+    mean : number or array, default 0
         The centre M_0 of the mean's prior: a number, or an array over some of the dims. Along a
         dim with a design matrix, its least squares coefficients are the centre.
-    kappa
+    kappa : float, default 0
         The weight of `mean`, in replicates. 0 is a flat prior. Binary and ordinal data need a
         proper one, and their default is 1.
-    gamma
+    gamma : float or (float, float), optional
         A number; a pair (shape, rate) for a gamma hyperprior; or None for the value at which the
         prior expects the observed sum of squared residuals, or a variance of 1 in a latent cell.
-    df
+    df : dict, optional
         The degrees of freedom of some dims. More hold a covariance closer to its centre. The
         default is m + 2 if it is unstructured, and otherwise 3, for each of its variances.
-    centre
+    centre : dict, optional
         For some dims, the shape that the prior expects in place of the identity: a matrix if the
         covariance is unstructured, and a vector of variances if it is diagonal or a `Factor`.
         Its scale is ignored, since gamma sets that.
+
+    References
+    ----------
+    Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
+    multivariate relational data. Bayesian Analysis 6(2), 179-196.
 
     Examples
     --------

@@ -81,7 +81,21 @@ class Structure:
 
 @dataclass(frozen=True)
 class Factor(Structure):
-    """A covariance B B' + D^2 to be estimated, where B has `rank` columns and D is diagonal."""
+    """A covariance B B' + D^2 to be estimated, where B has `rank` columns and D is diagonal.
+
+    Parameters
+    ----------
+    rank : int
+        The number of factors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> an.plan(y, replicates=0, cov={2: an.Factor(1)}).path
+    'memory'
+    """
 
     rank: int
     _kind = FactorCovariance
@@ -102,7 +116,19 @@ class Factor(Structure):
 
 @dataclass(frozen=True)
 class AR1(Structure):
-    """A known AR(1) correlation: `rho` at the median step of the dim's coordinate."""
+    """A known AR(1) correlation: `rho` at the median step of the dim's coordinate.
+
+    Parameters
+    ----------
+    rho : float
+        Between -1 and 1. It may be negative only where the steps are whole numbers.
+
+    Examples
+    --------
+    >>> import dask_anorm as an
+    >>> an.ArrayNormal(0, {"day": an.AR1(0.5)}, sizes={"day": 3}).corr["day"].values[0]
+    array([1.  , 0.5 , 0.25])
+    """
 
     rho: float
     _kind = ar1.AR1
@@ -113,7 +139,19 @@ class AR1(Structure):
 
 @dataclass(frozen=True)
 class Exchangeable(Structure):
-    """A known correlation `rho` between any two entries."""
+    """A known correlation `rho` between any two entries.
+
+    Parameters
+    ----------
+    rho : float
+        Between -1 / (m - 1) and 1, for a dim of size m.
+
+    Examples
+    --------
+    >>> import dask_anorm as an
+    >>> an.ArrayNormal(0, {"site": an.Exchangeable(0.5)}, sizes={"site": 3}).corr["site"].values[0]
+    array([1. , 0.5, 0.5])
+    """
 
     rho: float
 
@@ -123,7 +161,20 @@ class Exchangeable(Structure):
 
 @dataclass(frozen=True, eq=False)
 class Diagonal(Structure):
-    """A known diagonal covariance."""
+    """A known diagonal covariance.
+
+    Parameters
+    ----------
+    variances : array_like, shape (m,)
+        Matched to the data by label, if they have labels.
+
+    Examples
+    --------
+    >>> import dask_anorm as an
+    >>> an.ArrayNormal(0, {"band": an.Diagonal([1, 4])}).cov["band"].values
+    array([[1., 0.],
+           [0., 4.]])
+    """
 
     variances: ArrayLike
 
@@ -137,7 +188,21 @@ class Diagonal(Structure):
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Structure):
-    """A known covariance B B' + D^2, from `loadings` B (m, rank) and the diagonal of D^2."""
+    """A known covariance B B' + D^2, from `loadings` B (m, rank) and the diagonal of D^2.
+
+    Parameters
+    ----------
+    loadings : array_like, shape (m, rank)
+    noise_variances : array_like, shape (m,)
+        Each is matched to the data by label, if it has labels.
+
+    Examples
+    --------
+    >>> import dask_anorm as an
+    >>> an.ArrayNormal(0, {"gene": an.LowRank([[1], [2]], [1, 1])}).cov["gene"].values
+    array([[2., 2.],
+           [2., 5.]])
+    """
 
     loadings: ArrayLike
     noise_variances: ArrayLike

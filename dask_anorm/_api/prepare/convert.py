@@ -81,6 +81,14 @@ def convert(
     -------
     xarray.DataArray
         The new store, opened lazily.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     convert(np.ones((50, 3, 4)), f"{folder}/y.zarr", replicates=0).shape
+    (50, 3, 4)
     """
     y = as_data_array(y, storage_options=storage_options)
     inputs = [*sources_of(y), *y.encoding.get("sources", ())]

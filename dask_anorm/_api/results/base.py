@@ -72,7 +72,17 @@ class Result(HasModes):
         overwrite: bool = False,
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write one Zarr store, whole or not at all. `load` and plain xarray open it."""
+        """Write one Zarr store, whole or not at all. `load` and plain xarray open it.
+
+        Parameters
+        ----------
+        path : str or path
+            A folder or a URL. It may not overlap the data.
+        overwrite : bool, default False
+            Whether to replace a store that is there.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
         save_tree(
             self._to_tree(),
             path,

@@ -6,7 +6,6 @@ import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
@@ -17,10 +16,10 @@ from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.model.structures import Ready
-from dask_anorm._engine.expressions import Map, tucker
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, NoMLEError
+from dask_anorm._inference.scatter import coloured
 
 _ENOUGH = 20  # draws as large as the observed one, after which the p-value is plainly not small
 _LOGLIK_ERROR = 1e-4  # that a refit may leave
@@ -78,15 +77,11 @@ def _ratio(refits: list[Any], y: xr.DataArray) -> float | None:
 def simulate(fitted: AnyFit, seed: int, draw: int, options: RunOptions) -> xr.DataArray:
     """An array like the fitted data, replicates and all. It is lazy if it is large."""
     dims, expr = fitted.dims, fitted._standard_draw(seed, draw)
-    expr = tucker(expr, dict(enumerate(m.covariance.square_root for m in fitted._modes.values())))
+    covariances = [mode.covariance for mode in fitted._modes.values()]
     centre = as_source(broadcast_over(fitted.mean, dims))
-    expr = Map(partial(_shifted, math.sqrt(fitted._metadata.scale)), expr, centre, fresh=True)
+    expr = coloured(expr, covariances, fitted._metadata.scale, centre)
     values = evaluated(expr, options, "simulate", defer=is_large(expr.size, options))
     return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
-
-
-def _shifted(std: float, block: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return block * std + centre
 
 
 def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:

@@ -48,21 +48,21 @@ def compare(
 
     Parameters
     ----------
-    *fits
+    *fits : Fit or FactorFit
         Results of `fit`, `fit_factor` or `load`; or one dict of them, by name.
-    held_out
+    held_out : DataArray, array or path, optional
         Further replicates that no model has seen, whose log-likelihood is reported.
-    bootstrap
+    bootstrap : bool, optional
         By default a parametric bootstrap gives the p-value wherever the chi-squared limit is not
         to be trusted: for a number of factors, at a boundary, and where the parameters are many
         for the data; but not if the fits are slow, when the p-value is NaN and the note says so.
         True uses it for every test. False never does.
-    draws
+    draws : int
         The most draws of a bootstrap, each of which refits two models. The least p-value is
         1 / (draws + 1). It stops early once the p-value is plainly not small.
-    seed
+    seed : int, Generator or SeedSequence, optional
         Of the bootstrap.
-    data
+    data : DataArray, array or path, optional
         The fitted data. Only a bootstrap of data with missing cells needs it, to see which.
     memory_limit, scratch, storage_options, progress
         As in `fit`.
@@ -78,6 +78,10 @@ def compare(
     ------
     InputError
         If the fits are not of the same data.
+
+    References
+    ----------
+    Besag, J. and Clifford, P. (1991). Sequential Monte Carlo p-values. Biometrika 78(2), 301-304.
 
     Examples
     --------

@@ -31,16 +31,16 @@ class SeparabilityTest:
 
     Attributes
     ----------
-    statistic
+    statistic : float
         The mean square of the eigenvalues, less 1, of the projections' covariance after its
         separable part is whitened away.
-    expected
+    expected : float
         The mean of the statistic if the covariance is separable.
-    p_value
+    p_value : float
         The chance of so large a statistic if the covariance is separable.
-    components
+    components : dict
         The number of directions along each dim.
-    n_tested
+    n_tested : int
         The replicates that were tested.
     """
 
@@ -74,19 +74,19 @@ def separability_test(
 
     Parameters
     ----------
-    y
+    y : DataArray, Dataset, array or path
         A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory, and
         must hold no NaN.
-    replicates
+    replicates : dim or list of dims
         The dim or dims of the replicates. At least two other dims must remain.
-    components
+    components : int or dict, optional
         The number of directions, for all dims or by dim: two thirds those of greatest variance,
         and the rest random. By default 6 with two dims, 4 with three, 3 with four, and else 2,
         or fewer if the replicates are few.
-    draws
+    draws : int
         Simulated values of the statistic. The least p-value is 1 / (draws + 1). Their cost does
         not depend on the size of the data.
-    seed
+    seed : int, Generator or SeedSequence, optional
         Of the directions and the simulation.
     memory_limit, scratch, storage_options
         As in `fit`.

@@ -1,16 +1,16 @@
 """Data replicated from a draw, and the statistic t of Section 4."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Summary
 from dask_anorm._engine.sources import Noise
+from dask_anorm._inference.cell_regression import masked_like
 from dask_anorm._inference.gibbs.least_squares import LeastSquares, residuals
+from dask_anorm._inference.scatter import coloured
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.model import Covariances
 
@@ -25,18 +25,8 @@ def replicate(
     stream: tuple[int, ...],
 ) -> ArrayExpr:
     """An array from the model, with NaN where `data` has, if it has any."""
-    square_roots = {axis: each.square_root for axis, each in enumerate(covariances)}
-    errors = tucker(Noise(data.shape, seed, stream), square_roots)
-    values = Map(partial(_shifted, math.sqrt(scale)), errors, mean, fresh=True)
-    return Map(_masked, values, data, fresh=True) if missing else values
-
-
-def _shifted(std: float, errors: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return std * errors + mean
-
-
-def _masked(values: np.ndarray, data: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(data), np.nan, values)
+    values = coloured(Noise(data.shape, seed, stream), covariances, scale, mean)
+    return masked_like(data, values) if missing else values
 
 
 def sphericity(

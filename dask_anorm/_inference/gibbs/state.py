@@ -55,7 +55,7 @@ class State:
         """The key, beside the seed, of the next sweep's random numbers for one purpose."""
         return self.chain, self.sweep, int(purpose)
 
-    def generator(self, purpose: Purpose) -> np.random.Generator:
+    def generator(self, purpose: Purpose, *more: int) -> np.random.Generator:
         """For the draws of the next sweep that are small."""
-        sequence = np.random.SeedSequence(self.seed, spawn_key=self.stream(purpose))
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(*self.stream(purpose), *more))
         return np.random.Generator(np.random.SFC64(sequence))

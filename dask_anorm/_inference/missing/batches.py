@@ -11,6 +11,8 @@ from dask_anorm._inference.missing.cholesky import Factors, NearlySingularError,
 from dask_anorm._inference.missing.solver import Terms
 from dask_anorm._model.structures.estimated import Estimated
 
+Estimates = Mapping[int, Estimated] | None
+
 _STACK_ENTRIES = 2**13  # or a share of the block, if that is more
 
 
@@ -74,13 +76,7 @@ class Batch(ABC):
         self.side, self.rows, self.repeats = side, masks.rows, masks.repeats
 
     @abstractmethod
-    def solve(
-        self,
-        right: np.ndarray,
-        sign: float,
-        out: np.ndarray,
-        estimates: Mapping[int, Estimated] | None,
-    ) -> Terms:
+    def solve(self, right: np.ndarray, sign: float, out: np.ndarray, estimates: Estimates) -> Terms:
         """Write `sign` times the solutions to the chosen cells. The sums, given `estimates`."""
 
     @abstractmethod
@@ -100,13 +96,7 @@ class Stacked(Batch):
         self.factors = factors
         self._which = np.repeat(np.arange(len(self.repeats)), self.repeats)
 
-    def solve(
-        self,
-        right: np.ndarray,
-        sign: float,
-        out: np.ndarray,
-        estimates: Mapping[int, Estimated] | None,
-    ) -> Terms:
+    def solve(self, right: np.ndarray, sign: float, out: np.ndarray, estimates: Estimates) -> Terms:
         factors, which = self.factors, self._which
         at, real = (self.rows * out.shape[1])[:, None] + factors.cells[which], factors.real[which]
         out.put(at[real], sign * factors.solve(right.take(at), which)[real])
@@ -132,13 +122,7 @@ class Compiled(Batch):
             tables, ~mask if side.observed else mask, self.rows, self.repeats
         )
 
-    def solve(
-        self,
-        right: np.ndarray,
-        sign: float,
-        out: np.ndarray,
-        estimates: Mapping[int, Estimated] | None,
-    ) -> Terms:
+    def solve(self, right: np.ndarray, sign: float, out: np.ndarray, estimates: Estimates) -> Terms:
         found = self._run(right=right, sign=sign, solutions=out, with_slopes=estimates is not None)
         if estimates is None:
             return {}

@@ -72,7 +72,7 @@ def cg_settings_for_fit(count: int, tol: float, probes: int | None, seed: int) -
 
 def correlated_axes(covariances: Covariances) -> list[int]:
     """The axes along which cells tell of one another."""
-    return [k for k, each in enumerate(covariances) if not each.is_diagonal]
+    return [k for k, each in enumerate(covariances) if not each.is_diagonal and each.size > 1]
 
 
 def missing_pattern(engine: Engine, data: ArrayExpr, covariances: Covariances) -> MissingPattern:

@@ -19,6 +19,7 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
+from dask_anorm._inference.cell_regression import masked_like
 from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.solver import Solver, outer
 from dask_anorm._kernels.operators import Dense
@@ -92,7 +93,7 @@ class MeanEquations:
     def product(self, direction: ArrayExpr) -> tuple[Source, Source, float]:
         kept = self.engine.keep(direction)
         move = means.expand(self.engine.keep(self._stretched(kept)), self.model.designs)
-        masked = Map(_where_observed, self.data, move)
+        masked = masked_like(self.data, move)
         image = self.engine.keep(self.step(self.solver.completed(self.engine, masked)), "mean")
         return kept, image, float(self._gram(kept, image)[0, 1])
 
@@ -143,7 +144,3 @@ def _inner_products(*blocks: np.ndarray) -> np.ndarray:
     """Of the first half of the blocks with the second."""
     half = len(blocks) // 2
     return np.array([[np.vdot(a, b) for a in blocks[:half]] for b in blocks[half:]])
-
-
-def _where_observed(data: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(data), np.nan, values)

@@ -105,12 +105,12 @@ class Solver(ABC):
 
 
 def multiplied(
-    block: np.ndarray, operators: Iterable[Operator | None], axes: Iterable[int]
+    block: np.ndarray, operators: Iterable[Operator | None], axes: Iterable[int], own: bool = False
 ) -> np.ndarray:
-    """The Tucker product of a block that is whole along `axes`."""
+    """The Tucker product of a block that is whole along `axes`. One's `own` is overwritten."""
     for axis, operator in zip(axes, operators, strict=True):
         if operator is not None:
-            block = operator.apply(block, axis)
+            block = operator.apply(block, axis, overwrite=own)
     return block
 
 

@@ -30,11 +30,6 @@ def intervals(cuts: np.ndarray) -> np.ndarray:
     return bounds
 
 
-def coupled_axes(covariances: Covariances) -> list[int]:
-    """The axes along which cells depend on one another."""
-    return [axis for axis in correlated_axes(covariances) if covariances[axis].size > 1]
-
-
 @dataclass(frozen=True)
 class Latent:
     """Z ~ anorm(`mean`, `scale` x `covariances`), with each cell in the interval of its code."""
@@ -82,7 +77,7 @@ Update = Callable[[Latent, int, tuple[int, ...]], ArrayExpr]  # given a seed and
 
 def by_cells(z: Latent, seed: int, stream: tuple[int, ...]) -> ArrayExpr:
     """Each cell in turn, given all the others. A block is whole along every correlated axis."""
-    if not (axes := coupled_axes(z.covariances)):
+    if not (axes := correlated_axes(z.covariances)):
         return by_blocks(z, seed, stream)
     scan = Scan({axis: p for axis in axes if (p := z.covariances[axis].precision)})
     uniforms = Noise(z.codes.shape, seed, stream, "random")
@@ -103,7 +98,7 @@ def by_blocks(z: Latent, seed: int, stream: tuple[int, ...]) -> ArrayExpr:
     some R <= I. Given v ~ N((I - R) x, I - R), x is N(v, I), truncated. The noise of v needs no
     eigenbasis, because I - R_1 (x) R_2 = (I - R_1) (x) R_2 + I (x) (I - R_2), and so on.
     """
-    shape, axes = z.codes.shape, coupled_axes(z.covariances)
+    shape, axes = z.codes.shape, correlated_axes(z.covariances)
     precisions, centres = z.precisions(), z.mean
     if axes:
         whiteners = {axis: each.whitener for axis, each in enumerate(z.covariances)}

@@ -17,8 +17,9 @@ from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.setup import Setup
 from dask_anorm._inference.gibbs.starting import start
 from dask_anorm._inference.gibbs.state import Purpose
+from dask_anorm._inference.missing.holes import correlated_axes
 from dask_anorm._inference.probit.identification import CUTS, LATENT, Identification
-from dask_anorm._inference.probit.latent import SCAN_WORKSPACE, Latent, by_blocks, coupled_axes
+from dask_anorm._inference.probit.latent import SCAN_WORKSPACE, Latent, by_blocks
 from dask_anorm._inference.probit.levels import codes_of
 from dask_anorm._inference.probit.sweep import LatentSampler, Thresholded
 from dask_anorm._model.model import Model
@@ -31,7 +32,7 @@ _SCAN_SOURCES = 4  # that a scan reads beside the latent array
 
 def scan_fits(engine: Engine, model: Model) -> bool:
     """Whether a block can hold all the cells that depend on one another, and scan them."""
-    return engine.fits(coupled_axes(model.covariances), SCAN_WORKSPACE + _SCAN_SOURCES)
+    return engine.fits(correlated_axes(model.covariances), SCAN_WORKSPACE + _SCAN_SOURCES)
 
 
 def for_levels(

@@ -21,11 +21,6 @@ from dask_anorm._model.priors.scalar_draws import generalised_inverse_gaussian
 _OF_CUTS, _OF_FRAME = 1000, 1001
 
 
-def _generator(state: State, number: int) -> np.random.Generator:
-    sequence = np.random.SeedSequence(state.seed, spawn_key=(*state.stream(Purpose.DATA), number))
-    return np.random.Generator(np.random.SFC64(sequence))
-
-
 class Thresholded(NamedTuple):
     """Data that says between which cut points each cell of the normal array lies."""
 
@@ -42,7 +37,7 @@ class Thresholded(NamedTuple):
     def complete(self, engine: Engine, state: State, mean: ArrayExpr) -> Completion:
         z = self.latent(state, mean)
         if self.identification.cuts:
-            z = draw_cuts(engine, z, self.counts, _generator(state, _OF_CUTS))
+            z = draw_cuts(engine, z, self.counts, state.generator(Purpose.DATA, _OF_CUTS))
         drawn = UPDATES[self.method](z, state.seed, state.stream(Purpose.DATA))
         values = engine.keep(drawn, "latent")
         return Completion(difference(values, mean), {CUTS: z.cuts}, {LATENT: values})
@@ -64,7 +59,10 @@ class LatentSampler(Sampler):
 
     def _reframed(self, state: State) -> State:
         """The state after x -> factor (x + shift), for Z, the mean and the cut points."""
-        identification, rng = self.observations.identification, _generator(state, _OF_FRAME)
+        identification, rng = (
+            self.observations.identification,
+            state.generator(Purpose.DATA, _OF_FRAME),
+        )
         shifts = identification.cuts and identification.constant is not None
         if not (shifts or self.rescales):
             return state
