@@ -216,8 +216,8 @@ prior = pairs_flag(
     "Model",
     "--prior",
     "NAME=VALUE",
-    "mean=X or mean=FILE; kappa=X; gamma=X or gamma=SHAPE,RATE; df.DIM=X; centre.DIM=FILE. "
-    "May be repeated.",
+    "mean=X or mean=FILE; kappa=X; gamma=X or gamma=SHAPE,RATE; df.DIM=X; centre.DIM=FILE; "
+    "centre=data for labels in different units. May be repeated.",
 )
 
 storage_options = pairs_flag(

@@ -1,5 +1,6 @@
 """From `--prior NAME=VALUE` to a `Prior`."""
 
+import os
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -9,7 +10,10 @@ from dask_anorm._api.model.prior import Prior
 from dask_anorm._cli import arguments, flags, matrix_files
 from dask_anorm._errors import InputError
 
-_FORMS = "mean=X, mean=FILE, kappa=X, gamma=X, gamma=SHAPE,RATE, df.DIM=X and centre.DIM=FILE"
+_FORMS = (
+    "mean=X, mean=FILE, kappa=X, gamma=X, gamma=SHAPE,RATE, df.DIM=X, centre=data, centre.DIM=data "
+    "and centre.DIM=FILE"
+)
 
 
 def prior(pairs: Mapping[str, str], y: xr.DataArray, run: flags.Run) -> Prior:
@@ -26,9 +30,13 @@ def prior(pairs: Mapping[str, str], y: xr.DataArray, run: flags.Run) -> Prior:
             given[key] = matrix_files.array(text, y.dims, run.storage_options)
         elif name == "df" and dim_name and len(numbers) == 1:
             given.setdefault(name, {})[arguments.dim_of(y.dims, dim_name, "--prior")] = numbers[0]
-        elif name == "centre" and dim_name and matrix_files.is_file(text):
+        elif (key, text) == ("centre", "data") and sum(k.startswith(key) for k in pairs) == 1:
+            given[key] = text
+        elif name == "centre" and dim_name and (text == "data" or matrix_files.is_file(text)):
             dim = arguments.dim_of(y.dims, dim_name, "--prior")
-            given.setdefault(name, {})[dim] = _centre(text, y, dim, run)
+            given.setdefault(name, {})[dim] = (
+                _centre(text, y, dim, run) if os.path.isfile(text) or text != "data" else text
+            )
         else:
             raise InputError(
                 f"--prior {key}={text} is not understood. The forms are {_FORMS}, where X is a "

@@ -13,6 +13,8 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference import means
 from dask_anorm._model.model import Model
 
+_SAMPLED = 61  # values of a block
+
 
 @dataclass(frozen=True)
 class DataSummary:
@@ -22,6 +24,7 @@ class DataSummary:
     coefficients: Source | None  # at the starting covariances; NaN where a missing cell enters
     checksum: str  # the same for the same values in any order
     fingerprint: str | None  # the same for the same values in the same places
+    magnitude: float  # the geometric mean size of some values that are not 0
 
 
 def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> DataSummary:
@@ -33,24 +36,28 @@ def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> D
     if fingerprint:
         targets["hash"] = hash_reduction(data)
     found = dict(zip(targets, engine.compute(*targets.values(), name="summarise"), strict=True))
-    missing, infinite, checksum = found["counts"]
+    missing, infinite, checksum, exponents, sampled = found["counts"]
     if infinite:
         raise InputError(
             f"The data holds {infinite:,} infinite values. If they stand for missing cells, make "
             "them NaN: `y.where(numpy.isfinite(y))`."
         )
     hashed = f"{found['hash']:016x}" if fingerprint else None
-    return DataSummary(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed)
+    magnitude = 2.0 ** (exponents / max(sampled, 1) - 1)
+    return DataSummary(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed, magnitude)
 
 
-def _tally(block: np.ndarray) -> tuple[int, int, int]:
-    """The NaNs, the infinities, and the sum of the other values' bits."""
+def _tally(block: np.ndarray) -> tuple[int, ...]:
+    """The NaNs, the infinities, the sum of the other values' bits, and some exponents."""
     values = np.asarray(block, np.float64)
     missing = infinite = 0
     if block.dtype.kind == "f" and not (finite := np.isfinite(block)).all():
         missing, values = int(np.isnan(block).sum()), values[finite]
         infinite = block.size - values.size - missing
-    return missing, infinite, int(values.view(np.uint64).sum())
+    some = values.flat[:: values.size // _SAMPLED + 1]
+    exponents = np.frexp(some[some != 0])[1]
+    bits = int(values.view(np.uint64).sum())
+    return missing, infinite, bits, int(exponents.sum()), len(exponents)
 
 
 def hash_reduction(expr: ArrayExpr) -> Reduction:

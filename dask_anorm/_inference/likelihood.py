@@ -22,6 +22,8 @@ from dask_anorm._model.model import Covariances, Model, log_det
 class UnboundedError(Exception):
     """The likelihood is unbounded because of some slices. The caller knows their labels."""
 
+    covariances: Covariances | None = None  # how far the iteration had got, if it had begun
+
     def __init__(self, axis: int, positions: Sequence[int], reason: str) -> None:
         super().__init__(axis, positions, reason)
         self.axis, self.positions, self.reason = axis, list(positions), reason
@@ -57,6 +59,14 @@ class Objective(ABC):
     @abstractmethod
     def coefficients(self, covariances: Covariances) -> Source:
         """The best coefficients of the mean for these covariances, or the known mean."""
+
+    def start(self) -> Covariances | None:
+        """A better start than the model's own, if the identity may be a trap."""
+        return None
+
+    def doubtful_axes(self) -> tuple[int, ...]:
+        """The axes along which a slope of 0 need not be the maximum."""
+        return ()
 
     def check(self, covariances: Covariances) -> None:  # noqa: B027
         """Raise `UnboundedError` if these, the best so far, show that there is no maximum."""

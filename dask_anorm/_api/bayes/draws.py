@@ -10,9 +10,12 @@ from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.model.prior import warn_of_prior_share
+from dask_anorm._api.model.specification import Specification
 from dask_anorm._api.results.base import Result
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
+from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.structures.covariance import Covariance
 
 
@@ -141,3 +144,14 @@ class PosteriorDraws(Result):
     def __getstate__(self) -> dict[str, Any]:
         """Lazy means are computed: their scratch files last only as long as this posterior."""
         return vars(self) | {"_means": self._means.compute()}
+
+
+def warn_of_prior(post: PosteriorDraws, spec: Specification, prior: JointPrior) -> None:
+    """Warn of labels whose posterior variance is mostly the prior's. Levels have no units."""
+    if post._metadata.levels:
+        return
+    gamma = post._metadata.gamma or float(post._mean_of("gamma"))
+    traces = {k: float(post._mean_of(f"trace_{spec.dims[k]}")) for k in spec.model.estimated}
+    weights = {k: gamma * spec.model.shape[k] / trace for k, trace in traces.items()}
+    covariances = tuple(map(post._covariance, spec.dims))
+    warn_of_prior_share(spec, prior, covariances, weights, spec.y.size - post.n_missing)

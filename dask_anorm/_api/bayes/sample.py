@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from dask_anorm._api.bayes import families
 from dask_anorm._api.bayes import store as posterior_store
-from dask_anorm._api.bayes.draws import Metadata
+from dask_anorm._api.bayes.draws import Metadata, warn_of_prior
 from dask_anorm._api.bayes.plan import condensed, plan_sweep
 from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
@@ -208,6 +208,7 @@ def sample_posterior(
         if result is None or not result.complete:
             with condensed(setup, schedule.sweeps) as setup:
                 result = _sample(run, setup, store, earlier, inputs)
+    warn_of_prior(result, spec, setup.sampler.prior)
     result._y, result._options, result._inputs = spec.y, options, inputs
     return result
 

@@ -12,6 +12,7 @@ import xarray as xr
 from dask_anorm._api.bayes.families import Levels, cut_labels
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.model.specification import Specification
+from dask_anorm._api.results.stored_model import apart, unused_name
 from dask_anorm._errors import InputError
 from dask_anorm._inference.gibbs.chains import Quantities
 from dask_anorm._inference.probit.identification import CUTS, needs_dependence
@@ -90,6 +91,7 @@ class Variables:
         if quantities.random_gamma:
             arrays["gamma"] = scalar
         estimated = [dim for dim in spec.y.dims if spec.dims.index(dim) in quantities.estimated]
+        used = {*spec.y.dims, *spec.y.coords}
         if (levels := self._levels) is None:
             arrays |= {f"trace_{dim}": scalar for dim in estimated}
         else:
@@ -103,10 +105,12 @@ class Variables:
             covariance = spec.model.covariances[spec.dims.index(dim)]
             if covariance.is_dense:
                 blank, dims = _blank((covariance.size,) * 2), (dim, twin_name(dim))
-                matrix = xr.DataArray(blank, matrix_coords(spec.y, dim), dims)
+                matrix = apart(xr.DataArray(blank, matrix_coords(spec.y, dim), dims), used)
                 arrays |= {f"cov_{dim}": matrix, f"corr_{dim}": matrix}
             for name, (own, values) in covariance.parameters().items():
-                names = [dim if each == "mode" else f"{dim}_{each}" for each in own]
+                names = [
+                    dim if each == "mode" else unused_name(f"{dim}_{each}", used) for each in own
+                ]
                 coords = along(spec.y, dim) if own else None
                 arrays[f"{name}_{dim}"] = xr.DataArray(_blank(values.shape), coords, names)
         if quantities.mean is not None:

@@ -1,14 +1,13 @@
 """Saying in the user's terms why the likelihood has no maximum."""
 
 import warnings
+from collections.abc import Iterable
 
-from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import AnormWarning, NoMLEError
-from dask_anorm._inference.likelihood import UnboundedError
 from dask_anorm._model import existence
 
-_USE_A_PRIOR = "pass `prior=Prior()` for the posterior mode, or use `sample_posterior`"
+USE_A_PRIOR = "pass `prior=Prior()` for the posterior mode, or use `sample_posterior`"
 
 
 def check_existence(spec: Specification) -> None:
@@ -26,7 +25,7 @@ def check_existence(spec: Specification) -> None:
             f"The mean is shared along {dims[axis]!r} and free along every other dim, so it can "
             f"cancel one contrast of {dims[axis]!r} exactly. With a covariance that is "
             f"{spec.structures[dims[axis]]} there, the likelihood is then unbounded. Make that "
-            f"covariance 'identity' or 'ar1', constrain the mean, {_USE_A_PRIOR}."
+            f"covariance 'identity' or 'ar1', constrain the mean, {USE_A_PRIOR}."
         )
     axes = existence.unstructured_axes(model)
     sizes = [model.shape[axis] for axis in axes]
@@ -37,7 +36,7 @@ def check_existence(spec: Specification) -> None:
             f"The likelihood is unbounded: unstructured covariances of {described} need {least} "
             f"independent replicates beyond those that the mean takes, and there are {replicates}. "
             f"Give {longest!r} a structure such as 'diagonal', 'ar1' or Factor(rank), add "
-            f"replicates, {_USE_A_PRIOR}."
+            f"replicates, {USE_A_PRIOR}."
         )
     if axes and not existence.is_unique(sizes, replicates):
         warnings.warn(
@@ -49,17 +48,20 @@ def check_existence(spec: Specification) -> None:
         )
 
 
-def explained(error: UnboundedError, spec: Specification, holes: bool = False) -> NoMLEError:
-    """The error for slices that make the likelihood unbounded, with their labels."""
-    dim, labels = spec.dims[error.axis], listing(spec.labels(error.axis, error.positions))
-    where = f"the slices at {labels}" if error.positions else "the slices"
-    if holes:
-        return NoMLEError(
-            f"The likelihood is unbounded: along {dim!r}, {where} {error.reason} where they are "
-            "observed, once the mean is taken out. They may have too few observed cells. Drop "
-            f"them, give {dim!r} a simpler structure, {_USE_A_PRIOR}."
+def warn_of_flat_axes(spec: Specification, axes: Iterable[int]) -> None:
+    """Say along which dims other values are as likely as the estimate."""
+    for dim in (spec.dims[axis] for axis in axes):
+        warnings.warn(
+            f"The data does not identify the {spec.structures[dim]} covariance of {dim!r}: other "
+            "correlations, perhaps of the other sign, are just as likely as the estimate. The "
+            "labels that would tell them apart are never observed together. Drop labels until "
+            "the rest overlap, or give that dim a known covariance.",
+            AnormWarning,
+            stacklevel=3,
         )
-    return NoMLEError(
-        f"The likelihood is unbounded: along {dim!r}, {where} {error.reason} once the mean is "
-        f"taken out. Drop what is redundant, give {dim!r} a simpler structure, {_USE_A_PRIOR}."
-    )
+
+
+def explained(error, spec, holes=False):  # TEMP
+    new = NoMLEError("x")
+    new.error = error
+    return new

@@ -267,7 +267,9 @@ class FactorFit(AnyFit):
             if f"variances_{dim}" in root.data_vars:
                 root = root.drop_vars(f"variances_{dim}")
             for name, values in self.parameters[dim].items():
-                root[store.unused_name(f"{name}_{dim}", {*root.variables, *root.dims})] = values
+                root[stored_model.unused_name(f"{name}_{dim}", {*root.variables, *root.dims})] = (
+                    values
+                )
         tree = store.around(root, self, self._history)
         for dim, loadings in self.loadings.items():
             bare = xr.DataArray(loadings.values, dims=["_loadings_0", "_loadings_1"])

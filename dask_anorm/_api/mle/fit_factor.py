@@ -9,6 +9,7 @@ from typing import Any
 
 from dask_anorm._api.common.alignment import Dims, listing, resolve_keys
 from dask_anorm._api.common.data import as_data_array
+from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import check_existence
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
@@ -117,6 +118,7 @@ def fit_factor(
         else:
             state = iterate(problem, objective, identity)
         result = _result(problem, axes, objective, state)
+        warn_of_extremes(problem, result.scale)
     result._inputs = inputs
     warn_of_doubts(result, state, max_passes)
     return result

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -145,19 +145,26 @@ def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Speci
             f"Every cell of the data is NaN, at every label of {listing(spec.y.dims, 32)}, so "
             "there is nothing to fit. Check the variable and its fill value."
         )
-    y, covariances, designs = spec.y, list(model.covariances), dict(model.designs or {})
-    kept = {}
-    for axis, dim in enumerate(spec.dims):
-        if not len(empty := pattern.empty(axis)):
-            continue
+    dropped = {d: e for k, d in enumerate(spec.dims) if (e := pattern.empty(k).tolist())}
+    for dim, empty in dropped.items():
+        labels = listing(spec.labels(spec.dims.index(dim), empty))
         warnings.warn(
-            f"Along {dim!r}, no cell is observed at {listing(spec.labels(axis, empty.tolist()))}. "
+            f"Along {dim!r}, no cell is observed at {labels}. "
             f"The fit leaves {'that label' if len(empty) == 1 else f'those {len(empty)} labels'} "
             "out.",
             AnormWarning,
             stacklevel=5,
         )
-        kept[dim] = positions = np.setdiff1d(np.arange(model.shape[axis]), empty)
+    return without_labels(spec, dropped)
+
+
+def without_labels(spec: Specification, dropped: Mapping[Hashable, list[int]]) -> Specification:
+    """The same model without some positions along some dims."""
+    model, y, kept = spec.model, spec.y, {}
+    covariances, designs = list(model.covariances), dict(model.designs or {})
+    for dim, gone in dropped.items():
+        axis = spec.dims.index(dim)
+        kept[dim] = positions = np.setdiff1d(np.arange(model.shape[axis]), gone)
         each = covariances[axis]
         covariances[axis] = (each.start_on if axis in model.estimated else each.subset)(positions)
         if axis in designs:

@@ -14,7 +14,7 @@ from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.results import stored_model
 from dask_anorm._api.results.base import Result
-from dask_anorm._io.arrays.coordinates import along
+from dask_anorm._api.results.stored_model import apart, unused_name
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 
 
@@ -56,7 +56,7 @@ def estimates(fit: Result, coefficients: xr.DataArray | None) -> xr.Dataset:
     own = {name for dim, mode in fit._modes.items() for name in (dim, *mode.coords)}
     for dim, mode in fit._modes.items():
         if mode.covariance.is_dense:
-            arrays[f"cov_{dim}"] = _apart(mode.matrix(), own)
+            arrays[f"cov_{dim}"] = apart(mode.matrix(), own)
         for name, values in mode.parameters().items():
             factors = {each: unused_name(f"{dim}_factor", own) for each in values.dims[1:]}
             arrays[f"{name}_{dim}"] = values.rename(factors)
@@ -64,17 +64,6 @@ def estimates(fit: Result, coefficients: xr.DataArray | None) -> xr.Dataset:
     names = {name: unused_name(name, taken) for name in arrays}
     attrs = dataclasses.asdict(fit._metadata) | {"coefficients": names.get(main)}
     return xr.Dataset({names[name]: array for name, array in arrays.items()}, attrs=attrs)
-
-
-def _apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
-    """The matrix with other names along its columns, where the data uses those for something."""
-    columns = {matrix.dims[1], *along(matrix, matrix.dims[1])}
-    return matrix.rename({name: unused_name(str(name), own) for name in columns & own})
-
-
-def unused_name(name: str, taken: set[Hashable]) -> str:
-    """`name`, with as many underscores as make it new."""
-    return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def read_parts(

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
@@ -11,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.alignment import listing, resolve_keys
+from dask_anorm._api.common.checks import check_word
 from dask_anorm._api.model import structures
 from dask_anorm._api.model.mean import known_mean
 from dask_anorm._api.model.operands import rows_along
@@ -19,8 +21,14 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Map, tucker
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._model.model import Covariances
 from dask_anorm._model.priors.joint import JointPrior, mode_priors
+
+_DATA = "data"
+_LARGE_SHARE = 1 / 3  # of a label's variance
+_NOTABLE_SHARE = 0.05  # if it is also `_UNEVEN` times what equal variances would give
+_UNEVEN = 5
 
 
 class _Default(float):
@@ -30,6 +38,8 @@ class _Default(float):
 @dataclass(frozen=True, eq=False)
 class Prior:
     """The prior of Section 3 of Hoff (2011). The default ignores the data's origin and unit.
+
+    It does assume that all labels share that unit. `centre="data"` does not.
 
     Each estimated covariance Sigma_k has expected trace gamma. An unstructured one of size m is
     inverse-Wishart with m + 2 degrees of freedom and scale matrix gamma I / m.
@@ -48,10 +58,11 @@ class Prior:
     df : dict, optional
         The degrees of freedom of some dims. More hold a covariance closer to its centre. The
         default is m + 2 if it is unstructured, and otherwise 3, for each of its variances.
-    centre : dict, optional
+    centre : "data" or dict, optional
         For some dims, the shape that the prior expects in place of the identity: a matrix if the
         covariance is unstructured, and a vector of variances if it is diagonal or a `Factor`.
-        Its scale is ignored, since gamma sets that.
+        Its scale is ignored, since gamma sets that. "data", for one dim or for all, takes each
+        label's variance from the data, so that a change of its unit changes nothing else.
 
     References
     ----------
@@ -70,7 +81,7 @@ class Prior:
     gamma: float | tuple[float, float] | None = None
     _: KW_ONLY
     df: Mapping[Any, float] | None = None
-    centre: Mapping[Any, Any] | None = None
+    centre: Mapping[Any, Any] | str | None = None
 
     def __post_init__(self) -> None:
         if not (_is_positive(self.kappa) or (isinstance(self.kappa, Real) and self.kappa == 0)):
@@ -106,8 +117,12 @@ def resolve_prior(
             "levels do not bound a mean from both sides. Give kappa > 0, or leave it at 1."
         )
     df = {k: _df(value, k, spec) for k, value in _by_axis(prior.df, "df", spec).items()}
-    given = _by_axis(prior.centre, "centre", spec)
-    modes = mode_priors(spec.model, df, {k: _centre(value, k, spec) for k, value in given.items()})
+    given, centred = _centres(prior.centre, spec)
+    if centred and family != "normal":
+        raise InputError(
+            f"Under family={family!r} the latent cells have no units. Drop centre='data'."
+        )
+    modes = mode_priors(spec.model, df, given)
     mean = known_mean(prior.mean, spec.y, spec.mean.constant, "The prior mean")
     if varying := [dim for dim in mean.dims if dim in spec.mean.constant]:
         raise InputError(
@@ -116,9 +131,9 @@ def resolve_prior(
         )
     if isinstance(prior.gamma, tuple | list):
         shape, rate = map(float, prior.gamma)
-        return JointPrior(modes, kappa, shape / rate, (shape, rate)), mean
+        return JointPrior(modes, kappa, shape / rate, (shape, rate), centred), mean
     gamma = math.nan if prior.gamma is None else float(prior.gamma)
-    return JointPrior(modes, kappa, gamma), mean
+    return JointPrior(modes, kappa, gamma, None, centred), mean
 
 
 def prior_coefficients(engine: Engine, spec: Specification, mean: xr.DataArray) -> Source:
@@ -139,9 +154,39 @@ def prior_coefficients(engine: Engine, spec: Specification, mean: xr.DataArray) 
 def prior_identity(prior: JointPrior) -> str:
     """A digest of all but M_0, for telling whether a store belongs to this prior."""
     digest = hashlib.sha256(repr([prior.kappa, prior.gamma, prior.hyperprior]).encode())
+    digest.update(repr(prior.data_centred).encode() * bool(prior.data_centred))
     for mode in prior.modes.values():
         digest.update(np.append(mode.df, mode.squares).astype(np.float32).data)
     return digest.hexdigest()
+
+
+def warn_of_prior_share(
+    spec: Specification,
+    prior: JointPrior,
+    covariances: Covariances,
+    weights: Mapping[int, float],
+    observed: int,
+) -> None:
+    """Name the labels whose estimated variance is much the prior's. A weight is gamma / s_k."""
+    for axis in spec.model.estimated:
+        mode, covariance, dim = prior.modes[axis], covariances[axis], spec.dims[axis]
+        if not covariance.has_own_variances:
+            continue
+        squares = mode.squares.diagonal() if covariance.is_dense else mode.squares
+        fibres = observed / covariance.size + mode.df - covariance.size * covariance.is_dense
+        shares = weights[axis] * squares / (fibres * covariance.variances)
+        even = weights[axis] * squares.sum() / (fibres * covariance.variances.sum())
+        swamped = np.flatnonzero(shares > min(_LARGE_SHARE, max(_NOTABLE_SHARE, _UNEVEN * even)))
+        if len(swamped):
+            advice = "If the labels differ in their units or spread, use Prior(centre='data')."
+            warnings.warn(
+                f"Along {dim!r}, the prior supplies up to {min(shares.max(), 1):.0%} of the "
+                f"variance at {listing(spec.labels(axis, swamped.tolist()))}, which draws their "
+                f"correlations towards its own. "
+                + ("Add replicates, or lower `df`." if axis in prior.data_centred else advice),
+                AnormWarning,
+                stacklevel=4,
+            )
 
 
 def _by_axis(given: Any, argument: str, spec: Specification) -> dict[int, Any]:
@@ -163,6 +208,17 @@ def _df(value: Any, axis: int, spec: Specification) -> float:
             f"be improper. Give a number above {least}; the default is {least + 3}."
         )
     return float(value)
+
+
+def _centres(given: Any, spec: Specification) -> tuple[dict[int, np.ndarray], tuple[int, ...]]:
+    """The centres that are given, and the axes that take theirs from the data."""
+    own = [k for k in spec.model.estimated if spec.model.covariances[k].has_own_variances]
+    if isinstance(given, str):
+        check_word(given, "centre", [_DATA])
+        return {}, tuple(own)
+    named = _by_axis(given, "centre", spec)
+    centred = [k for k in own if isinstance(named.get(k), str) and named[k] == _DATA]
+    return {k: _centre(x, k, spec) for k, x in named.items() if k not in centred}, tuple(centred)
 
 
 def _centre(value: Any, axis: int, spec: Specification) -> np.ndarray:

@@ -15,7 +15,7 @@ from dask_anorm._api.common.ownership import with_own_labels
 from dask_anorm._api.model import structures
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, mean_form, term_name
-from dask_anorm._api.model.time_coordinate import time_order
+from dask_anorm._api.model.time_coordinate import time_order, warn_if_alphabetical
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.plan import Pass
 from dask_anorm._engine.resources import RunOptions, available
@@ -116,6 +116,8 @@ def specify(
     covariances: dict[Hashable, Covariance] = {}
     for dim, structure in chosen.items():
         kind = structure._kind
+        if kind.ordered:
+            warn_if_alphabetical(y, dim, kind.name)
         if structures.is_estimated(structure, dim):
             if kind.ordered and (order := time_order(y, dim)) is not None:
                 y, form = y.isel({dim: order}), _reordered(form, dim, order)

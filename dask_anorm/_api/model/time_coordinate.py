@@ -1,6 +1,7 @@
 """The labels of a dim as times, for a structure such as AR(1)."""
 
 import datetime
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.common.alignment import listing
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._io.tables.label_order import alphabetical, in_order
 
 
 def time_order(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
@@ -26,6 +28,29 @@ def time_order(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     if times is None or (np.diff(times) > 0).all() or (np.diff(times) < 0).all():
         return None
     return np.argsort(times)
+
+
+def warn_if_alphabetical(y: xr.DataArray, dim: Hashable, structure: str) -> None:
+    """Warn of text labels that stand in the order of the alphabet, unless they spell that order."""
+    index = y.indexes.get(dim)
+    if index is None or len(index) < 3 or getattr(index.dtype, "ordered", False):
+        return
+    texts = [each.decode(errors="replace") if isinstance(each, bytes) else each for each in index]
+    if not all(isinstance(each, str) for each in texts):
+        return
+    natural = alphabetical(texts)
+    if texts not in (natural, sorted(texts), sorted(texts, key=str.casefold)):
+        return
+    spelled = in_order(natural, dim, warn=False)
+    if spelled is natural or spelled != texts:
+        order = "[...]" if spelled is natural or len(texts) > 24 else spelled
+        warnings.warn(
+            f"{structure!r} runs along {dim!r} in the order {listing(texts)}, which is only that "
+            f"of the alphabet. Put the labels in the order of time: y.sel({{{dim!r}: {order}}}). "
+            f"If they are in it, number them: y.assign_coords({{{dim!r}: range({len(texts)})}}).",
+            AnormWarning,
+            stacklevel=4,
+        )
 
 
 def time_steps(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:

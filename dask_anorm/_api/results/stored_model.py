@@ -9,6 +9,7 @@ import xarray as xr
 
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 from dask_anorm._model.structures.registry import structures
 
@@ -44,6 +45,17 @@ def read_modes(tree: xr.DataTree) -> dict[Hashable, Mode]:
         dim, structure, size = (group.attrs[key] for key in ("dim", "structure", "size"))
         modes[dim] = Mode(dim, structures()[structure].from_arrays(size, arrays), group.coords)
     return modes
+
+
+def apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
+    """The matrix with other names along its columns, where the data uses those for something."""
+    columns = {matrix.dims[1], *along(matrix, matrix.dims[1])}
+    return matrix.rename({name: unused_name(str(name), own) for name in columns & own})
+
+
+def unused_name(name: str, taken: set[Hashable]) -> str:
+    """`name`, with as many underscores as make it new."""
+    return unused_name(f"{name}_", taken) if name in taken else name
 
 
 def array_group(array: xr.DataArray, **attrs: Any) -> xr.Dataset:

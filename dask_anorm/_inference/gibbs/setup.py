@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
 from dask_anorm._inference.data_summary import DataSummary
+from dask_anorm._inference.gibbs.empirical import chosen
 from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete, Incomplete, Observations
@@ -23,7 +24,7 @@ from dask_anorm._inference.missing.holes import find_holes
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.collapsed import conditionals
-from dask_anorm._model.priors.joint import JointPrior, empirical_gamma, mode_priors
+from dask_anorm._model.priors.joint import JointPrior, mode_priors
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,7 @@ def for_normal_data(
     df = observed - model.n_coefficients + fit.n_undetermined
     _check_residuals(prior, observed, squares + fit.of_mean, df, exact)
 
-    if math.isnan(prior.gamma):
-        prior = replace(prior, gamma=empirical_gamma(model, squares))
+    prior = chosen(engine, model, prior, fit)
     known = [each for k, each in enumerate(model.covariances) if k not in model.estimated]
     variance = squares / max(df, 1) / math.prod(each.variances.mean() for each in known)
     if exact:  # the prior's own guess

@@ -32,6 +32,7 @@ from dask_anorm._inference.missing.holes import Holes, missing_pattern
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, Course, MeanEquations
+from dask_anorm._inference.missing.pairs import Pairs, observed_pairs
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
 from dask_anorm._inference.slice_variances import SliceVariances
@@ -130,6 +131,17 @@ class ObservedLikelihood(Objective):
             correct = functools.partial(scored, *given, self._observed / self.data.size)
             found = replace(found, precondition=correct)
         return replace(found, slice_variances=slice_variances)
+
+    @functools.cached_property
+    def _pairs(self) -> Pairs:
+        return observed_pairs(self.engine, self._residuals(), self.model, self.holes)
+
+    def start(self) -> Covariances | None:
+        """From the moments of the observed pairs, if few of the closest are sure to be seen."""
+        return self._pairs.start
+
+    def doubtful_axes(self) -> tuple[int, ...]:
+        return self._pairs.doubtful
 
     def subsample(self) -> Objective | None:
         """The likelihood of the first replicates about the mean of all, if their holes allow."""

@@ -27,7 +27,7 @@ def check_scarce_labels(
         intercept = model.designs is not None and axis not in model.designs
         if counts.min() > size - 1 + intercept:
             continue
-        together = _together(engine, data, axis)
+        together = pair_counts(engine, data, axis)
         terms = np.count_nonzero(together == counts[:, None], axis=1) - 1 + intercept
         if len(scarce := np.flatnonzero(counts <= terms)):
             raise UnboundedError(axis, scarce.tolist(), "are predicted exactly by the others")
@@ -39,11 +39,11 @@ def never_together(engine: Engine, data: ArrayExpr, model: Model, holes: Holes) 
         if holes.coupled != (axis,):
             continue
         if np.sort(holes.pattern.by_label[axis])[-2:].sum() >= data.size // model.shape[axis]:
-            return np.argwhere(np.triu(_together(engine, data, axis) == 0))
+            return np.argwhere(np.triu(pair_counts(engine, data, axis) == 0))
     return np.zeros((0, 2), int)
 
 
-def _together(engine: Engine, data: ArrayExpr, axis: int) -> np.ndarray:
+def pair_counts(engine: Engine, data: ArrayExpr, axis: int) -> np.ndarray:
     """For each pair of labels, the number of fibres in which both are observed."""
     seen = Map(lambda block: 1.0 - np.isnan(block), data, fresh=True)
     return engine.compute(Summary(seen, axis, Gram(data.shape[axis])), name="overlap")[0]

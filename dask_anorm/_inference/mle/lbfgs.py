@@ -60,6 +60,7 @@ class State:
     length: float = 1.0
     pairs: tuple[Pair, ...] = ()
     trace: tuple[tuple[float, float], ...] = ()  # the best log-likelihood and its score, by pass
+    unidentified: tuple[int, ...] = ()  # the axes on which other values are as likely as `best`
 
     @property
     def passes(self) -> int:
@@ -134,7 +135,9 @@ def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Po
         try:
             updates[axis] = covariance.update(evaluation.scatters[axis])
         except SingularScatterError as error:
-            raise UnboundedError(axis, error.positions, error.reason) from None
+            unbounded = UnboundedError(axis, error.positions, error.reason)
+            unbounded.covariances = covariances
+            raise unbounded from None
     score = max((each.score for each in updates.values()), default=0.0)
     steps: Mapping[int, np.ndarray] = {axis: each.step for axis, each in updates.items()}
     if evaluation.precondition is not None and score < _NEAR_SCORE:

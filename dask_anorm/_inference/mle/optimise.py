@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
@@ -10,6 +11,7 @@ from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.missing.solver import SolverError
 from dask_anorm._inference.mle import flip_flop
 from dask_anorm._inference.mle.lbfgs import Method, State, advance
+from dask_anorm._inference.mle.rivals import challenged
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
@@ -26,11 +28,31 @@ def maximise(
     method: Method = "lbfgs",
 ) -> Iterator[State]:
     """The state after each pass, from a saved `state` or from the start."""
+    if state is None and (start := objective.start()) is not None:
+        model = replace(model, covariances=start)
+    ascend = partial(_ascend, objective, model, tol=tol, method=method)
+    for state in ascend(state, max_passes=max_passes):  # noqa: B020
+        yield state
+    assert state is not None
+    if state.converged(tol) and objective.doubtful_axes():
+        yield challenged(objective, state, ascend, max_passes)
+
+
+def _ascend(
+    objective: Objective,
+    model: Model,
+    state: State | None,
+    tol: float,
+    max_passes: int,
+    method: Method = "lbfgs",
+) -> Iterator[State]:
+    """Uphill until the slope is within `tol`."""
     take_shortcuts = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
     scale, expected = math.nan, 0.0  # of the next pass
     if state is None:
         state = State(model.covariances)
-        if take_shortcuts and (warm := _warm_start(objective, model)) is not None:
+        plain = model.covariances is objective.model.covariances
+        if take_shortcuts and plain and (warm := _warm_start(objective, model)) is not None:
             state, scale, expected = warm
         # Modes that hardly interact need only a few passes from a warm start.
         settled = state.trial is not model.covariances and not state.pairs
@@ -74,7 +96,7 @@ def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float
         return None
     noise = shortcuts.sampling_score(part.model)
     try:
-        *_, state = maximise(part, part.model, None, noise / 4, _WARM_PASSES)
+        *_, state = _ascend(part, part.model, None, noise / 4, _WARM_PASSES)
     except (UnboundedError, NoMLEError, SolverError):  # the whole data may be fine
         return None
     assert state.best is not None

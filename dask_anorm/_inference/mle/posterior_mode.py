@@ -70,6 +70,13 @@ class PosteriorDensity(Objective):
         self._observed, self._centre = observed, centre
         self._scaling = prior.scaling_the_mean(model) if centre is not None else ()
         self._shrunk: tuple[Covariances, Source] | None = None
+        self._weights: tuple[Covariances, dict[int, float]] = (), {}
+
+    def weights(self, covariances: Covariances) -> dict[int, float]:
+        """Each gamma / s_k."""
+        if self._weights[0] is not covariances:
+            self.evaluate(covariances)
+        return self._weights[1]
 
     def coefficients(self, covariances: Covariances) -> Source:
         """The mode of the mean's coefficients."""
@@ -98,6 +105,7 @@ class PosteriorDensity(Objective):
         mean_prior = self._mean_prior(covariances)
         logs, gamma, shrinkage = self._best_scales(cells * found.scale, penalties, mean_prior)
         scale = math.exp(sum(logs.values()))
+        self._weights = covariances, {k: gamma / math.exp(each) for k, each in logs.items()}
         if self._centre is not None:
             found = self._at_shrunk_mean(covariances, shrinkage)
 
@@ -129,6 +137,12 @@ class PosteriorDensity(Objective):
             scatters=scatters,
             slice_variances=None,
         )
+
+    def start(self) -> Covariances | None:
+        return self.likelihood.start()
+
+    def doubtful_axes(self) -> tuple[int, ...]:
+        return self.likelihood.doubtful_axes()
 
     def _of_the_data(self, covariances: Covariances, first: bool) -> Evaluation:
         try:

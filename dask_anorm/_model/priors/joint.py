@@ -42,12 +42,15 @@ class JointPrior:
         and (X_k'X_k / m_k)^-1 along the others: 1 for a constant.
     gamma
         Its value, or the starting value if it has a `hyperprior` (shape, rate).
+    data_centred
+        The axes whose centre is yet to be taken from the variances of the data.
     """
 
     modes: Mapping[int, ModePrior]
     kappa: float
     gamma: float
     hyperprior: tuple[float, float] | None = None
+    data_centred: tuple[int, ...] = ()
 
     def scaling_the_mean(self, model: Model) -> tuple[int, ...]:
         """The axes among `modes` whose Sigma_k enters the covariance of B."""

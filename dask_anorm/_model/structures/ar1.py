@@ -230,6 +230,15 @@ class AR1(Chain, Estimated):
             raise SingularScatterError(list(range(self.size)), "differ only in sign")
         return Profile(self.steps, scatter).update(self._decay)
 
+    def candidates(self) -> list[Self]:
+        shortest, span = self.steps.lengths[0], self.times[-1] - self.times[0]
+        logs = list(-1 / np.geomspace(shortest / 2, 4 * span, 12))  # by the time to fall to 1 / e
+        decays = [Decay(False, each) for each in logs]
+        if self.steps.signed:
+            decays += [Decay(True, each) for each in [*logs[:6], self._decay.log]]
+            decays.append(Decay(False, self._decay.log))
+        return [self.with_decay(each) for each in decays]
+
     def moved(self, step: np.ndarray) -> Self:
         if self.size == 1:
             return self

@@ -75,6 +75,18 @@ class Estimated(Covariance):
         Raises `SingularScatterError` if the objective is unbounded.
         """
 
+    def candidates(self) -> list[Self]:
+        """Values all over the range, the least correlated first, if a few numbers describe it."""
+        return []
+
+    def nudged(self) -> Self:
+        """A nearby value at which all entries have more in common, so that no symmetry is left."""
+        fibre, whitener = np.sqrt(self.variances)[:, None], self.whitener
+        if self.statistic.whitened and whitener is not None:
+            fibre = whitener.apply(fibre, 0)
+        scatter = self.expected_statistic() + self.statistic.of_block(fibre, 0) / 2
+        return self.moved(self.update(scatter * (self.size / self.quadratic(scatter))).step)
+
     @abstractmethod
     def moved(self, step: np.ndarray) -> Self:
         """The covariance at `step` from here. Any finite step gives a valid covariance."""

@@ -167,6 +167,10 @@ class Exchangeable(Estimated):
         score = math.sqrt(((size - 1) * (contrast - 1) ** 2 + (mean - 1) ** 2) / size)
         return Update(np.array([(mean - 1) / size]), np.log([mean / contrast]), score)
 
+    def candidates(self) -> list[Self]:
+        rhos = [0.1, 0.3, 0.5, 0.7, 0.9, 0.98, -0.3 / (self.size - 1), -0.8 / (self.size - 1)]
+        return [type(self)(self.size, rho) for rho in rhos]
+
     def moved(self, step: np.ndarray) -> Self:
         if self.size == 1:
             return self

@@ -128,12 +128,26 @@ class Parametric(Estimated):
             return self.moved(step / 2) if np.abs(step).max() > 1e-12 else self
         return there
 
+    def candidates(self) -> list[Self]:
+        """The start, with one parameter at a time taken across its range."""
+        start, found = self.initial(), []
+        x, low, high = start._box()
+        for k, unit in enumerate(np.eye(len(x))):
+            logs = high[k] == _LOG_LIMIT
+            grid = np.arange(-3.0, 4) if logs else np.linspace(low[k], high[k], 9)[1:-1] - x[k]
+            found += [start.moved(each * unit) for each in grid if each]
+        return sorted(found, key=lambda each: -each.correlation().log_det)
+
     def update(self, scatter: np.ndarray) -> Update:
         raw = self.cholesky @ scatter @ self.cholesky.T
         gradient, first = self._scoring(raw)
         best, step, gain = self, first, float(gradient @ first) / 2
         score = math.sqrt(2 * max(gain, 0))
-        if gain < _SMALL_GAIN:
+        if self.values == self.start:  # where the slope may be 0 far from any maximum
+            best = max([self, *self.candidates()], key=lambda each: each._objective(raw))
+            step = best._scoring(raw)[1]
+            score = max(score, math.sqrt(2 * (best._objective(raw) - self._objective(raw))))
+        if gain < _SMALL_GAIN and best is self:
             return Update(gradient, first, score)
         for _ in range(_MOST_STEPS):
             trial = best.moved(step)
