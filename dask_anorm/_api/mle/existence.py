@@ -59,9 +59,3 @@ def warn_of_flat_axes(spec: Specification, axes: Iterable[int]) -> None:
             AnormWarning,
             stacklevel=3,
         )
-
-
-def explained(error, spec, holes=False):  # TEMP
-    new = NoMLEError("x")
-    new.error = error
-    return new

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask_anorm._api.common.alignment import Dims
-from dask_anorm._api.mle.diagnosis import explained, warn_of_extremes
+from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import check_existence, warn_of_flat_axes
 from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
 from dask_anorm._api.mle.objective import opened
@@ -15,7 +15,6 @@ from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._errors import NoMLEError
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.mle.lbfgs import Method
 
@@ -128,12 +127,7 @@ def fit(
             check_existence(problem.spec)
         likelihood = problem.likelihood()
         objective, digest = density(prior, problem, likelihood) if prior else (likelihood, "")
-        try:  # TEMP
-            state = iterate(problem, objective, {"method": problem.method, "prior": digest})
-        except NoMLEError as error:
-            if not hasattr(error, "error"):
-                raise
-            raise explained(error.error, problem) from None
+        state = iterate(problem, objective, {"method": problem.method, "prior": digest})
         warn_of_flat_axes(problem.spec, state.unidentified)
         if prior is not None:
             warn_of_mode(problem, objective, state.optimum.covariances)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_anorm._api.common.progress import Convergence
 from dask_anorm._api.mle.any_fit import AnyFit
-from dask_anorm._api.mle.existence import explained
+from dask_anorm._api.mle.diagnosis import explained
 from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.mle.store import Metadata
@@ -69,7 +69,7 @@ def iterate(
                     saved.save(saved_states.to_arrays(state, model))
                 bar.update(state.passes, *state.trace[-1])
         except UnboundedError as error:
-            raise explained(error, spec, problem.holes is not None) from None
+            raise explained(error, problem) from None
     assert state is not None
     return state
 

@@ -84,7 +84,13 @@ class Specification:
     def labels(self, axis: int, positions: Any) -> list[Any]:
         """The labels at some positions along an axis of the model, or else the positions."""
         index = self.y.indexes.get(self.dims[axis])
-        return list(positions) if index is None else list(index[positions])
+        return (
+            list(positions)
+            if index is None
+            else list(
+                index[positions].to_numpy() if index.dtype == np.float32 else index[positions]
+            )
+        )
 
     def identity(self) -> str:
         """A digest of the model, for telling whether a checkpoint belongs to it."""
