@@ -8,12 +8,12 @@ from ._api.algebra.products import unfold as unfold
 from ._api.bayes.posterior import Posterior as Posterior
 from ._api.bayes.sample import sample_posterior as sample_posterior
 from ._api.distribution.array_normal import ArrayNormal as ArrayNormal
+from ._api.fitting.fit import fit as fit
+from ._api.fitting.plan import Plan as Plan
+from ._api.fitting.plan import plan as plan
 from ._api.load import load as load
 from ._api.mle.factor_result import FactorFit as FactorFit
-from ._api.mle.fit import fit as fit
 from ._api.mle.fit_factor import fit_factor as fit_factor
-from ._api.mle.plan import Plan as Plan
-from ._api.mle.plan import plan as plan
 from ._api.mle.result import Fit as Fit
 from ._api.model.prior import Prior as Prior
 from ._api.model.structures import AR1 as AR1

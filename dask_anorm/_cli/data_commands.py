@@ -28,7 +28,7 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
 
     from dask.utils import format_bytes
 
-    from dask_anorm._api.mle.fit import fit
+    from dask_anorm._api.fitting.fit import fit
     from dask_anorm._cli import cluster, printing, simulating
     from dask_anorm._engine.resources import RunOptions, local_resources
     from dask_anorm._errors import InputError

@@ -19,7 +19,7 @@ _ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior")
 @flags.as_json
 def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **more: Any) -> None:
     """State the memory and the cost of a fit, before it runs."""
-    from dask_anorm._api.mle import plan as planning
+    from dask_anorm._api.fitting import plan as planning
     from dask_anorm._cli import arguments, cluster, printing
 
     y = arguments.open_data(data, run)

@@ -29,7 +29,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monkeypatch):
-    from dask_anorm._api.mle import fit as fitting
+    from dask_anorm._api.fitting import fit as fitting
 
     listening, fit = set(), fitting.fit
     this = psutil.Process()

@@ -141,7 +141,7 @@ class ArrayNormal(HasModes):
             labelled if `y` is, and lazy if `y` or the mean is.
         """
         with task_bars(progress, "logpdf"):
-            return density.logpdf(self._params, y, RunOptions(memory_limit, scratch), solver)
+            return self._logpdf(y, RunOptions(memory_limit, scratch), solver)
 
     def impute(
         self,
@@ -191,7 +191,7 @@ class ArrayNormal(HasModes):
         """
         options = RunOptions(memory_limit, scratch)
         with task_bars(progress, "impute"):
-            return imputation.impute(self._params, y, draws, seed, solver, probes, options)
+            return self._impute(y, draws, seed, solver, probes, options)
 
     def sample(
         self,
@@ -218,7 +218,7 @@ class ArrayNormal(HasModes):
         DataArray
             Lazy if the mean is, or if it exceeds 128 MiB or a quarter of `memory_limit`.
         """
-        return simulation.sample(self._params, size, seed, RunOptions(memory_limit, scratch))
+        return self._sample(size, seed, RunOptions(memory_limit, scratch))
 
     def whiten(
         self, y: Any, *, memory_limit: MemoryLimit = None, scratch: ScratchPath = None
@@ -237,7 +237,7 @@ class ArrayNormal(HasModes):
         DataArray, NumPy or Dask array
             In float64, laid out like `y`, and lazy if `y` or the mean is.
         """
-        return density.whiten(self._params, y, RunOptions(memory_limit, scratch))
+        return self._whiten(y, RunOptions(memory_limit, scratch))
 
     def transform(
         self,
@@ -261,7 +261,7 @@ class ArrayNormal(HasModes):
             With the covariance ``matrix @ cov[dim] @ matrix.T`` along each of those dims.
         """
         options = RunOptions(memory_limit, scratch)
-        return self._from_params(conditioning.transform(self._params, matrices, options))
+        return self._transform(matrices, options)
 
     def marginal(self, indexers: Mapping[Any, Any] | None = None, /, **labels: Any) -> Self:
         """The distribution of the cells at some labels.
@@ -310,6 +310,31 @@ class ArrayNormal(HasModes):
             stays structured.
         """
         options = RunOptions(memory_limit, scratch)
+        return self._condition(observed, at, options)
+
+    # A distribution that is not separable overrides these, if only to refuse.
+
+    def _logpdf(self, y: Any, options: RunOptions, solver: Choice) -> Any:
+        return density.logpdf(self._params, y, options, solver)
+
+    def _impute(
+        self, y: Any, draws: int, seed: Any, solver: Choice, probes: int, options: RunOptions
+    ) -> xr.Dataset:
+        return imputation.impute(self._params, y, draws, seed, solver, probes, options)
+
+    def _sample(self, size: Any, seed: Any, options: RunOptions) -> xr.DataArray:
+        return simulation.sample(self._params, size, seed, options)
+
+    def _whiten(self, y: Any, options: RunOptions) -> Any:
+        return density.whiten(self._params, y, options)
+
+    def _transform(self, matrices: Any, options: RunOptions) -> Self:
+        return self._from_params(conditioning.transform(self._params, matrices, options))
+
+    def _marginal(self, indexers: Mapping[Any, Any]) -> Self:
+        return self._from_params(conditioning.marginal(self._params, indexers))
+
+    def _condition(self, observed: Any, at: Any, options: RunOptions) -> Self:
         return self._from_params(conditioning.condition(self._params, observed, at, options))
 
     def _overview(self) -> Overview:

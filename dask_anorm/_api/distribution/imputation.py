@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -114,7 +114,12 @@ def _std(
 
 
 def impute_fitted(
-    params: Parameters, dims: tuple[Hashable, ...], left_out: bool, y: Any, *settings: Any
+    around: Callable[[Parameters], Any],
+    params: Parameters,
+    dims: tuple[Hashable, ...],
+    left_out: bool,
+    y: Any,
+    *settings: Any,
 ) -> xr.Dataset:
     """`impute` for data like that of a fit, with its `dims` and any labels that it left out."""
     data = as_data_array(y)
@@ -140,11 +145,11 @@ def impute_fitted(
             stacklevel=3,
         )
     if not kept:
-        return impute(params, y, *settings)
+        return around(params)._impute(y, *settings)
     numbered = data.assign_coords(
         {dim: data.get_index(dim) for dim in kept if dim not in data.indexes}
     )
-    part = impute(params, numbered.isel(kept), *settings)
+    part = around(params)._impute(numbered.isel(kept), *settings)
     whole = part.reset_coords(drop=True).reindex({dim: numbered.indexes[dim] for dim in kept})
     for name, array in whole.data_vars.items():
         given = data.variable if name in ("mean", "draws") else 0.0

@@ -1,1 +1,1 @@
-"""`fit`, `fit_factor` and `plan`, and their results."""
+"""What every maximum likelihood fit is made of, its result, and `fit_factor`."""

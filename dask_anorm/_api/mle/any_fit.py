@@ -12,7 +12,7 @@ import xarray as xr
 from dask_anorm._api.common.display import Overview, Text
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.distribution.array_normal import ArrayNormal
-from dask_anorm._api.distribution.parameters import Parameters
+from dask_anorm._api.distribution.parameters import Parameters, broadcast_over
 from dask_anorm._api.mle import store
 from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Mode
@@ -20,7 +20,9 @@ from dask_anorm._api.model.mean import MeanForm, term_name
 from dask_anorm._api.results.base import SEPARABLE, Diagnostics, Result
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.sources import Noise
+from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._inference.scatter import coloured
 
 
 class AnyFit(Result):
@@ -230,6 +232,17 @@ class AnyFit(Result):
     def _standard_draw(self, seed: int, draw: int) -> ArrayExpr:
         """An array like the data, as it would be once centred and whitened along each mode."""
         return Noise(tuple(self.sizes.values()), seed, (draw, 0))
+
+    def _draw(self, seed: int, draw: int) -> ArrayExpr:
+        """An array like the data, replicates and all, with the axes `dims`."""
+        covariances = [mode.covariance for mode in self._modes.values()]
+        centre = as_source(broadcast_over(self.mean, self.dims))
+        return coloured(self._standard_draw(seed, draw), covariances, self._metadata.scale, centre)
+
+    @property
+    def _variant(self) -> dict[str, Any]:
+        """The arguments of `fit` by which the model departs from the separable normal."""
+        return {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Lazy coefficients are computed: their scratch files last only as long as this fit."""

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import AnormWarning, InputError
@@ -87,12 +88,17 @@ class Problem:
 
 
 @contextlib.contextmanager
-def opened(spec: Specification, options: RunOptions, settings: FitOptions) -> Iterator[Problem]:
+def opened(
+    spec: Specification,
+    options: RunOptions,
+    settings: FitOptions,
+    typical: Callable[..., list[Node]] = typical_pass,
+) -> Iterator[Problem]:
     """Start an engine and summarise the data; again, if what that shows needs another engine."""
     cells, resident = spec.y.size, 0.0
     while True:
         model = spec.model
-        engine = spec.engine(functools.partial(typical_pass, model=model), options, resident)
+        engine = spec.engine(functools.partial(typical, model=model), options, resident)
         with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
             found, holes = summarise_data(engine, model, settings.checkpoint is not None), None
             if found.missing:

@@ -11,15 +11,12 @@ from tqdm.auto import tqdm
 
 from dask_anorm._api.common.alignment import aligned_with
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
-from dask_anorm._api.distribution.parameters import broadcast_over
+from dask_anorm._api.fitting.fit import fit
 from dask_anorm._api.mle.any_fit import AnyFit
-from dask_anorm._api.mle.fit import fit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.model.structures import Ready
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning, NoMLEError
-from dask_anorm._inference.scatter import coloured
 
 _ENOUGH = 20  # draws as large as the observed one, after which the p-value is plainly not small
 _LOGLIK_ERROR = 1e-4  # that a refit may leave
@@ -76,10 +73,7 @@ def _ratio(refits: list[Any], y: xr.DataArray) -> float | None:
 
 def simulate(fitted: AnyFit, seed: int, draw: int, options: RunOptions) -> xr.DataArray:
     """An array like the fitted data, replicates and all. It is lazy if it is large."""
-    dims, expr = fitted.dims, fitted._standard_draw(seed, draw)
-    covariances = [mode.covariance for mode in fitted._modes.values()]
-    centre = as_source(broadcast_over(fitted.mean, dims))
-    expr = coloured(expr, covariances, fitted._metadata.scale, centre)
+    dims, expr = fitted.dims, fitted._draw(seed, draw)
     values = evaluated(expr, options, "simulate", defer=is_large(expr.size, options))
     return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
 
@@ -96,7 +90,7 @@ def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:
         if dim not in ranks and (each := fitted._covariance(dim))
     }
     return partial(
-        partial(fit_factor, ranks=ranks) if ranks else fit,
+        partial(fit_factor, ranks=ranks) if ranks else partial(fit, **fitted._variant),
         replicates=fitted.replicates,
         cov=cov,
         mean=mean,

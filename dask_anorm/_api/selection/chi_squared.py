@@ -24,6 +24,8 @@ def objection(small: AnyFit, large: AnyFit) -> str | None:
     changed = [dim for dim in large.dims if small.structures[dim] != large.structures[dim]]
     if joint_dims(small) != joint_dims(large):
         return "the number of factors is tested"
+    if small._variant != large._variant:
+        return "the smaller model is at the edge of the larger"
     for fit, dim in itertools.product((small, large), changed):
         if fit._is_estimated(dim) and (reason := fit._covariance(dim).irregularity(fit is large)):
             return reason

@@ -39,6 +39,8 @@ def joint_dims(fit: AnyFit) -> set[Hashable]:
 def is_nested(small: AnyFit, large: AnyFit) -> bool:
     """Whether every distribution of one model is also one of the other."""
     inner, outer = joint_dims(small), joint_dims(large)
+    if small._variant != large._variant and (small._variant or "patterns" in large._variant):
+        return False  # patterns are taken from the data, so even their number gives no test
     if inner and inner != outer:
         return False
     for dim in small.dims:

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.fitting.choice import chosen_variant
 from dask_anorm._api.mle.diagnosis import warn_of_extremes
-from dask_anorm._api.mle.existence import check_existence, warn_of_flat_axes
-from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
+from dask_anorm._api.mle.existence import warn_of_flat_axes
+from dask_anorm._api.mle.iteration import checked_inputs, warn_of_doubts
 from dask_anorm._api.mle.objective import opened
 from dask_anorm._api.mle.options import FitOptions
-from dask_anorm._api.mle.posterior_mode import check_prior, density, warn_of_mode
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import specify
@@ -26,6 +26,9 @@ def fit(
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
     prior: Prior | None = None,
+    noise: bool = False,
+    patterns: int = 0,
+    family: str = "normal",
     tol: float = 1e-6,
     max_passes: int = 500,
     method: Method = "lbfgs",
@@ -59,6 +62,13 @@ def fit(
     prior : Prior, optional
         With a `Prior`, the estimate is the joint posterior mode of the mean and the covariances,
         which exists where the likelihood is unbounded. `loglik` is then the likelihood there.
+    noise : bool, default False
+        Whether each cell has independent noise on top: Cov = scale x the product + noise x I.
+    patterns : int, default 0
+        How many large-scale patterns, with random amplitudes, each replicate has on top.
+    family : {"normal", "student"}
+        With "student" each replicate is multivariate t, so that a few wild ones weigh little.
+        Choose at most one of `prior`, `noise`, `patterns` and "student".
     tol : float, default 1e-6
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
         norm of (whitened covariance - I), divided by sqrt(m).
@@ -116,23 +126,16 @@ def fit(
     """
     settings = FitOptions(tol, max_passes, method, solver, probes, seed, checkpoint)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
+    variant = chosen_variant(prior, noise, patterns, family)
     spec = specify(y, replicates, cov, mean, options)
-    if prior is None:
-        check_existence(spec)
-    else:
-        check_prior(prior, spec)
+    variant.check(spec, settings)
+    variant.check_existence(spec)
     inputs = checked_inputs(y, spec, settings, options)
-    with opened(spec, options, settings) as problem:
-        if problem.left_out and prior is None:
-            check_existence(problem.spec)
-        likelihood = problem.likelihood()
-        objective, digest = density(prior, problem, likelihood) if prior else (likelihood, "")
-        state = iterate(problem, objective, {"method": problem.method, "prior": digest})
+    with opened(spec, options, settings, variant.typical_pass) as problem:
+        if problem.left_out:
+            variant.check_existence(problem.spec)
+        result, state = variant.fit(problem)
         warn_of_flat_axes(problem.spec, state.unidentified)
-        if prior is not None:
-            warn_of_mode(problem, objective, state.optimum.covariances)
-        own = problem.metadata(likelihood, state.optimum) | {"posterior_mode": prior is not None}
-        result = Fit(*estimates(problem, objective, state, state.optimum.covariances, own))
         warn_of_extremes(problem, result.scale)
     result._inputs = inputs
     warn_of_doubts(result, state, max_passes)

@@ -10,14 +10,13 @@ from dask.utils import format_bytes
 
 from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.common.display import Described, Overview, table
-from dask_anorm._api.mle.fit import fit
+from dask_anorm._api.fitting.choice import chosen_variant
+from dask_anorm._api.fitting.fit import fit
 from dask_anorm._api.mle.objective import opened
 from dask_anorm._api.mle.options import FitOptions
-from dask_anorm._api.model.prior import resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.gibbs import setup
-from dask_anorm._inference.likelihood import typical_pass
 from dask_anorm._inference.means import depends_on_covariances
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.shortcuts import sweep_bytes
@@ -147,7 +146,7 @@ def plan(
     solver, memory_limit, scratch, storage_options
         As in `fit`.
     **more
-        The other arguments of `fit`, such as `tol`. They are checked, but change nothing.
+        The other arguments of `fit`, such as `tol`. Only those of the model change the plan.
 
     Returns
     -------
@@ -163,18 +162,20 @@ def plan(
     """
     if unknown := more.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
-    prior, progress = more.pop("prior", None), more.pop("progress", False)
+    model = {
+        name: more.pop(name) for name in ("prior", "noise", "patterns", "family") if name in more
+    }
+    variant, progress = chosen_variant(**model), more.pop("progress", False)
     settings = FitOptions(solver=solver, **more)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec, missing, holes = specify(y, replicates, cov, mean, options), None, None
-    if prior is not None:
-        resolve_prior(prior, spec)
+    variant.check(spec, settings)
     if survey:
-        with opened(spec, options, settings) as problem:
+        with opened(spec, options, settings, variant.typical_pass) as problem:
             spec, engine, holes = problem.spec, problem.engine, problem.holes
             missing = problem.found.missing + problem.left_out
     else:
-        engine = spec.engine(lambda data: typical_pass(data, spec.model), options)
+        engine = spec.engine(lambda data: variant.typical_pass(data, spec.model), options)
     layout = engine.layout
     rereads = layout.path != "memory" and depends_on_covariances(spec.model)
     return Plan(

@@ -1,0 +1,1 @@
+"""`fit` and `plan`, and one file for each variant of the model that they take."""

@@ -1,0 +1,31 @@
+"""Which variant of the model the arguments ask for."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_anorm._api.common.checks import check_word, whole_number
+from dask_anorm._api.fitting.noise import Noisy
+from dask_anorm._api.fitting.patterns import Patterned
+from dask_anorm._api.fitting.student import Student
+from dask_anorm._api.fitting.variant import PosteriorMode, Variant
+from dask_anorm._errors import InputError
+
+
+def chosen_variant(
+    prior: Any = None, noise: Any = False, patterns: Any = 0, family: Any = "normal"
+) -> Variant:
+    """No two departures from the paper's model go together."""
+    if not isinstance(noise, bool | np.bool_):
+        raise InputError(f"noise is True or False, not {noise!r}. Its variance is estimated.")
+    check_word(family, "family", ("normal", "student"))
+    asked = {
+        "`prior`": prior is not None and PosteriorMode(prior),
+        "noise=True": noise and Noisy(),
+        "`patterns`": whole_number(patterns, "patterns", 0) and Patterned(int(patterns)),
+        "family='student'": family == "student" and Student(),
+    }
+    variants = {name: each for name, each in asked.items() if isinstance(each, Variant)}
+    if len(variants) > 1:
+        raise InputError(f"{' and '.join(variants)} do not go together. Choose one of them.")
+    return next(iter(variants.values()), Variant())

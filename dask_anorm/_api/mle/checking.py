@@ -1,0 +1,7 @@
+"""Whether a fit reproduces its data."""
+
+from dask_anorm._api.mle.predicting import Predicting
+
+
+class Checking(Predicting):
+    """`check`."""

@@ -1,0 +1,76 @@
+"""What a `Fit` is before it meets more data: its estimates and its distribution."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from dask_anorm._api.distribution.array_normal import ArrayNormal
+from dask_anorm._api.distribution.parameters import Parameters
+from dask_anorm._api.mle.any_fit import AnyFit
+from dask_anorm._api.model.covariances import Matrices
+
+
+class Fitted(AnyFit):
+    """A replicate is normal, or t, with `scale` x the product + `noise` x I + the `patterns`."""
+
+    @property
+    def cov(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's covariance, with mean diagonal 1. Independent replicates are not listed."""
+        return Matrices(self._correlated, self.dims, unlisted=self._modes)
+
+    @property
+    def corr(self) -> Mapping[Hashable, xr.DataArray]:
+        """Each dim's correlation matrix."""
+        return Matrices(self._correlated, self.dims, correlation=True, unlisted=self._modes)
+
+    @property
+    def scale(self) -> float:
+        """The average variance of a cell, without any `noise` or `patterns`.
+
+        Under family="student" it is that times (df - 2) / df.
+        """
+        return self._metadata.scale
+
+    @property
+    def loglik_error(self) -> float:
+        """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
+        return self._metadata.loglik_error
+
+    @property
+    def solver(self) -> str | None:
+        """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
+        return self._metadata.solver
+
+    @property
+    def distribution(self) -> ArrayNormal:
+        """The fitted distribution of one replicate, or of the whole array if they differ."""
+        return self._distribution(self._separable._params)
+
+    @property
+    def noise(self) -> float:
+        """The variance of each cell's independent noise. It is 0 without `noise=True`."""
+        return 0.0
+
+    @property
+    def patterns(self) -> xr.DataArray | None:
+        """Over `("pattern", ...)`, in the data's units: Cov gains their outer products. Or None."""
+        return None
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of family="student"; infinite for a normal model."""
+        return math.inf
+
+    @property
+    def weights(self) -> xr.DataArray | None:
+        """Under family="student", each replicate's weight, which is small for an outlier."""
+        return None
+
+    def _logpdf(self, y: xr.DataArray, **options: Any) -> Any:
+        return self.distribution.logpdf(y, **options)
+
+    def _distribution(self, separable: Parameters) -> ArrayNormal:
+        """This model's distribution around a separable part, which may have further labels."""
+        return ArrayNormal._from_params(separable)
