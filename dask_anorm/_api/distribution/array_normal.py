@@ -279,9 +279,7 @@ class ArrayNormal(HasModes):
         """
         if indexers is not None and not isinstance(indexers, Mapping):
             raise InputError(f"Select by dim, as in `marginal({{{self.dims[0]!r}: labels}})`.")
-        return self._from_params(
-            conditioning.marginal(self._params, {**(indexers or {}), **labels})
-        )
+        return self._marginal({**(indexers or {}), **labels})
 
     def condition(
         self,
