@@ -16,6 +16,8 @@ from ._api.mle.factor_result import FactorFit as FactorFit
 from ._api.mle.fit_factor import fit_factor as fit_factor
 from ._api.mle.result import Fit as Fit
 from ._api.model.prior import Prior as Prior
+from ._api.model.space_time import Autoregressive as Autoregressive
+from ._api.model.space_time import Matern as Matern
 from ._api.model.structures import AR1 as AR1
 from ._api.model.structures import Diagonal as Diagonal
 from ._api.model.structures import Exchangeable as Exchangeable

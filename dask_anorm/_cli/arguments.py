@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from dask_anorm._api.model import structures
+from dask_anorm._api.model.space_time import from_text
 from dask_anorm._cli import flags, matrix_files
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing
@@ -78,6 +79,8 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     name, _, value = text.partition(":")
     if text in words():
         return text
+    if not os.path.exists(text) and (chosen := from_text(text)) is not None:
+        return chosen
     if name in structures.WITH_VALUES:
         kind, convert, example = structures.WITH_VALUES[name]
         try:
@@ -89,7 +92,8 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     if not matrix_files.is_file(text):
         raise InputError(
             f"--cov {dim}={text} names neither a structure nor a file. Choose from "
-            f"{', '.join(words())}, factor:RANK, ar1:RHO and exchangeable:RHO, or check the path."
+            f"{', '.join(words())}, factor:RANK, matern, ar:ORDER, ar1:RHO and "
+            "exchangeable:RHO, or check the path."
         )
     return matrix_files.covariance(text, y, dim, run.storage_options)
 

@@ -194,8 +194,9 @@ cov = pairs_flag(
     "Model",
     "--cov",
     "DIM=STRUCTURE",
-    "unstructured (the default), identity, diagonal, ar1, exchangeable or factor:RANK; or known: "
-    "ar1:RHO, exchangeable:RHO or a matrix FILE. Once for each dim.",
+    "unstructured (the default), identity, diagonal, ar1, exchangeable, shrunk, factor:RANK, "
+    "ar:ORDER[:variances] or matern[:SMOOTHNESS][:coords=X+Y][:sphere][:period=P][:nugget]"
+    "[:variances]; or known: ar1:RHO, exchangeable:RHO or a matrix FILE. Once for each dim.",
 )
 model = _group(
     "model",

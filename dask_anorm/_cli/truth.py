@@ -43,7 +43,7 @@ def write_truth(truth: Truth, place: Location) -> None:
         if covariance.is_dense:  # this and the parameters are for people
             arrays[f"cov_{dim}"] = mode.matrix().variable
         for label, each in mode.parameters().items():
-            names = [dim, f"{dim}_factor"][: each.ndim]
+            names = [own if own == dim else f"{dim}_{own}" for own in each.dims]
             arrays[f"{label}_{dim}"] = (names, each.values)
     attrs = {"format_version": _VERSION, "scale": truth.scale, "seed": truth.seed}
     group = xr.Dataset(coords=arrays, attrs=attrs | {"dims": list(dims.items())})

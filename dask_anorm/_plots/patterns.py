@@ -51,7 +51,7 @@ def patterns(result: Any, dims: Dims = None) -> list[Pattern]:
 
 def _pattern(result: Any, dim: Hashable) -> Pattern:
     covariance, title = result._covariance(dim), lettering.name(dim)
-    size, dense = covariance.size, covariance.is_dense
+    size, dense = covariance.size, covariance.holds_matrix
     most = _MOST_UNSTRUCTURED if dense else _MOST_STRUCTURED
     at = np.arange(min(size, most))
     if size > most and covariance.ordered:  # entries far apart would show nothing

@@ -102,7 +102,7 @@ def _along(result: Any, dim: Hashable) -> Iterator[str]:
         + (", on average over the others" if dim in getattr(result, "ranks", ()) else "")
         + ": red where they move together, blue where they move apart.",
     )
-    if covariance.scalars():
+    if covariance.scalars() and not covariance.is_penalised:
         return  # they say all there is to say
     yield page.paragraph("The strongest correlations in that plot:")
     yield page.table([dim, "with", "correlation"], _strongest(pattern))
@@ -119,6 +119,8 @@ def _parameters(parameters: xr.Dataset, dim: Hashable) -> Iterator[str]:
     for name, array in parameters.items():
         if not array.ndim:
             yield page.paragraph(f"{name} = {float(array):.4g}")
+        elif dim not in array.dims:
+            yield page.paragraph(f"{name} = {', '.join(f'{x:.4g}' for x in array.values)}")
         elif array.ndim == 1:
             columns[str(name).replace("_", " ").removesuffix("s")] = array.values
         else:

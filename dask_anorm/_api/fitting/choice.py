@@ -8,18 +8,26 @@ from dask_anorm._api.common.checks import check_word, whole_number
 from dask_anorm._api.fitting.noise import Noisy
 from dask_anorm._api.fitting.patterns import Patterned
 from dask_anorm._api.fitting.student import Student
-from dask_anorm._api.fitting.variant import PosteriorMode, Variant
+from dask_anorm._api.fitting.variant import PosteriorMode, Shrinking, Variant
+from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import InputError
+from dask_anorm._inference.mle.shrinkage import shrunk_modes
 
 
 def chosen_variant(
-    prior: Any = None, noise: Any = False, patterns: Any = 0, family: Any = "normal"
+    spec: Specification,
+    prior: Any = None,
+    noise: Any = False,
+    patterns: Any = 0,
+    family: Any = "normal",
 ) -> Variant:
     """No two departures from the paper's model go together."""
     if not isinstance(noise, bool | np.bool_):
         raise InputError(f"noise is True or False, not {noise!r}. Its variance is estimated.")
     check_word(family, "family", ("normal", "student"))
+    shrunk = shrunk_modes(spec.model, spec.model.covariances)
     asked = {
+        "'shrunk'": bool(shrunk) and Shrinking(),
         "`prior`": prior is not None and PosteriorMode(prior),
         "noise=True": noise and Noisy(),
         "`patterns`": whole_number(patterns, "patterns", 0) and Patterned(int(patterns)),

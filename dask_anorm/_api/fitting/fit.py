@@ -54,7 +54,8 @@ def fit(
         The dim or dims along which the mean is shared and the covariance defaults to identity.
     cov : dict, optional
         The structure of some dims; the others are unstructured. Each is "unstructured",
-        "identity", "diagonal", "ar1", "exchangeable", `Factor(rank)`, or a known covariance.
+        "identity", "diagonal", "ar1", "exchangeable", "shrunk", `Factor(rank)`, `Matern(...)`,
+        `Autoregressive(order)`, or a known covariance.
     mean : str, number, array or dict, optional
         By default free over every dim but the replicates, or one constant if there are none.
         Also "zero", "constant", a known array, or a dict that makes single dims "free",
@@ -126,8 +127,8 @@ def fit(
     """
     settings = FitOptions(tol, max_passes, method, solver, probes, seed, checkpoint)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
-    variant = chosen_variant(prior, noise, patterns, family)
     spec = specify(y, replicates, cov, mean, options)
+    variant = chosen_variant(spec, prior, noise, patterns, family)
     variant.check(spec, settings)
     variant.check_existence(spec)
     inputs = checked_inputs(y, spec, settings, options)

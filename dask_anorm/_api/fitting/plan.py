@@ -165,10 +165,11 @@ def plan(
     model = {
         name: more.pop(name) for name in ("prior", "noise", "patterns", "family") if name in more
     }
-    variant, progress = chosen_variant(**model), more.pop("progress", False)
+    progress = more.pop("progress", False)
     settings = FitOptions(solver=solver, **more)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec, missing, holes = specify(y, replicates, cov, mean, options), None, None
+    variant = chosen_variant(spec, **model)
     variant.check(spec, settings)
     if survey:
         with opened(spec, options, settings, variant.typical_pass) as problem:

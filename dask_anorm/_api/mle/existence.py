@@ -8,6 +8,10 @@ from dask_anorm._errors import AnormWarning, NoMLEError
 from dask_anorm._model import existence
 
 USE_A_PRIOR = "pass `prior=Prior()` for the posterior mode, or use `sample_posterior`"
+_STRUCTURES = (
+    "'shrunk', which needs nothing else; Matern(coords=...) if its labels have places; 'ar1' or "
+    "Autoregressive(order) if they are times; or Factor(rank)"
+)
 
 
 def check_existence(spec: Specification) -> None:
@@ -35,8 +39,8 @@ def check_existence(spec: Specification) -> None:
         raise NoMLEError(
             f"The likelihood is unbounded: unstructured covariances of {described} need {least} "
             f"independent replicates beyond those that the mean takes, and there are {replicates}. "
-            f"Give {longest!r} a structure such as 'diagonal', 'ar1' or Factor(rank), add "
-            f"replicates, {USE_A_PRIOR}."
+            f"Give {longest!r} a structure: {_STRUCTURES}. Or add replicates. `sample_posterior` "
+            "needs neither."
         )
     if axes and not existence.is_unique(sizes, replicates):
         warnings.warn(
@@ -45,6 +49,23 @@ def check_existence(spec: Specification) -> None:
             "a structure to single one out.",
             AnormWarning,
             stacklevel=3,
+        )
+
+
+def warn_if_too_few(spec: Specification) -> None:
+    """With fewer replicates than a maximum needs, the posterior mode is far too sure of itself."""
+    axes, replicates = (
+        existence.unstructured_axes(spec.model),
+        existence.effective_replicates(spec.model),
+    )
+    if axes and replicates < existence.least_replicates([spec.model.shape[k] for k in axes]):
+        longest = spec.dims[max(axes, key=spec.model.shape.__getitem__)]
+        warnings.warn(
+            f"With {replicates} replicates, the data says nothing of some directions along "
+            f"{longest!r}, and the posterior mode gives them almost no variance. Intervals from it, "
+            f"as from `impute`, are far too narrow. Give {longest!r} a structure: {_STRUCTURES}.",
+            AnormWarning,
+            stacklevel=4,
         )
 
 

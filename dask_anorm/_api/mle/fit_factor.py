@@ -147,6 +147,8 @@ def _specified(
     spec = specify(y, replicates, {**others, **noise}, mean, options)
     names = {**spec.structures, **{dim: each._label for dim, each in factors.items()}}
     axes = {k: int(factors[dim].rank) for k, dim in enumerate(spec.dims) if dim in factors}
+    if any(each.is_penalised for each in spec.model.covariances):
+        raise InputError("'shrunk' does not go with `ranks`. Use `fit`, or another structure.")
     _check_core(spec, axes)
     return replace(spec, structures=names), axes
 

@@ -103,7 +103,7 @@ def opened(
             found, holes = summarise_data(engine, model, settings.checkpoint is not None), None
             if found.missing:
                 pattern = missing_pattern(engine, engine.data, model.covariances)
-                if any(len(pattern.empty(axis)) for axis in range(len(model.shape))):
+                if _empty_labels(spec, pattern):
                     spec = _without_empty_labels(spec, pattern)
                     continue
                 cg = cg_settings_for_fit(
@@ -143,6 +143,14 @@ def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> No
         )
 
 
+def _empty_labels(spec: Specification, pattern: MissingPattern) -> dict[Hashable, list[int]]:
+    """The positions with no observed cell, but for those that a structure needs."""
+    some = pattern.count < spec.y.size
+    needed = [k for k, each in enumerate(spec.model.covariances) if each.needs_every_label and some]
+    empty = {dim: pattern.empty(k).tolist() for k, dim in enumerate(spec.dims) if k not in needed}
+    return {dim: positions for dim, positions in empty.items() if positions}
+
+
 def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Specification:
     """The same model of the labels that have an observed cell."""
     model = spec.model
@@ -151,7 +159,7 @@ def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Speci
             f"Every cell of the data is NaN, at every label of {listing(spec.y.dims, 32)}, so "
             "there is nothing to fit. Check the variable and its fill value."
         )
-    dropped = {d: e for k, d in enumerate(spec.dims) if (e := pattern.empty(k).tolist())}
+    dropped = _empty_labels(spec, pattern)
     for dim, empty in dropped.items():
         labels = listing(spec.labels(spec.dims.index(dim), empty))
         warnings.warn(

@@ -55,10 +55,12 @@ def estimates(fit: Result, coefficients: xr.DataArray | None) -> xr.Dataset:
         arrays[main] = coefficients
     own = {name for dim, mode in fit._modes.items() for name in (dim, *mode.coords)}
     for dim, mode in fit._modes.items():
-        if mode.covariance.is_dense:
+        if mode.covariance.holds_matrix:
             arrays[f"cov_{dim}"] = apart(mode.matrix(), own)
         for name, values in mode.parameters().items():
-            factors = {each: unused_name(f"{dim}_factor", own) for each in values.dims[1:]}
+            factors = {
+                d: unused_name(f"{dim}_{d}".rstrip("_"), own) for d in values.dims if d != dim
+            }
             arrays[f"{name}_{dim}"] = values.rename(factors)
     taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
     names = {name: unused_name(name, taken) for name in arrays}

@@ -42,8 +42,10 @@ class Mode:
 
     def parameters(self) -> xr.Dataset:
         """The parameters of a structured covariance, by name."""
-        taken = "factor" in (self.dim, *self.coords)
-        names = {"mode": self.dim, "factor": "factor_" if taken else "factor"}
+        names = {
+            each: each + "_" * (each in (self.dim, *self.coords)) for each in ("factor", "lag")
+        }
+        names["mode"] = self.dim  # type: ignore[assignment]
         named = {
             name: ([names.get(dim, dim) for dim in dims], np.array(values))
             for name, (dims, values) in self.covariance.parameters().items()
@@ -55,7 +57,7 @@ class Mode:
         """What is most worth knowing of the covariance."""
         covariance = self.covariance
         parts = [f"{name} {value:.4g}" for name, value in covariance.scalars().items()]
-        if covariance.is_dense and covariance.size > 1:
+        if covariance.holds_matrix and covariance.size > 1:
             pairs = self.matrix(correlation=True).values[np.triu_indices(covariance.size, 1)]
             parts.append(f"correlations {pairs.min():.2f} to {pairs.max():.2f}")
         if covariance.has_own_variances:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.checks import whole_number
 from dask_anorm._api.model.operands import from_matrix, rows_along
+from dask_anorm._api.model.places import coordinate_values
 from dask_anorm._api.model.time_coordinate import time_order, time_steps
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures import ar1, diagonal, exchangeable, registry
@@ -32,6 +33,12 @@ class DimLabels:
 
     def times(self) -> np.ndarray | None:
         return time_steps(self.like, self.dim)
+
+    def numbers(self, name: str | None) -> np.ndarray:
+        return coordinate_values(self.like, self.dim, name)
+
+    def name(self, position: int) -> str:
+        return listing(self.like.get_index(self.dim)[[position]])
 
     def rows(self, values: Any, ndim: int) -> np.ndarray:
         """A vector or a matrix with a row for each label."""
@@ -247,7 +254,8 @@ class _Word(Structure):
         if word not in registry.words():
             raise InputError(
                 f"{word!r}, given for {dim!r}, is not a covariance structure. "
-                f"Choose from {listing(registry.words(), 32)}, Factor(rank), or a known matrix."
+                f"Choose from {listing(registry.words(), 32)}, Factor(rank), Matern(), "
+                "Autoregressive(order), or a known matrix."
             )
         self._kind = registry.structures()[word]
 

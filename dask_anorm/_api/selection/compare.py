@@ -184,6 +184,8 @@ def _fault(fitted: AnyFit) -> str | None:
     """Why a fit's log-likelihood is not the maximum of its model, if it is not."""
     if fitted._metadata.posterior_mode:
         return "is a posterior mode"
+    if any(mode.covariance.is_penalised for mode in fitted._modes.values()):
+        return "is shrunk"
     return None if fitted.converged else "did not converge"
 
 

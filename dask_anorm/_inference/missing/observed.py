@@ -264,7 +264,8 @@ class ObservedLikelihood(Objective):
             SliceVariances(Map(zero_filled, residuals)), SliceVariances(Map(zero_filled, mean))
         )
         slice_variances = [
-            each / self.holes.pattern.seen(axis) for axis, each in enumerate(slice_variances)
+            each / self.holes.pattern.seen(axis).clip(1e-300)
+            for axis, each in enumerate(slice_variances)
         ]
         check_slice_variances(self.model, slice_variances, of_mean)
         check_scarce_labels(self.engine, self.data, self.model, self.holes.pattern)

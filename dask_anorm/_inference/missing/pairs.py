@@ -45,10 +45,11 @@ def observed_pairs(engine: Engine, residuals: ArrayExpr, model: Model, holes: Ho
             ):
                 doubtful.append(axis)
             continue
-        # Under weak correlation, a pair's information is the square of its correlation.
-        weights = (
-            _correlations(candidates[0], np.arange(mode.size - 1), np.arange(1, mode.size)) ** 2
-        )
+        weights = np.ones(mode.size - 1)
+        if mode.ordered:  # under weak correlation, a pair's information is the square of that
+            weights = (
+                _correlations(candidates[0], np.arange(mode.size - 1), np.arange(1, mode.size)) ** 2
+            )
         closest = weights.max() or np.inf
         if np.mean(weights / closest * (seen[:-1] + seen[1:] - 1).clip(0)) >= _PLENTY:
             continue
@@ -59,7 +60,9 @@ def observed_pairs(engine: Engine, residuals: ArrayExpr, model: Model, holes: Ho
         if count[0] and squares.min() > 0:
             pairwise = -count * np.log(squares) - log_dets / 2
             start[axis] = candidates[int(np.argmax(pairwise >= pairwise.max() - 1e-9 * count[0]))]
-        if information[0] / closest < _FEW * (residuals.size - holes.count):
+        if (information[0] / closest if mode.ordered else count[0]) < _FEW * (
+            residuals.size - holes.count
+        ):
             doubtful.append(axis)
     moved = any(new is not old for new, old in zip(start, model.covariances, strict=True))
     return Pairs(tuple(start) if moved else None, tuple(doubtful))

@@ -1,5 +1,6 @@
 """The interface behind which every covariance structure sits."""
 
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
@@ -21,6 +22,12 @@ class Labels(Protocol):
     def times(self) -> np.ndarray | None:
         """The labels of an `ordered` structure in units of their median step; None if even."""
 
+    def numbers(self, name: str | None) -> np.ndarray:
+        """A coordinate along the dim, by default its own. Times are in days."""
+
+    def name(self, position: int) -> str:
+        """A label, for a message."""
+
 
 class Conditional(NamedTuple):
     """The entries b given the entries a (Proposition 3.2 of Hoff, 2011)."""
@@ -39,7 +46,7 @@ class Covariance(ABC):
     """
 
     name: ClassVar[str]  # in stores, in `cov` and on the command line
-    description: ClassVar[str] = ""  # a sentence for the report
+    description: str = ""  # a sentence for the report
     size: int
 
     is_word: ClassVar[bool] = True  # its name is enough for `cov`, with no options
@@ -47,10 +54,12 @@ class Covariance(ABC):
     is_diagonal: ClassVar[bool] = False
     is_dense: ClassVar[bool] = False  # any positive definite matrix
     is_linear: ClassVar[bool] = False  # in its `parameters`
-    holds_matrix: ClassVar[bool] = False  # so its dim must be short
+    is_penalised: ClassVar[bool] = False  # so its estimate is no maximum of the likelihood
+    holds_matrix: bool = False  # so its dim must be short
     has_own_variances: bool = False  # one for each label
     follows_labels: ClassVar[bool] = False  # it depends on their values
-    ordered: ClassVar[bool] = False  # they are times, by which its dim is sorted
+    needs_every_label: bool = False  # even one with no observed cell
+    ordered: bool = False  # they are times, by which its dim is sorted
 
     @classmethod
     def for_dim(cls, labels: Labels) -> Self:
@@ -230,6 +239,16 @@ class Covariance(ABC):
     def _terms_a_row(self) -> int:
         """Twice the parameters for each label, as in Bartlett's correction."""
         return 2
+
+
+def as_bytes(value: Any) -> np.ndarray:
+    """Options as an array that can be stored."""
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def from_bytes(array: np.ndarray) -> Any:
+    """The inverse of `as_bytes`."""
+    return json.loads(np.asarray(array, np.uint8).tobytes())
 
 
 def triangular_inverse(lower: np.ndarray) -> np.ndarray:

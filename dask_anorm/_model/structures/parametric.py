@@ -10,12 +10,13 @@ from typing import Any, Self
 import numpy as np
 
 from dask_anorm._model.structures.covariance import Conditional, Labels
-from dask_anorm._model.structures.estimated import Estimated, Update
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 from dask_anorm._model.structures.unstructured import Unstructured
 
 _MOST_STEPS = 30  # of Fisher scoring, for one scatter
 _SMALL_GAIN = 1e-9  # below it the slope is a better guide than a difference of objectives
 _DIFFERENCE = 1e-5  # of a coordinate, for the derivative of the matrix
+_NO_INFORMATION = 1e-14  # on a coordinate that no longer changes the matrix
 _NEAR_EDGE = 1e-4
 _LOG_LIMIT = 30.0
 
@@ -48,8 +49,9 @@ class Parametric(Estimated):
 
     def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)
-        for cached in ("_matrix", "cholesky", "lower", "_inverse_matrix"):
-            vars(other).pop(cached, None)
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del vars(other)[name]
         vars(other).update(changes)
         other.size = len(other.coordinate)
         return other
@@ -139,7 +141,9 @@ class Parametric(Estimated):
         return sorted(found, key=lambda each: -each.correlation().log_det)
 
     def update(self, scatter: np.ndarray) -> Update:
-        raw = self.cholesky @ scatter @ self.cholesky.T
+        raw = self._unwhitened(scatter)
+        if not self.quadratic(scatter) > 0:
+            raise SingularScatterError(list(range(self.size)), "are constant")
         gradient, first = self._scoring(raw)
         best, step, gain = self, first, float(gradient @ first) / 2
         score = math.sqrt(2 * max(gain, 0))
@@ -159,19 +163,28 @@ class Parametric(Estimated):
                 break
         return Update(gradient, best._box()[0] - self._box()[0], score)
 
+    def _unwhitened(self, scatter: np.ndarray) -> np.ndarray:
+        return self.cholesky @ scatter @ self.cholesky.T
+
     def _objective(self, raw: np.ndarray) -> float:
         return -self.log_det / self.size - math.log(np.vdot(self._inverse_matrix, raw))
 
     def _scoring(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient and Fisher's step, both 0 for a parameter that is held at its bound."""
         x, low, high = self._box()
-        slopes = np.array([self._slope(unit) for unit in np.eye(len(x))]).reshape(len(x), -1)
-        whitened = self.lower @ raw @ self.lower.T
-        gradient = slopes @ whitened.ravel() / whitened.trace()
+        gradient, information = self._derivatives(raw)
         free = ~np.where(gradient < 0, x <= low, x >= high)
-        step, information = np.zeros(len(x)), slopes[free] @ slopes[free].T / self.size
-        step[free] = np.linalg.lstsq(information, gradient[free], rcond=1e-12)[0]
+        free &= information.diagonal() > _NO_INFORMATION
+        step, units = np.zeros(len(x)), information.diagonal()[free] ** -0.5
+        scaled = units * information[free][:, free] * units[:, None]
+        step[free] = units * np.linalg.lstsq(scaled, units * gradient[free], rcond=1e-12)[0]
         return gradient * free, step / max(np.abs(step).max(), 1.0)
+
+    def _derivatives(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and Fisher's information."""
+        slopes = np.array([self._slope(unit).ravel() for unit in np.eye(self.n_params)])
+        whitened = self.lower @ raw @ self.lower.T
+        return slopes @ whitened.ravel() / whitened.trace(), slopes @ slopes.T / self.size
 
     def _slope(self, unit: np.ndarray) -> np.ndarray:
         """The whitened derivative of Sigma along a coordinate, less what only changes its scale."""

@@ -1,6 +1,17 @@
 """Every structure by its name. A subclass of `Covariance` is listed by giving itself a `name`."""
 
-from dask_anorm._model.structures import ar1, diagonal, exchangeable, factor, identity, unstructured
+from dask_anorm._model.structures import (
+    ar1,
+    autoregressive,
+    diagonal,
+    exchangeable,
+    factor,
+    heteroscedastic,
+    identity,
+    matern,
+    shrunk,
+    unstructured,
+)
 from dask_anorm._model.structures.covariance import Covariance
 
 KNOWN = "known"  # what results call a covariance that was given
@@ -12,6 +23,10 @@ _BUILT_IN = (
     ar1.AR1,
     exchangeable.Exchangeable,
     factor.FactorCovariance,
+    shrunk.Shrunk,
+    matern.Matern,
+    autoregressive.Autoregressive,
+    heteroscedastic.Heteroscedastic,
 )
 
 
