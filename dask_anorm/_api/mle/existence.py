@@ -62,7 +62,7 @@ def warn_if_too_few(spec: Specification) -> None:
         longest = spec.dims[max(axes, key=spec.model.shape.__getitem__)]
         warnings.warn(
             f"With {replicates} replicates, the data says nothing of some directions along "
-            f"{longest!r}, and the posterior mode gives them almost no variance. Intervals from it, "
+            f"{longest!r}, and the posterior mode gives them almost no variance. Its intervals, "
             f"as from `impute`, are far too narrow. Give {longest!r} a structure: {_STRUCTURES}.",
             AnormWarning,
             stacklevel=4,

@@ -196,6 +196,6 @@ def from_text(text: str) -> Structure | None:
         raise
     except (TypeError, ValueError):
         raise InputError(
-            f"{text!r} is not understood. The forms are ar:ORDER[:variances] and matern[:SMOOTHNESS or "
-            ":free][:coords=X+Y][:sphere][:period=P][:nugget][:variances]."
+            f"{text!r} is not understood. The forms are ar:ORDER[:variances] and "
+            "matern[:SMOOTHNESS or :free][:coords=X+Y][:sphere][:period=P][:nugget][:variances]."
         ) from None

@@ -67,7 +67,7 @@ class Autoregressive(BandScatter, Parametric):
 
     @cached_property
     def _levinson(self) -> tuple[np.ndarray, np.ndarray]:
-        """Row k is 1 and minus the regression on k predecessors; and the variance that it leaves."""
+        """Row k is 1 and minus the regression on k predecessors; and the variance left."""
         z, rows = np.array(list(self.values.values())), np.zeros((self.order + 1,) * 2)
         rows[:, 0] = 1
         for k, partial in enumerate(np.tanh(z), 1):

@@ -55,7 +55,7 @@ class Heteroscedastic(BandScatter):
         return self.inner.precision_entries(rows, columns) / self._stds[rows] / self._stds[columns]
 
     @property
-    def cholesky(self) -> np.ndarray:  # type: ignore[override]
+    def cholesky(self) -> np.ndarray:
         return self._stds[:, None] * self.inner.cholesky
 
     @property

@@ -54,15 +54,45 @@ RING = 360 / np.pi * np.abs(np.sin(np.radians(50 * (EVEN[:, None] - EVEN)) / 2))
 LOGS = [0.3, -0.2, 0.5, 0.1, 0, -0.4]
 # The structure, the labels, its matrix as a function of free numbers, and their true values.
 CASES = {
-    "sphere": (an.Matern(**SPHERE, nugget=True), EVEN, lambda x: matern(chords(), 1e3 * x[0], x[1]), [1, 0.3]),
-    "smooth": (an.Matern(1.5), GAPS, lambda x: matern(abs(GAPS[:, None] - GAPS), x[0], nu=1.5), [2]),
-    "free": (an.Matern(None), GAPS, lambda x: matern(abs(GAPS[:, None] - GAPS), x[0], 0, x[1]), [2, 1]),
-    "ring": (an.Matern(math.inf, period=360), 50 * EVEN, lambda x: matern(RING, 100 * x[0], nu=math.inf), [0.6]),
-    "sphere-h": (an.Matern(**SPHERE, variances=True), EVEN, lambda x: scaled(matern(chords(), 1e3 * x[0]), x[1:]), [1, *LOGS]),
+    "sphere": (
+        an.Matern(**SPHERE, nugget=True),
+        EVEN,
+        lambda x: matern(chords(), 1e3 * x[0], x[1]),
+        [1, 0.3],
+    ),
+    "smooth": (
+        an.Matern(1.5),
+        GAPS,
+        lambda x: matern(abs(GAPS[:, None] - GAPS), x[0], nu=1.5),
+        [2],
+    ),
+    "free": (
+        an.Matern(None),
+        GAPS,
+        lambda x: matern(abs(GAPS[:, None] - GAPS), x[0], 0, x[1]),
+        [2, 1],
+    ),
+    "ring": (
+        an.Matern(math.inf, period=360),
+        50 * EVEN,
+        lambda x: matern(RING, 100 * x[0], nu=math.inf),
+        [0.6],
+    ),
+    "sphere-h": (
+        an.Matern(**SPHERE, variances=True),
+        EVEN,
+        lambda x: scaled(matern(chords(), 1e3 * x[0]), x[1:]),
+        [1, *LOGS],
+    ),
     "ar2": (an.Autoregressive(2), EVEN, lambda x: ar(x, EVEN), [0.9, -0.4]),
     "ar3-gaps": (an.Autoregressive(3), GAPS, lambda x: ar(x, GAPS), [0.5, -0.3, 0.2]),
-    "ar2-h": (an.Autoregressive(2, variances=True), EVEN, lambda x: scaled(ar(x[:2], EVEN), x[2:]), [0.9, -0.4, *LOGS]),
-}  # fmt: skip
+    "ar2-h": (
+        an.Autoregressive(2, variances=True),
+        EVEN,
+        lambda x: scaled(ar(x[:2], EVEN), x[2:]),
+        [0.9, -0.4, *LOGS],
+    ),
+}
 
 
 def simulated(case, share_missing=0.0):
@@ -85,10 +115,10 @@ def test_a_general_optimiser_finds_the_same_maximum(case, share_missing):
     fit = an.fit(y, **model)
 
     def cost(x):
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(-loglik(y.values, matrix(x)), nan=1e9)
+        return -loglik(y.values, matrix(x))
 
-    best = optimize.minimize(cost, truth, method="SLSQP", tol=1e-10)
+    box = [(x / 4, 3 * x) if x >= 1 else (x - 0.4, x + 0.4) for x in truth]  # a valid matrix
+    best = optimize.minimize(cost, truth, method="SLSQP", tol=1e-10, bounds=box)
     assert fit.converged
     assert fit.n_params == len(truth) + 1
     assert fit.loglik == pytest.approx(loglik(y.values, fit.cov["x"].values), abs=1e-8)
@@ -156,15 +186,23 @@ def test_nested_structures_are_tested():
 @pytest.mark.parametrize(
     ("change", "structure", "message"),
     [
-        ({"lon": LON[[0, 0, 2, 3, 4, 5, 6]] + 360 * (EVEN == 1), "lat": np.zeros(7)}, an.Matern(**SPHERE), "0 and 1 are at one place.*nugget=True"),
+        (
+            {"lon": LON[[0, 0, 2, 3, 4, 5, 6]] + 360 * (EVEN == 1), "lat": np.zeros(7)},
+            an.Matern(**SPHERE),
+            "0 and 1 are at one place.*nugget=True",
+        ),
         ({"lat": LON}, an.Matern(**SPHERE), "latitude 'lat' is 1.*outside -90 to 90"),
-        ({"lat": np.where(EVEN == 3, np.nan, LAT)}, an.Matern(**SPHERE), "'lat' of 'x' is NaN .* at 3"),
+        (
+            {"lat": np.where(EVEN == 3, np.nan, LAT)},
+            an.Matern(**SPHERE),
+            "'lat' of 'x' is NaN .* at 3",
+        ),
         ({}, an.Matern(coords="east"), "no coordinate 'east'"),
         ({"x": list("gfedcba")}, an.Matern(), "no numbers.*'lon', 'lat'"),
         ({"x": EVEN**1.5}, an.Autoregressive(2), "whole steps"),
         ({}, an.Autoregressive(7), "at most 6"),
     ],
-)  # fmt: skip
+)
 def test_bad_coordinates(change, structure, message):
     y = simulated("sphere")[0].assign_coords({name: ("x", each) for name, each in change.items()})
     with pytest.raises(an.InputError, match=message):
