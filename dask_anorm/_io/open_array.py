@@ -19,6 +19,7 @@ from dask_anorm._io.readers.detection import File, find_files, format_of
 from dask_anorm._io.readers.excel import excel_table
 from dask_anorm._io.readers.joining import combined, stacked
 from dask_anorm._io.readers.matlab import matlab_entries
+from dask_anorm._io.readers.missing import Decoder
 from dask_anorm._io.readers.netcdf import netcdf_entries
 from dask_anorm._io.readers.npy import npy_entries, npz_entries
 from dask_anorm._io.readers.parquet import parquet_table
@@ -78,7 +79,8 @@ def open_array(
         The ordered values, lowest first, such as ``["never", "sometimes", "often"]``. They become
         0, 1, 2, ... and are kept in ``attrs["levels"]``.
     missing : list, optional
-        Values that mark a missing cell, such as -999, besides the usual spellings in tables.
+        Values that mark a missing cell, such as -999, besides those that the file declares and
+        the usual spellings in tables. For a packed variable, stored or unpacked values.
     text_dims : list of str, optional
         Columns whose labels stay text, even if they look like numbers or dates.
     encoding : str, optional
@@ -134,7 +136,10 @@ def open_array(
         with _reading(each):
             files += find_files(each, storage_options)
     what = str(files[0]) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
-    arrays = _together([_read(file, request) for file in files], request, what)
+    decoder = Decoder(request.missing)
+    arrays = _together([_read(file, request, decoder) for file in files], files, request, what)
+    with _reading(what):
+        decoder.report(what)
     several = len(arrays) > 1 or not isinstance(variable, str | None)
     y = stacked(arrays, what) if several else next(iter(arrays.values()))
     y.encoding = {"source": files[0].path, "sources": [file.path for file in files]}
@@ -192,17 +197,27 @@ def _reading(file: Any) -> Iterator[None]:
         raise InputError(
             f"There is no permission to read {file} ({error}). Check its rights or the credentials."
         ) from error
+    except RecursionError as error:
+        raise InputError(
+            f"What {file} holds is nested too deeply to be read. Save the array on its own."
+        ) from error
+    except (NotImplementedError, ImportError) as error:
+        raise InputError(
+            f"Reading {file} needs something that is not there: {error}. "
+            "Install that, or save the data in another way."
+        ) from error
     except Exception as error:  # each format's library has errors of its own
         if "'object_codec_id': 'pickle'" in str(error):  # Zarr's own refusal
             raise pickled(file) from error
         raise InputError(
-            f"Cannot read {file}: {type(error).__name__}: {error}. It may be truncated, damaged "
-            "or out of reach; check it, and copy or write it again."
+            f"Cannot read {file}: {type(error).__name__}: {error}. Check that it is within reach "
+            "and not truncated. If the program that wrote it can read it, save it in another way."
         ) from error
 
 
-def _read(file: File, request: Request) -> Table | Arrays:
+def _read(file: File, request: Request, decoder: Decoder) -> Table | Arrays:
     with _reading(file):
+        file = file.seekable()
         kind = format_of(file)
         if kind in _TABLES:
             return _TABLES[kind](file, request)
@@ -213,7 +228,8 @@ def _read(file: File, request: Request) -> Table | Arrays:
         for name in choose(entries, request.variables, file):
             y = entries[name].read()
             y.name = name.rpartition("/")[2] if y.name is None else y.name
-            arrays[name] = _as_asked(y, request, f"{name!r} in {file}")
+            what = f"{name!r} in {file}"
+            arrays[name] = _as_asked(decoder.decode(y, what, raw=entries[name].raw), request, what)
         return arrays
 
 
@@ -247,18 +263,7 @@ def _data_frame(entries: dict[str, Entry], request: Request, file: File) -> Tabl
 def _as_asked(y: xr.DataArray, request: Request, what: str) -> xr.DataArray:
     if request.dims is not None and tuple(request.dims) != y.dims:
         y = _named(y, request.dims, what)
-    if request.missing:
-        y = y.where(~y.isin(_missing_values(request.missing, y, what)))
     return checked(y if request.levels is None else coded(y, request.levels, what), what)
-
-
-def _missing_values(missing: Sequence[Any], y: xr.DataArray, what: str) -> list[Any]:
-    if y.dtype.kind not in "biuf":
-        return list(missing)
-    try:
-        return [y.dtype.type(each) if y.dtype.kind == "f" else float(each) for each in missing]
-    except ValueError as error:
-        raise InputError(f"{what} holds numbers, so `missing` must list numbers.") from error
 
 
 def _named(y: xr.DataArray, dims: Sequence[str], what: str) -> xr.DataArray:
@@ -278,16 +283,22 @@ def _named(y: xr.DataArray, dims: Sequence[str], what: str) -> xr.DataArray:
     return y.rename({old: new for old, new in zip(y.dims, dims, strict=True) if old != new})
 
 
-def _together(parts: list[Table | Arrays], request: Request, what: str) -> Arrays:
-    tables = [part for part in parts if isinstance(part, Table)]
+def _together(
+    parts: list[Table | Arrays], files: list[File], request: Request, what: str
+) -> Arrays:
+    held = ["a table" if isinstance(part, Table) else listing(part) for part in parts]
+    for file, own in zip(files, held, strict=True):
+        if own != held[0]:
+            raise InputError(
+                f"The files do not all hold the same variables: {files[0]} has {held[0]}, and "
+                f"{file} has {own}. Narrow the pattern to the files that do."
+            )
     arrays = [part for part in parts if isinstance(part, dict)]
     if not arrays:
+        tables = [part for part in parts if isinstance(part, Table)]
         return table_arrays(joined(tables, what), request, what)
-    if tables or any(list(each) != list(arrays[0]) for each in arrays):
-        raise InputError(
-            f"The files {what} do not all hold the variables {listing(arrays[0])}. "
-            "Narrow the pattern to the files that do."
-        )
     if len(arrays) == 1:
         return arrays[0]
-    return {name: combined([each[name] for each in arrays], what) for name in arrays[0]}
+    names = [str(file) for file in files]
+    with _reading(what):
+        return {name: combined([each[name] for each in arrays], names) for name in arrays[0]}

@@ -1,22 +1,28 @@
 """Whatever a user passes as data, as one kind of object."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
 
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import checked, default_dims, from_masked
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.readers.joining import stacked
+from dask_anorm._io.readers.file_labels import in_common_terms
+from dask_anorm._io.readers.joining import first_difference, lined_up, stacked
+from dask_anorm._io.readers.markers import masked
 from dask_anorm._io.readers.zarr import from_zarr_array
 
 _WHAT = "the data"
+_RAGGED = "The nested lists of the data differ in length. Fill the gaps with NaN."
 
 
 def as_data_array(y: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.DataArray:
@@ -31,11 +37,15 @@ def as_data_array(y: Any, *, storage_options: Mapping[str, Any] | None = None) -
         y = y.to_dataset()
     if isinstance(y, xr.Dataset):
         return _from_dataset(y)
-    return checked(_labelled(y), _WHAT)
+    return _values(_labelled(y), _WHAT)
+
+
+def _values(y: xr.DataArray, what: str) -> xr.DataArray:
+    return masked(checked(y, what), what)
 
 
 def _from_dataset(dataset: xr.Dataset) -> xr.DataArray:
-    arrays = {name: checked(y, f"the variable {name!r}") for name, y in dataset.data_vars.items()}
+    arrays = {name: _values(y, f"the variable {name!r}") for name, y in dataset.data_vars.items()}
     if not arrays:
         raise InputError("The Dataset has no data variables. Give one that holds the array.")
     y = stacked(arrays, "the Dataset") if len(arrays) > 1 else next(iter(arrays.values()))
@@ -74,14 +84,62 @@ def _labelled(y: Any) -> xr.DataArray:
             f"The data is a {type(y).__name__}. Give a DataArray, a Dataset, a NumPy, Dask or "
             "Zarr array, or the path of a file."
         )
+    if isinstance(y, list | tuple) and (members := _members(y)):
+        return _from_members(members, y)
     try:
         values = np.ma.array(y) if isinstance(y, list | tuple | np.ma.MaskedArray) else y
         values = np.asarray(from_masked(values))
     except ValueError as error:
-        raise InputError(
-            "The nested lists of the data differ in length. Fill the gaps with NaN."
-        ) from error
+        raise InputError(_RAGGED) from error
     return xr.DataArray(values, dims=default_dims(values.ndim))
+
+
+def _members(nested: Any) -> list[Any]:
+    """The labelled arrays of nested lists; none if the lists hold anything else."""
+    if isinstance(nested, xr.DataArray | pd.Series | pd.DataFrame):
+        return [nested] if nested.ndim else []
+    members: list[Any] = []
+    for each in nested if isinstance(nested, list | tuple) else ():
+        if not (found := _members(each)):
+            return []
+        members += found
+    return members
+
+
+def _from_members(members: list[Any], nested: Any) -> xr.DataArray:
+    """Labelled arrays, lined up with the first. As for any list, the dims have no names."""
+    arrays = [_values(xr.DataArray(each), _WHAT) for each in members]
+    dims = arrays[0].dims
+    arrays = [y.transpose(*dims) if set(y.dims) == set(dims) else y for y in arrays]
+    for dim in dims:
+        if not all(y.dims == dims for y in arrays):
+            break
+        if all(dim in y.indexes for y in arrays):
+            with contextlib.suppress(InputError):  # they differ, as is said next
+                arrays = in_common_terms(arrays, [f"array {n}" for n in range(len(arrays))], dim)
+        causes = [first_difference(arrays[0], y, dim) for y in arrays]
+        arrays = [
+            y if c else lined_up(y, arrays[0], dim) for y, c in zip(arrays, causes, strict=True)
+        ]
+        if cause := next(filter(None, causes), None):
+            warnings.warn(
+                f"The arrays 0 and {causes.index(cause)} of the list differ in their labels: "
+                f"{cause}. They are matched by position there. Check that this is meant.",
+                AnormWarning,
+                stacklevel=2,
+            )
+    stack = da.stack if any(y.chunks is not None for y in arrays) else np.stack
+    following = iter(arrays)
+
+    def together(item: Any) -> Any:
+        listed = isinstance(item, list | tuple)
+        return stack([together(each) for each in item]) if listed else next(following).data
+
+    try:
+        values = together(nested)
+    except ValueError as error:
+        raise InputError(_RAGGED) from error
+    return xr.DataArray(xr.Variable(default_dims(values.ndim), values))
 
 
 def _from_series(series: pd.Series) -> xr.DataArray:

@@ -16,9 +16,23 @@ from dask_anorm._io.arrays.on_disk import chunked
 
 def listing(names: Iterable[Any], most: int = 20) -> str:
     """Names or labels for a message, cut short if there are many."""
-    shown = [repr(str(each)) if isinstance(each, str) else str(each) for each in names]
+    if isinstance(names, pd.Index) and names.dtype.kind == "f":
+        names = names.to_numpy()  # whose items keep their type
+    shown = [_shown(each) for each in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+def _shown(label: Any) -> str:
+    if type(label) is float and len(repr(label)) > 14 and abs(label) < 1e38:
+        # pandas hands out float32 labels as Python floats, 34.01 as 34.0099983215332.
+        return str(shortest(single) if float(single := np.float32(label)) == label else label)
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
+def shortest(number: Any) -> float:
+    """A number as it was written before it was rounded to its type: 0.1 for float32(0.1)."""
+    return float(str(number) if isinstance(number, np.floating) else number)
 
 
 def repeated(names: Iterable[Hashable]) -> list[Hashable]:

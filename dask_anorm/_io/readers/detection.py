@@ -4,12 +4,13 @@ import bz2
 import contextlib
 import glob
 import gzip
+import io
 import lzma
 import os
 import re
 import zipfile
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
 from dask_anorm._errors import InputError
@@ -17,6 +18,8 @@ from dask_anorm._io.paths.atomic_writes import NODE_METADATA
 from dask_anorm._io.paths.locations import file_system
 
 FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
+
+LARGEST_DOWNLOAD_BYTES = 2**28
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -27,6 +30,10 @@ _SIGNATURES = {
     "parquet": (b"PAR1",),
     "excel": (b"\xd0\xcf\x11\xe0",),
     "r": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"),
+}
+_NOT_READ = {
+    b"GRIB": "a GRIB file. Open it with xarray and cfgrib, or convert it to NetCDF",
+    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it to HDF5 or NetCDF, as h4toh5 does",
 }
 _SUFFIXES = {
     "NetCDF or HDF5": (".nc", ".nc3", ".nc4", ".cdf", ".h5", ".hdf5", ".he5"),
@@ -47,6 +54,7 @@ class File:
 
     path: str
     options: Mapping[str, Any] = field(default_factory=dict)
+    content: bytes | None = field(default=None, repr=False, compare=False)  # once downloaded
 
     def __str__(self) -> str:
         return self.path
@@ -54,6 +62,10 @@ class File:
     @property
     def local(self) -> bool:
         return "://" not in self.path
+
+    @property
+    def on_web(self) -> bool:
+        return self.path.startswith(("http://", "https://"))
 
     @property
     def stem(self) -> str:
@@ -67,10 +79,40 @@ class File:
         """The bytes as they are stored."""
         if self.local:
             return open(self.path, "rb")
+        if self.content is not None:
+            return io.BytesIO(self.content)
         files, path = self.locate()
         return files.open(path, "rb")
 
+    def serves_ranges(self) -> bool:
+        """Whether a part can be read. A web server may send the whole file instead (RFC 9110)."""
+        files, path = self.locate()
+        with files.open(path, "rb", cache_type="none") as stream:
+            try:
+                stream.seek(1)
+                return len(stream.read(1)) == 1
+            except ValueError:  # fsspec has seen the answer's header, and left its body unread
+                return False
+
+    def seekable(self) -> "File":
+        """This file; with its content, if its server sends no parts."""
+        if not self.on_web or is_zarr(self) or self.serves_ranges():
+            return self
+        files, path = self.locate()
+        content = io.BytesIO()
+        with files.open(path, "rb", block_size=0) as stream:
+            while block := stream.read(2**20):
+                content.write(block)
+                if max(content.tell(), stream.size or 0) > LARGEST_DOWNLOAD_BYTES:
+                    raise InputError(
+                        f"The server of {self} sends no parts of a file, and the limit for a whole "
+                        f"one is {LARGEST_DOWNLOAD_BYTES >> 20} MiB. Copy it to a local disk."
+                    )
+        return replace(self, content=content.getvalue())
+
     def size(self) -> int:
+        if self.content is not None:
+            return len(self.content)
         files, path = self.locate()
         return files.size(path)
 
@@ -106,7 +148,7 @@ def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) 
     files.invalidate_cache()  # other processes write there too
     if files.exists(inner):
         return [file]
-    if text.startswith(("http://", "https://")) and is_zarr(file):  # a server lists no folders
+    if file.on_web and is_zarr(file):  # a server lists no folders
         return [file]
     if not glob.has_magic(text if local else inner):
         hint = "the path" if local else "the URL, and the credentials in storage_options"
@@ -139,6 +181,8 @@ def zarr_root(names: list[str]) -> str | None:
 def _zip_format(file: File) -> str | None:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         names = _members(archive)
+        if any(member.flag_bits & 1 for member in archive.infolist()):
+            raise InputError(f"{file} is a zip file with a password. Unpack it first.")
     if zarr_root(names) is not None:
         return "zarr"
     if any(name.startswith("xl/") for name in names):
@@ -160,12 +204,25 @@ def _folder_format(file: File) -> str:
     )
 
 
+def _has_user_block(file: File, start: bytes) -> bool:
+    """Whether HDF5 starts after a block of the user's, whose size is a power of two from 512."""
+    named = file.path.lower().endswith(_SUFFIXES["NetCDF or HDF5"])
+    if not (file.local or named or b"\0" in start):  # spare a remote table the requests
+        return False
+    with file.open() as stream:
+        for power in range(9, file.size().bit_length()):
+            stream.seek(2**power)
+            if stream.read(len(_HDF5)) == _HDF5:
+                return True
+    return False
+
+
 def format_of(file: File) -> str:
     """Which reader a file needs."""
     files, path = file.locate()
     if is_zarr(file):
         return "zarr"
-    if not file.path.startswith(("http://", "https://")) and files.isdir(path):
+    if not file.on_web and files.isdir(path):
         return _folder_format(file)
     stored = file.head(4096)
     if not stored:
@@ -179,8 +236,11 @@ def format_of(file: File) -> str:
             if start != stored and kind != "r":
                 raise InputError(f"{file} is a compressed {kind} file. Unpack it first.")
             return kind
-    if any(stored.startswith(_HDF5, offset) for offset in (512, 1024, 2048)):
+    if _has_user_block(file, stored):
         return "netcdf"
+    for signature, advice in _NOT_READ.items():
+        if start.startswith(signature) and b"\0" in start[:16]:
+            raise InputError(f"{file} is {advice}.")
     if file.path.lower().endswith(".mat"):  # version 4 has no signature
         return "matlab"
     for name, suffixes in _SUFFIXES.items():

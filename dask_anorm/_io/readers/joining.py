@@ -1,15 +1,28 @@
 """Several variables, or the arrays of several files, as one array."""
 
+import math
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import listing
+from dask_anorm._io.readers.file_labels import differing, in_common_terms, is_time, not_joined
 from dask_anorm._io.tables.label_order import in_order
+
+_COMPARED_CELLS = 2**22  # of a coordinate, at a time
+_ADVICE = "Each file must have labels of its own along a dim, such as time, and agree on the others"
+
+
+class _Part(NamedTuple):
+    """The array of one or more files, and the name of the first."""
+
+    y: xr.DataArray
+    file: str
 
 
 def stacked(arrays: dict[Any, xr.DataArray], what: str) -> xr.DataArray:
@@ -50,71 +63,280 @@ def stacked(arrays: dict[Any, xr.DataArray], what: str) -> xr.DataArray:
     return y
 
 
-def combined(parts: list[xr.DataArray], what: str) -> xr.DataArray:
+def combined(arrays: list[xr.DataArray], files: list[str]) -> xr.DataArray:
     """The arrays of several files as one, each where its labels place it."""
     for key in ("units", "levels"):
-        if len(found := {str(part.attrs.get(key)) for part in parts}) > 1:
-            raise InputError(
-                f"The files {what} differ in {key}: {listing(sorted(found))}. Use one."
-            )
-    varying = _varying(parts)
-    for name in varying:
-        if unlabelled := [dim for dim in parts[0][name].dims if dim not in parts[0].indexes]:
-            warnings.warn(
-                f"The files {what} differ in {name!r}, and are joined by position along "
-                f"{unlabelled[0]!r}, which has no labels. Check that its entries are the same.",
-                AnormWarning,
-                stacklevel=2,
-            )
-    added = _telling_apart(parts, [name for name in varying if not parts[0][name].ndim])
-    try:
-        y = xr.combine_by_coords(
-            [part.expand_dims(added).to_dataset() for part in parts],
-            data_vars="all",
-            coords=[str(name) for name in varying if name not in added],  # type: ignore[arg-type]
-            compat="override",
-            join="exact",
-            combine_attrs=_shared_attrs,
-        )[parts[0].name]
-        if y.size != sum(part.size for part in parts) or any(
-            index.has_duplicates for index in y.indexes.values()
-        ):
-            raise ValueError("some labels are in more than one file")
-    except ValueError as error:
-        raise InputError(
-            f"The files {what} cannot be joined by their labels: {str(error).rstrip('.')}. Each "
-            "must have labels of its own along one dim, such as time, and agree on the others."
-        ) from error
-    for dim, index in y.indexes.items():  # xarray has put the files in the order of the alphabet
-        if index.inferred_type == "string" and len(index) > parts[0].sizes.get(dim, 1):
-            y = y.sel({dim: in_order(list(index), dim)})
+        found = [str(y.attrs.get(key)) for y in arrays]
+        for file, own in zip(files, found, strict=True):
+            if own != found[0]:
+                cause = f"they differ in {key}, {found[0]!r} and {own!r}"
+                raise not_joined(files[0], file, cause, "Use one")
+    arrays = _with_the_same_dims(arrays, files)
+    for dim in arrays[0].dims:
+        if all(dim in y.indexes for y in arrays):
+            arrays = in_common_terms(arrays, files, dim)
+    arrays = _told_apart(arrays, files)
+    # Of several dims that could be joined along, it is the time that is meant.
+    first = arrays[0]
+    dims = sorted(
+        (d for d in first.dims if d in first.indexes), key=lambda d: not is_time(first[d])
+    )
+    y = _joined([_Part(*each) for each in zip(arrays, files, strict=True)], dims).y
+    for dim in dims:
+        if y.sizes[dim] > first.sizes[dim]:
+            y = _taken(y, dim, _order(y.indexes[dim], [each.indexes[dim] for each in arrays], dim))
     return y
 
 
-def _varying(parts: list[xr.DataArray]) -> list[Hashable]:
-    """The coordinates beside the labels that differ between files. Large ones are not read."""
-    return [
-        name
-        for name, own in parts[0].coords.variables.items()
-        if own.ndim <= 1 and name not in parts[0].indexes
-        if all(name in part.coords for part in parts)
-        if not all(own.equals(part[name].variable) for part in parts)
-    ]
+def _with_the_same_dims(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArray]:
+    widest = max(range(len(arrays)), key=lambda index: arrays[index].ndim)
+    like, same = arrays[widest], []
+    for y, file in zip(arrays, files, strict=True):
+        # A file of one step may have its time as a single label.
+        y = y.expand_dims([d for d in like.dims if d in y.coords and not y[d].ndim])
+        if lacking := [dim for dim in like.dims if dim not in y.dims]:
+            cause = (
+                f"only the first has the dim {listing(lacking)}, and the second has "
+                f"{listing(y.dims)}"
+            )
+            raise not_joined(files[widest], file, cause, "Select along that dim, or rename it")
+        for dim in like.dims:
+            if (dim in like.indexes) != (dim in y.indexes):
+                cause = f"only the {'second' if dim in y.indexes else 'first'} labels {dim!r}"
+                raise not_joined(files[widest], file, cause, "Give both their labels")
+        same.append(y.transpose(*like.dims))
+    return same
 
 
-def _telling_apart(parts: list[xr.DataArray], scalars: list[Hashable]) -> list[Hashable]:
-    """The single labels that must become dims, such as the time of a file for each time step."""
+def _told_apart(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArray]:
+    """The arrays, with further labels where those of their dims do not tell the files apart."""
     places: list[Any] = [
-        frozenset((dim, index[0]) for dim, index in part.indexes.items()) for part in parts
+        tuple(frozenset(y.indexes[dim]) for dim in y.dims if dim in y.indexes) for y in arrays
     ]
-    labels = {name: [part[name].values.flat[0] for part in parts] for name in scalars}
-    needed = []
+    beside = [
+        name
+        for name in arrays[0].coords
+        if name not in arrays[0].indexes and all(name in y.coords for y in arrays)
+        if all(y[name].dims == arrays[0][name].dims for y in arrays)
+    ]
+    scalars = [name for name in beside if not arrays[0][name].ndim]
+    labels = {}
+    for name in scalars:
+        try:
+            arrays = in_common_terms(arrays, files, name)
+        except InputError:
+            if len(set(places)) < len(places):
+                raise
+            arrays = [y.drop_vars([name]) for y in arrays]  # its numbers cannot stand side by side
+        else:
+            labels[name] = [str(y[name].values) for y in arrays]
+    added = []
     for name in sorted(labels, key=lambda name: -len(set(labels[name]))):
         finer = list(zip(places, labels[name], strict=True))
         if len(set(finer)) > len(set(places)):
             places = finer
-            needed.append(name)
-    return needed
+            added.append(name)
+    # A model's output may count its steps anew in each file, and keep the dates beside them.
+    for name in beside:
+        own = arrays[0][name]
+        if own.ndim != 1 or not (is_time(own) or own.dtype.kind in "OSU"):
+            continue
+        dim = own.dims[0]
+        finer = list(zip(places, (frozenset(y[name].values) for y in arrays), strict=True))
+        distinct = {each[1] for each in finer}
+        apart = len(frozenset().union(*distinct)) == sum(map(len, distinct))
+        counted = all(_only_counts(y, dim) for y in arrays)
+        placed = len(set(places)) == len(places) and len({y.sizes[dim] for y in arrays}) == 1
+        if counted and apart and len(distinct) > 1 and not placed and dim not in added:
+            if any(y.sizes[dim] != len(each[1]) for y, each in zip(arrays, finer, strict=True)):
+                continue
+            arrays = [y.assign_coords({dim: y[name].variable.load()}) for y in arrays]
+            arrays, places = in_common_terms(arrays, files, dim), finer
+    return [y.expand_dims(added) for y in arrays] if added else arrays
+
+
+def _only_counts(y: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dim has no labels, or only numbers its entries from 0 or 1."""
+    if (index := y.indexes.get(dim)) is None:
+        return True
+    counts = np.arange(len(index))
+    return index.dtype.kind in "iuf" and any((index == counts + start).all() for start in (0, 1))
+
+
+def _joined(parts: list[_Part], dims: list[Hashable]) -> _Part:
+    if len(parts) == 1:
+        return parts[0]
+    for dim in dims:
+        if len(groups := _without_common_labels(parts, dim)) > 1:
+            return _end_to_end([_joined(group, dims) for group in groups], dim)
+    raise _overlap(parts, dims)
+
+
+def _without_common_labels(parts: list[_Part], dim: Hashable) -> list[list[_Part]]:
+    """The parts in as many groups as can be, of which no two have a label of `dim` in common."""
+    from scipy.sparse import coo_array, csgraph
+
+    indexes = [part.y.indexes[dim] for part in parts]
+    if all(index.equals(indexes[0]) for index in indexes):
+        return [parts]
+    codes, labels = indexes[0].append(indexes[1:]).factorize(use_na_sentinel=False)
+    owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
+    size = len(parts) + len(labels)
+    links = coo_array((np.ones(len(codes)), (owners, len(parts) + codes)), (size, size))
+    groups: dict[int, list[_Part]] = {}
+    for part, group in zip(parts, csgraph.connected_components(links, False)[1], strict=False):
+        groups.setdefault(group, []).append(part)
+    return list(groups.values())
+
+
+def _overlap(parts: list[_Part], dims: list[Hashable]) -> InputError:
+    for position, second in enumerate(parts):
+        for first in parts[:position]:
+            pairs = {dim: (first.y.indexes[dim], second.y.indexes[dim]) for dim in dims}
+            shared = {dim: one[one.isin(other)] for dim, (one, other) in pairs.items()}
+            if not all(map(len, shared.values())):
+                continue
+            cell = ", ".join(f"{dim!r} {listing(labels[:1])}" for dim, labels in shared.items())
+            cause = f"both have cells at {cell}" if dims else "they have none"
+            faults = [first_difference(first.y, second.y, dim) for dim in first.y.dims]
+            faults += [
+                f"they differ in {name!r}, which labels no dim"
+                for name in _shared_coords([first, second])
+                if _difference(first.y[name].variable, second.y[name].variable)
+            ]
+            if fault := next(filter(None, faults), None):
+                cause += f", though {fault}"
+            return not_joined(first.file, second.file, cause, _ADVICE)
+    cause = "with the other files, they do not make up a whole grid"
+    return not_joined(parts[0].file, parts[1].file, cause, _ADVICE)
+
+
+def first_difference(first: xr.DataArray, second: xr.DataArray, dim: Hashable) -> str | None:
+    """In words, why two arrays cannot be lined up along a dim."""
+    one, other = first.indexes.get(dim), second.indexes.get(dim)
+    if one is not None and other is not None and not one.equals(other):
+        only = [listing(a[~a.isin(b)][:1]) for a, b in [(one, other), (other, one)]]
+        said = [
+            f"only the {w} has {x}" for w, x in zip(("first", "second"), only, strict=True) if x
+        ]
+        if said:
+            return f"along {dim!r} {', and '.join(said)}"
+        for which, index in [("first", one), ("second", other)]:
+            if index.has_duplicates:
+                return f"along {dim!r} the {which} repeats {listing(index[index.duplicated()][:1])}"
+    if first.sizes[dim] != second.sizes[dim]:
+        return f"they have {first.sizes[dim]} and {second.sizes[dim]} entries along {dim!r}"
+    return None
+
+
+def lined_up(y: xr.DataArray, like: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """`y` with its labels along `dim` in the order of `like`, which has the same."""
+    own, wanted = y.indexes.get(dim), like.indexes.get(dim)
+    if own is None or wanted is None or own.equals(wanted):
+        return y
+    return _taken(y, dim, own.get_indexer(wanted))
+
+
+def _taken(y: xr.DataArray, dim: Hashable, positions: np.ndarray) -> xr.DataArray:
+    if (np.diff(positions) == 1).all():
+        return y
+    return y.isel({dim: slice(None, None, -1) if (np.diff(positions) == -1).all() else positions})
+
+
+def _end_to_end(parts: list[_Part], dim: Hashable) -> _Part:
+    first = parts[0]
+    for part in parts:
+        if (index := part.y.indexes[dim]).has_duplicates:
+            raise InputError(
+                f"The files cannot be joined by their labels: along {dim!r}, {part.file} repeats "
+                f"{listing(index[index.duplicated()][:1])}. Keep one entry for each label."
+            )
+    for other in (each for each in first.y.dims if each != dim):
+        for part in parts[1:]:
+            if cause := first_difference(first.y, part.y, other):
+                raise not_joined(first.file, part.file, cause, _ADVICE)
+        parts = [part._replace(y=lined_up(part.y, first.y, other)) for part in parts]
+    shared = _shared_coords(parts)
+    varying = [name for name in shared if _varies(parts, name, dim)]
+    # What only some files have says nothing of the others, unless it lies along the common dims.
+    arrays, common = [], {}
+    for y, _ in parts:
+        own = {n: y[n].variable for n in y.coords if n not in shared and n not in y.indexes}
+        common |= {name: each for name, each in own.items() if each.ndim and dim not in each.dims}
+        arrays.append(y.drop_vars(own))
+    # In order already, Dask need not shuffle the chunks afterwards.
+    indexes = [y.indexes[dim] for y in arrays]
+    starts = indexes[0][:1].append([index[:1] for index in indexes[1:]]).argsort()
+    arrays = [arrays[each] for each in (starts[::-1] if _descending(indexes) else starts)]
+    y = xr.concat(
+        [y.rename(None) for y in arrays],
+        dim,
+        coords=varying,  # type: ignore[arg-type]
+        compat="override",
+        join="override",
+        combine_attrs=_shared_attrs,
+    )
+    return _Part(y.assign_coords(common).rename(first.y.name), first.file)
+
+
+def _shared_coords(parts: list[_Part]) -> list[Hashable]:
+    """The coordinates beside the labels that all parts have."""
+    first = parts[0].y
+    beside = [name for name in first.coords if name not in first.indexes]
+    return [name for name in beside if all(name in part.y.coords for part in parts)]
+
+
+def _varies(parts: list[_Part], name: Hashable, dim: Hashable) -> bool:
+    """Whether a coordinate differs between parts; with a warning if it was what placed cells."""
+    first = parts[0]
+    if any(dim in part.y[name].dims for part in parts):
+        return True
+    own = first.y[name].variable
+    if own.size <= _COMPARED_CELLS:
+        own = own.compute(scheduler="synchronous")
+    for part in parts[1:]:
+        if difference := _difference(own, part.y[name].variable):
+            counted = [each for each in own.dims if _only_counts(first.y, each)]
+            if counted and not (is_time(first.y[name]) and counted[0] in first.y.indexes):
+                warnings.warn(
+                    f"The files {first.file} and {part.file} differ in {name!r} ({difference}), "
+                    f"and are joined by position along {counted[0]!r}, which has no labels to match. "
+                    "Check that its entries are the same.",
+                    AnormWarning,
+                    stacklevel=2,
+                )
+            return True
+    return False
+
+
+def _difference(one: xr.Variable, other: xr.Variable) -> str | None:
+    """The first values in which two coordinates differ."""
+    if one.sizes != other.sizes:
+        return f"sizes {dict(one.sizes)} and {dict(other.sizes)}"
+    if not one.ndim:
+        one, other = one.set_dims("single"), other.set_dims("single")
+    rows = max(_COMPARED_CELLS // math.prod(one.shape[1:]), 1)
+    for start in range(0, len(one), rows):
+        slab = {one.dims[0]: slice(start, start + rows)}
+        a, b = (
+            each[slab].compute(scheduler="synchronous").transpose(*one.dims).values
+            for each in (one, other)
+        )
+        if (found := differing(a, b)).any():
+            return f"first {listing(a[found][:1])} against {listing(b[found][:1])}"
+    return None
+
+
+def _descending(indexes: list[pd.Index]) -> bool:
+    several = [index for index in indexes if len(index) > 1]
+    return bool(several) and all(index.is_monotonic_decreasing for index in several)
+
+
+def _order(index: pd.Index, own: list[pd.Index], dim: Hashable) -> np.ndarray:
+    """The positions that sort the joined labels: downwards if each file's `own` run so."""
+    if index.inferred_type == "string":
+        return index.get_indexer(pd.Index(in_order(sorted(index), dim)))
+    return index.argsort()[:: -1 if _descending(own) else 1]
 
 
 def _shared_attrs(every: Sequence[dict[Any, Any]], context: Any = None) -> dict[Any, Any]:
