@@ -16,8 +16,8 @@ import zarr
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import checked, default_dims, from_masked
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.readers.file_labels import in_common_terms
-from dask_anorm._io.readers.joining import first_difference, lined_up, stacked
+from dask_anorm._io.readers.file_labels import first_difference, in_common_terms, lined_up
+from dask_anorm._io.readers.joining import stacked
 from dask_anorm._io.readers.markers import masked
 from dask_anorm._io.readers.zarr import from_zarr_array
 

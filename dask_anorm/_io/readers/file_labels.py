@@ -1,5 +1,6 @@
-"""The labels that several files have along one dim, in common terms."""
+"""Comparing the labels of several files, once they are in common terms."""
 
+import math
 import re
 import warnings
 from collections.abc import Hashable, Sequence
@@ -11,6 +12,8 @@ import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import listing, shortest
+
+COMPARED_CELLS = 2**22  # of a coordinate, at a time
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _DOUBLE = 1e-11  # what the arithmetic that builds a grid leaves of double precision
@@ -88,10 +91,10 @@ def _in_one_unit(
 
 
 def _same(one: np.ndarray, other: np.ndarray) -> bool:
-    return one.shape == other.shape and not differing(np.sort(one), np.sort(other)).any()
+    return one.shape == other.shape and not _differing(np.sort(one), np.sort(other)).any()
 
 
-def differing(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+def _differing(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """Where two coordinates differ by more than the rounding to their types."""
     if one.dtype.kind == other.dtype.kind == "f":
         single = _is_single(one) or _is_single(other)
@@ -182,3 +185,61 @@ def _without_rounding(values: list[np.ndarray]) -> list[np.ndarray]:
     cluster = np.concatenate([[0], np.cumsum(np.diff(distinct) >= slack)])
     best = every[np.minimum.reduceat(first, np.flatnonzero(np.diff(cluster, prepend=-1)))]
     return [best[cluster[np.searchsorted(distinct, each)]] for each in values]
+
+
+def only_counts(y: xr.DataArray, dim: Hashable) -> bool:
+    """Whether a dim has no labels, or only numbers its entries from 0 or 1."""
+    if (index := y.indexes.get(dim)) is None:
+        return True
+    counts = np.arange(len(index))
+    return index.dtype.kind in "iuf" and any((index == counts + start).all() for start in (0, 1))
+
+
+def first_difference(first: xr.DataArray, second: xr.DataArray, dim: Hashable) -> str | None:
+    """In words, why two arrays cannot be lined up along a dim."""
+    one, other = first.indexes.get(dim), second.indexes.get(dim)
+    if one is not None and other is not None and not one.equals(other):
+        only = [listing(a[~a.isin(b)][:1]) for a, b in [(one, other), (other, one)]]
+        said = [
+            f"only the {w} has {x}" for w, x in zip(("first", "second"), only, strict=True) if x
+        ]
+        if said:
+            return f"along {dim!r} {', and '.join(said)}"
+        for which, index in [("first", one), ("second", other)]:
+            if index.has_duplicates:
+                return f"along {dim!r} the {which} repeats {listing(index[index.duplicated()][:1])}"
+    if first.sizes[dim] != second.sizes[dim]:
+        return f"they have {first.sizes[dim]} and {second.sizes[dim]} entries along {dim!r}"
+    return None
+
+
+def lined_up(y: xr.DataArray, like: xr.DataArray, dim: Hashable) -> xr.DataArray:
+    """`y` with its labels along `dim` in the order of `like`, which has the same."""
+    own, wanted = y.indexes.get(dim), like.indexes.get(dim)
+    if own is None or wanted is None or own.equals(wanted):
+        return y
+    return taken(y, dim, own.get_indexer(wanted))
+
+
+def taken(y: xr.DataArray, dim: Hashable, positions: np.ndarray) -> xr.DataArray:
+    if (np.diff(positions) == 1).all():
+        return y
+    return y.isel({dim: slice(None, None, -1) if (np.diff(positions) == -1).all() else positions})
+
+
+def first_unequal(one: xr.Variable, other: xr.Variable) -> str | None:
+    """The first values in which two coordinates differ."""
+    if one.sizes != other.sizes:
+        return f"sizes {dict(one.sizes)} and {dict(other.sizes)}"
+    if not one.ndim:
+        one, other = one.set_dims("single"), other.set_dims("single")
+    rows = max(COMPARED_CELLS // math.prod(one.shape[1:]), 1)
+    for start in range(0, len(one), rows):
+        slab = {one.dims[0]: slice(start, start + rows)}
+        a, b = (
+            each[slab].compute(scheduler="synchronous").transpose(*one.dims).values
+            for each in (one, other)
+        )
+        if (found := _differing(a, b)).any():
+            return f"first {listing(a[found][:1])} against {listing(b[found][:1])}"
+    return None

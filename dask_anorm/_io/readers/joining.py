@@ -1,6 +1,5 @@
 """Several variables, or the arrays of several files, as one array."""
 
-import math
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -11,10 +10,19 @@ import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import listing
-from dask_anorm._io.readers.file_labels import differing, in_common_terms, is_time, not_joined
+from dask_anorm._io.readers.file_labels import (
+    COMPARED_CELLS,
+    first_difference,
+    first_unequal,
+    in_common_terms,
+    is_time,
+    lined_up,
+    not_joined,
+    only_counts,
+    taken,
+)
 from dask_anorm._io.tables.label_order import in_order
 
-_COMPARED_CELLS = 2**22  # of a coordinate, at a time
 _ADVICE = "Each file must have labels of its own along a dim, such as time, and agree on the others"
 
 
@@ -84,7 +92,7 @@ def combined(arrays: list[xr.DataArray], files: list[str]) -> xr.DataArray:
     y = _joined([_Part(*each) for each in zip(arrays, files, strict=True)], dims).y
     for dim in dims:
         if y.sizes[dim] > first.sizes[dim]:
-            y = _taken(y, dim, _order(y.indexes[dim], [each.indexes[dim] for each in arrays], dim))
+            y = taken(y, dim, _order(y.indexes[dim], [each.indexes[dim] for each in arrays], dim))
     return y
 
 
@@ -136,31 +144,32 @@ def _told_apart(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArr
         if len(set(finer)) > len(set(places)):
             places = finer
             added.append(name)
-    # A model's output may count its steps anew in each file, and keep the dates beside them.
-    for name in beside:
-        own = arrays[0][name]
-        if own.ndim != 1 or not (is_time(own) or own.dtype.kind in "OSU"):
-            continue
-        dim = own.dims[0]
-        finer = list(zip(places, (frozenset(y[name].values) for y in arrays), strict=True))
-        distinct = {each[1] for each in finer}
-        apart = len(frozenset().union(*distinct)) == sum(map(len, distinct))
-        counted = all(_only_counts(y, dim) for y in arrays)
-        placed = len(set(places)) == len(places) and len({y.sizes[dim] for y in arrays}) == 1
-        if counted and apart and len(distinct) > 1 and not placed and dim not in added:
-            if any(y.sizes[dim] != len(each[1]) for y, each in zip(arrays, finer, strict=True)):
-                continue
-            arrays = [y.assign_coords({dim: y[name].variable.load()}) for y in arrays]
-            arrays, places = in_common_terms(arrays, files, dim), finer
+    if len(set(places)) < len(places) or len({y.shape for y in arrays}) > 1:
+        for name in beside:
+            arrays = _labelled_by(arrays, files, name)
     return [y.expand_dims(added) for y in arrays] if added else arrays
 
 
-def _only_counts(y: xr.DataArray, dim: Hashable) -> bool:
-    """Whether a dim has no labels, or only numbers its entries from 0 or 1."""
-    if (index := y.indexes.get(dim)) is None:
-        return True
-    counts = np.arange(len(index))
-    return index.dtype.kind in "iuf" and any((index == counts + start).all() for start in (0, 1))
+def _labelled_by(
+    arrays: list[xr.DataArray], files: list[str], name: Hashable
+) -> list[xr.DataArray]:
+    """A model's output may count its steps anew in each file, and keep the dates beside them."""
+    own = arrays[0][name]
+    if own.ndim != 1 or not (is_time(own) or own.dtype.kind in "OSU"):
+        return arrays
+    dim = own.dims[0]
+    if not all(only_counts(y, dim) for y in arrays):
+        return arrays
+    labels = [y[name].values for y in arrays]
+    sets = set(map(frozenset, labels))
+    unique = all(len(set(each)) == len(each) for each in labels)
+    if not unique or len(sets) == 1 or len(frozenset().union(*sets)) < sum(map(len, sets)):
+        return arrays
+    arrays = [
+        y.assign_coords({dim: (dim, each, y[name].attrs)})
+        for y, each in zip(arrays, labels, strict=True)
+    ]
+    return in_common_terms(arrays, files, dim)
 
 
 def _joined(parts: list[_Part], dims: list[Hashable]) -> _Part:
@@ -202,45 +211,13 @@ def _overlap(parts: list[_Part], dims: list[Hashable]) -> InputError:
             faults += [
                 f"they differ in {name!r}, which labels no dim"
                 for name in _shared_coords([first, second])
-                if _difference(first.y[name].variable, second.y[name].variable)
+                if first_unequal(first.y[name].variable, second.y[name].variable)
             ]
             if fault := next(filter(None, faults), None):
                 cause += f", though {fault}"
             return not_joined(first.file, second.file, cause, _ADVICE)
     cause = "with the other files, they do not make up a whole grid"
     return not_joined(parts[0].file, parts[1].file, cause, _ADVICE)
-
-
-def first_difference(first: xr.DataArray, second: xr.DataArray, dim: Hashable) -> str | None:
-    """In words, why two arrays cannot be lined up along a dim."""
-    one, other = first.indexes.get(dim), second.indexes.get(dim)
-    if one is not None and other is not None and not one.equals(other):
-        only = [listing(a[~a.isin(b)][:1]) for a, b in [(one, other), (other, one)]]
-        said = [
-            f"only the {w} has {x}" for w, x in zip(("first", "second"), only, strict=True) if x
-        ]
-        if said:
-            return f"along {dim!r} {', and '.join(said)}"
-        for which, index in [("first", one), ("second", other)]:
-            if index.has_duplicates:
-                return f"along {dim!r} the {which} repeats {listing(index[index.duplicated()][:1])}"
-    if first.sizes[dim] != second.sizes[dim]:
-        return f"they have {first.sizes[dim]} and {second.sizes[dim]} entries along {dim!r}"
-    return None
-
-
-def lined_up(y: xr.DataArray, like: xr.DataArray, dim: Hashable) -> xr.DataArray:
-    """`y` with its labels along `dim` in the order of `like`, which has the same."""
-    own, wanted = y.indexes.get(dim), like.indexes.get(dim)
-    if own is None or wanted is None or own.equals(wanted):
-        return y
-    return _taken(y, dim, own.get_indexer(wanted))
-
-
-def _taken(y: xr.DataArray, dim: Hashable, positions: np.ndarray) -> xr.DataArray:
-    if (np.diff(positions) == 1).all():
-        return y
-    return y.isel({dim: slice(None, None, -1) if (np.diff(positions) == -1).all() else positions})
 
 
 def _end_to_end(parts: list[_Part], dim: Hashable) -> _Part:
@@ -259,7 +236,8 @@ def _end_to_end(parts: list[_Part], dim: Hashable) -> _Part:
     shared = _shared_coords(parts)
     varying = [name for name in shared if _varies(parts, name, dim)]
     # What only some files have says nothing of the others, unless it lies along the common dims.
-    arrays, common = [], {}
+    arrays = []
+    common: dict[Hashable, xr.Variable] = {}
     for y, _ in parts:
         own = {n: y[n].variable for n in y.coords if n not in shared and n not in y.indexes}
         common |= {name: each for name, each in own.items() if each.ndim and dim not in each.dims}
@@ -271,7 +249,7 @@ def _end_to_end(parts: list[_Part], dim: Hashable) -> _Part:
     y = xr.concat(
         [y.rename(None) for y in arrays],
         dim,
-        coords=varying,  # type: ignore[arg-type]
+        coords=varying,
         compat="override",
         join="override",
         combine_attrs=_shared_attrs,
@@ -292,11 +270,11 @@ def _varies(parts: list[_Part], name: Hashable, dim: Hashable) -> bool:
     if any(dim in part.y[name].dims for part in parts):
         return True
     own = first.y[name].variable
-    if own.size <= _COMPARED_CELLS:
+    if own.size <= COMPARED_CELLS:
         own = own.compute(scheduler="synchronous")
     for part in parts[1:]:
-        if difference := _difference(own, part.y[name].variable):
-            counted = [each for each in own.dims if _only_counts(first.y, each)]
+        if difference := first_unequal(own, part.y[name].variable):
+            counted = [each for each in own.dims if only_counts(first.y, each)]
             if counted and not (is_time(first.y[name]) and counted[0] in first.y.indexes):
                 warnings.warn(
                     f"The files {first.file} and {part.file} differ in {name!r} ({difference}), "
@@ -307,24 +285,6 @@ def _varies(parts: list[_Part], name: Hashable, dim: Hashable) -> bool:
                 )
             return True
     return False
-
-
-def _difference(one: xr.Variable, other: xr.Variable) -> str | None:
-    """The first values in which two coordinates differ."""
-    if one.sizes != other.sizes:
-        return f"sizes {dict(one.sizes)} and {dict(other.sizes)}"
-    if not one.ndim:
-        one, other = one.set_dims("single"), other.set_dims("single")
-    rows = max(_COMPARED_CELLS // math.prod(one.shape[1:]), 1)
-    for start in range(0, len(one), rows):
-        slab = {one.dims[0]: slice(start, start + rows)}
-        a, b = (
-            each[slab].compute(scheduler="synchronous").transpose(*one.dims).values
-            for each in (one, other)
-        )
-        if (found := differing(a, b)).any():
-            return f"first {listing(a[found][:1])} against {listing(b[found][:1])}"
-    return None
 
 
 def _descending(indexes: list[pd.Index]) -> bool:

@@ -123,7 +123,7 @@ def _report_range(y: xr.DataArray, coding: Coding, what: str) -> None:
     for _, block in _spread([y], _RANGE_CHECKED_BYTES):
         numbers = coding.numbers(block)
         cells += numbers.size
-        outside += np.count_nonzero(coding.outside(numbers) & ~coding.marked(numbers))
+        outside += int((coding.outside(numbers) & ~coding.marked(numbers)).sum())
     if outside:
         declared = "; ".join(
             f"{key} {listing(numbers_in(y.attrs[key]) or ())}" for key in RANGE if key in y.attrs

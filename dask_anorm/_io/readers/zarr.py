@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 import zarr
 from xarray.backends.zarr import FillValueCoder, ZarrArrayWrapper
@@ -21,7 +22,7 @@ from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import default_dims
 from dask_anorm._io.paths.atomic_writes import NODE_METADATA, UNFINISHED
 from dask_anorm._io.readers.detection import File, is_zarr, zarr_root
-from dask_anorm._io.readers.markers import MARKERS, numbers_in
+from dask_anorm._io.readers.markers import MARKERS, RANGE, numbers_in
 from dask_anorm._io.readers.variables import (
     CAVEAT,
     Entry,
@@ -236,10 +237,20 @@ def _attrs(array: zarr.Array) -> dict[str, Any]:
     return attrs
 
 
+def _as_converted(array: zarr.Array) -> bool:
+    """Whether these are floats that are stored just as `convert` stores them."""
+    fill = array.attrs.get("_FillValue")
+    if array.metadata.zarr_format != 3 or fill != FillValueCoder.encode(np.nan, np.dtype(float)):
+        return False
+    return array.compressors in ((), (zarr.codecs.ZstdCodec(level=1, checksum=True),))
+
+
 def _variable(array: zarr.Array, unnamed: Any) -> xr.Variable:
     """An array as xarray would open it, also where it has no group or no dim names."""
     _refuse_pickles(array)
     attrs = _attrs(array)
+    if _as_converted(array):  # its values are final, and its range may date from before them
+        attrs = {key: each for key, each in attrs.items() if key not in RANGE}
     listed = attrs.pop("_ARRAY_DIMENSIONS", None)
     dims = [name or f"phony_dim_{next(unnamed)}" for name in _dim_names(array)]
     encoding: dict[str, Any] = {"preferred_chunks": _stored_chunks(array, dims)}
