@@ -39,7 +39,7 @@ def in_common_terms(
     parts: list[xr.DataArray], files: Sequence[str], name: Hashable
 ) -> list[xr.DataArray]:
     """The parts, where labels of `name` that mean the same are equal. It is a dim or a scalar."""
-    labels = [part[name].variable.to_base_variable() for part in parts]
+    labels = [part.coords.variables[name].to_base_variable() for part in parts]
     if not isinstance(labels[0].dtype, np.dtype) or isinstance(
         parts[0].indexes.get(name), pd.MultiIndex
     ):
@@ -49,7 +49,7 @@ def in_common_terms(
     values = _without_rounding(_of_one_kind(values, files, name))
     return [
         part
-        if new is old and not attrs
+        if new.dtype == old.dtype and np.array_equal(new, old) and not attrs
         else part.assign_coords({name: (own.dims, new.reshape(own.shape), own.attrs | attrs)})
         for part, own, old, new in zip(parts, labels, stored, values, strict=True)
     ]
@@ -187,6 +187,19 @@ def _without_rounding(values: list[np.ndarray]) -> list[np.ndarray]:
     return [best[cluster[np.searchsorted(distinct, each)]] for each in values]
 
 
+def linked(indexes: list[pd.Index]) -> list[int]:
+    """A number for each index, the same for those that share a label, if only through others."""
+    from scipy.sparse import coo_array, csgraph
+
+    if all(index.equals(indexes[0]) for index in indexes):
+        return [0] * len(indexes)
+    codes, labels = indexes[0].append(indexes[1:]).factorize(use_na_sentinel=False)
+    owners = np.repeat(np.arange(len(indexes)), [len(index) for index in indexes])
+    size = len(indexes) + len(labels)
+    links = coo_array((np.ones(len(codes)), (owners, len(indexes) + codes)), (size, size))
+    return csgraph.connected_components(links, directed=False)[1][: len(indexes)].tolist()
+
+
 def only_counts(y: xr.DataArray, dim: Hashable) -> bool:
     """Whether a dim has no labels, or only numbers its entries from 0 or 1."""
     if (index := y.indexes.get(dim)) is None:
@@ -232,6 +245,8 @@ def first_unequal(one: xr.Variable, other: xr.Variable) -> str | None:
     if one.sizes != other.sizes:
         return f"sizes {dict(one.sizes)} and {dict(other.sizes)}"
     if not one.ndim:
+        if not _differing(one.values, other.values):
+            return None
         one, other = one.set_dims("single"), other.set_dims("single")
     rows = max(COMPARED_CELLS // math.prod(one.shape[1:]), 1)
     for start in range(0, len(one), rows):

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.backends.locks import HDF5_LOCK
 from xarray.core.indexing import LazilyIndexedArray
 
 from dask_anorm._io.arrays.on_disk import OnDisk
@@ -31,7 +30,6 @@ def _opened(file: File, by_name: bool = True) -> Iterator[Any]:
 
     with contextlib.ExitStack() as stack:
         source = file.path if file.local and by_name else stack.enter_context(file.open())
-        stack.enter_context(HDF5_LOCK)  # h5py and netCDF4 may share one library
         yield stack.enter_context(h5py.File(source, "r"))
 
 

@@ -17,6 +17,7 @@ from dask_anorm._io.readers.file_labels import (
     in_common_terms,
     is_time,
     lined_up,
+    linked,
     not_joined,
     only_counts,
     taken,
@@ -80,10 +81,10 @@ def combined(arrays: list[xr.DataArray], files: list[str]) -> xr.DataArray:
                 cause = f"they differ in {key}, {found[0]!r} and {own!r}"
                 raise not_joined(files[0], file, cause, "Use one")
     arrays = _with_the_same_dims(arrays, files)
-    for dim in arrays[0].dims:
-        if all(dim in y.indexes for y in arrays):
-            arrays = in_common_terms(arrays, files, dim)
-    arrays = _told_apart(arrays, files)
+    labelled = [dim for dim in arrays[0].dims if dim in arrays[0].indexes]
+    for dim in labelled:
+        arrays = in_common_terms(arrays, files, dim)
+    arrays = _told_apart(arrays, files, labelled)
     # Of several dims that could be joined along, it is the time that is meant.
     first = arrays[0]
     dims = sorted(
@@ -101,7 +102,8 @@ def _with_the_same_dims(arrays: list[xr.DataArray], files: list[str]) -> list[xr
     like, same = arrays[widest], []
     for y, file in zip(arrays, files, strict=True):
         # A file of one step may have its time as a single label.
-        y = y.expand_dims([d for d in like.dims if d in y.coords and not y[d].ndim])
+        if single := [dim for dim in like.dims if dim not in y.dims and dim in y.coords]:
+            y = y.expand_dims([dim for dim in single if not y[dim].ndim])
         if lacking := [dim for dim in like.dims if dim not in y.dims]:
             cause = (
                 f"only the first has the dim {listing(lacking)}, and the second has "
@@ -112,15 +114,16 @@ def _with_the_same_dims(arrays: list[xr.DataArray], files: list[str]) -> list[xr
             if (dim in like.indexes) != (dim in y.indexes):
                 cause = f"only the {'second' if dim in y.indexes else 'first'} labels {dim!r}"
                 raise not_joined(files[widest], file, cause, "Give both their labels")
-        same.append(y.transpose(*like.dims))
+        same.append(y if y.dims == like.dims else y.transpose(*like.dims))
     return same
 
 
-def _told_apart(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArray]:
+def _told_apart(
+    arrays: list[xr.DataArray], files: list[str], dims: list[Hashable]
+) -> list[xr.DataArray]:
     """The arrays, with further labels where those of their dims do not tell the files apart."""
-    places: list[Any] = [
-        tuple(frozenset(y.indexes[dim]) for dim in y.dims if dim in y.indexes) for y in arrays
-    ]
+    links = [linked([y.indexes[dim] for y in arrays]) for dim in dims]
+    places: list[Any] = [tuple(each[number] for each in links) for number in range(len(arrays))]
     beside = [
         name
         for name in arrays[0].coords
@@ -130,6 +133,8 @@ def _told_apart(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArr
     scalars = [name for name in beside if not arrays[0][name].ndim]
     labels = {}
     for name in scalars:
+        for y in arrays:
+            y.coords.variables[name].load()
         try:
             arrays = in_common_terms(arrays, files, name)
         except InputError:
@@ -144,7 +149,7 @@ def _told_apart(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArr
         if len(set(finer)) > len(set(places)):
             places = finer
             added.append(name)
-    if len(set(places)) < len(places) or len({y.shape for y in arrays}) > 1:
+    if len(set(places)) < len(places):
         for name in beside:
             arrays = _labelled_by(arrays, files, name)
     return [y.expand_dims(added) for y in arrays] if added else arrays
@@ -176,26 +181,12 @@ def _joined(parts: list[_Part], dims: list[Hashable]) -> _Part:
     if len(parts) == 1:
         return parts[0]
     for dim in dims:
-        if len(groups := _without_common_labels(parts, dim)) > 1:
-            return _end_to_end([_joined(group, dims) for group in groups], dim)
+        groups: dict[int, list[_Part]] = {}
+        for part, group in zip(parts, linked([y.indexes[dim] for y, _ in parts]), strict=True):
+            groups.setdefault(group, []).append(part)
+        if len(groups) > 1:
+            return _end_to_end([_joined(group, dims) for group in groups.values()], dim)
     raise _overlap(parts, dims)
-
-
-def _without_common_labels(parts: list[_Part], dim: Hashable) -> list[list[_Part]]:
-    """The parts in as many groups as can be, of which no two have a label of `dim` in common."""
-    from scipy.sparse import coo_array, csgraph
-
-    indexes = [part.y.indexes[dim] for part in parts]
-    if all(index.equals(indexes[0]) for index in indexes):
-        return [parts]
-    codes, labels = indexes[0].append(indexes[1:]).factorize(use_na_sentinel=False)
-    owners = np.repeat(np.arange(len(parts)), [len(index) for index in indexes])
-    size = len(parts) + len(labels)
-    links = coo_array((np.ones(len(codes)), (owners, len(parts) + codes)), (size, size))
-    groups: dict[int, list[_Part]] = {}
-    for part, group in zip(parts, csgraph.connected_components(links, False)[1], strict=False):
-        groups.setdefault(group, []).append(part)
-    return list(groups.values())
 
 
 def _overlap(parts: list[_Part], dims: list[Hashable]) -> InputError:
@@ -278,8 +269,8 @@ def _varies(parts: list[_Part], name: Hashable, dim: Hashable) -> bool:
             if counted and not (is_time(first.y[name]) and counted[0] in first.y.indexes):
                 warnings.warn(
                     f"The files {first.file} and {part.file} differ in {name!r} ({difference}), "
-                    f"and are joined by position along {counted[0]!r}, which has no labels to match. "
-                    "Check that its entries are the same.",
+                    f"and are joined by position along {counted[0]!r}, which has no labels to "
+                    "match. Check that its entries are the same.",
                     AnormWarning,
                     stacklevel=2,
                 )

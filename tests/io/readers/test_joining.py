@@ -85,6 +85,11 @@ def test_ordinary_sets_join(join, name):
     xr.testing.assert_equal(join(*ORDINARY[name]()), Y)
 
 
+def test_a_file_for_each_site_may_be_split_in_time(join):
+    y = join(EARLY[..., 0], LATE[..., 0], Y[..., 2], Y[..., 1])
+    xr.testing.assert_equal(y.transpose(*Y.dims), Y)
+
+
 def test_labels_that_run_downwards_stay_so(join):
     xr.testing.assert_equal(join(Y[:, 1::-1], Y[:, :1:-1]), Y[:, ::-1])
 
