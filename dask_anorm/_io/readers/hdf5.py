@@ -180,12 +180,10 @@ def _lacking(dataset: Any, file: File) -> str | None:
     import h5py
 
     for code, name in _filters(dataset).items():
-        if code not in _BUILT_IN_FILTERS:
-            _load_plugins()
         if not h5py.h5z.filter_avail(code):
             return (
                 f"it is compressed with the HDF5 filter {code} ({name or 'unnamed'}), which is not "
-                "installed. Install hdf5plugin, or write it again with gzip."
+                "installed. Set HDF5_PLUGIN_PATH to its folder, or write it again with gzip."
             )
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
         # HDF5 would give the fill value for what it cannot find.
@@ -199,14 +197,7 @@ def _lacking(dataset: Any, file: File) -> str | None:
     return None
 
 
-def _load_plugins() -> None:
-    with contextlib.suppress(ImportError):
-        import hdf5plugin  # noqa: F401
-
-
 def _read(file: File, path: str, text: bool, key: Any) -> Any:
     with _opened(file) as root:
         dataset = root[path]
-        if _filters(dataset).keys() - _BUILT_IN_FILTERS:
-            _load_plugins()
         return (dataset.asstr("utf-8", "replace") if text else dataset)[key]

@@ -188,6 +188,7 @@ for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
 def test_past_the_limits_comes_a_refusal_within_a_cap_on_memory_and_time(tmp_path):
     np.lib.format.write_array_header_1_0(
