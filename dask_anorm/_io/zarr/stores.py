@@ -1,5 +1,6 @@
 """Results and plain data as Zarr stores that plain xarray opens."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -13,6 +14,7 @@ import xarray as xr
 import zarr
 from dask.system import CPU_COUNT
 from zarr.codecs import ZstdCodec
+from zarr.core.sync import sync
 
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.arrays.on_disk import grown
@@ -117,9 +119,18 @@ def open_tree(
         ) from error
 
 
+def _on_web(url: str) -> bool:
+    """Whether this is on a web server. Most list no folders, whatever Zarr's store says."""
+    return url.startswith(("http://", "https://"))
+
+
 def _check_present(place: Location) -> None:
     with place.reporting("read"):
-        names = names_in(place)
+        if _on_web(place.url):
+            known = (UNFINISHED, ROOT_METADATA, ".zgroup")
+            names = {name for name in known if place.files.isfile(f"{place.path}/{name}")}
+        else:
+            names = names_in(place)
         if UNFINISHED in names:
             note = place.files.cat_file(f"{place.path}/{UNFINISHED}").decode(errors="replace")
             raise InputError(
@@ -165,8 +176,15 @@ def _incomplete_arrays(root: zarr.Group) -> list[str]:
     return sorted(
         name
         for name, node in root.members(max_depth=None)
-        if isinstance(node, zarr.Array) and node.size and node.nchunks_initialized < node.nchunks
+        if isinstance(node, zarr.Array) and node.size and _lacks_chunks(node)
     )
+
+
+def _lacks_chunks(array: zarr.Array) -> bool:
+    if not _on_web(str(getattr(array.store, "path", ""))):
+        return array.nchunks_initialized < array.nchunks
+    keys = map(array.metadata.encode_chunk_key, itertools.product(*map(range, array.cdata_shape)))
+    return not all(sync((array.store_path / key).exists()) for key in keys)
 
 
 def _load_small(dataset: xr.Dataset) -> xr.Dataset:
