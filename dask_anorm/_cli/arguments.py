@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+import click
 import xarray as xr
 
 from dask_anorm._api.model import structures
@@ -13,8 +14,8 @@ from dask_anorm._cli import flags, matrix_files
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.paths.atomic_writes import check_destination
-from dask_anorm._io.paths.locations import relation
+from dask_anorm._io.paths.atomic_writes import destination, sole_writer
+from dask_anorm._io.paths.locations import Location, relation
 from dask_anorm._model.structures.registry import words
 
 _MEANS = ("zero", "constant", "free")
@@ -127,17 +128,21 @@ def model_paths(model: flags.Model) -> list[str]:
     return [matrix_files.split(text)[0] for text in files]
 
 
-def check_outputs(
+def claim_outputs(
     out: str | None, overwrite: bool, inputs: list[str], run: flags.Run, **others: str | None
 ) -> None:
-    """Refuse an output that cannot be kept. `others` are further flags that name outputs."""
+    """Refuse an output that cannot be kept, and be its only writer until the command ends.
+
+    `others` are further flags that name outputs.
+    """
+    hold, options = click.get_current_context().with_resource, run.storage_options
     if out is not None:
-        check_destination(
-            out, overwrite=overwrite, inputs=inputs, storage_options=run.storage_options
-        )
+        hold(destination(out, overwrite=overwrite, inputs=inputs, storage_options=options))
     for name, path in others.items():
         for other in [*inputs, *([] if out is None else [out])]:
             if path is not None and (overlap := relation(path, other)):
                 raise InputError(f"--{name} {path} {overlap} {other}. Choose another path.")
+        if path is not None:
+            hold(sole_writer(Location(path, options)))
     if out is not None and run.scratch and relation(run.scratch, out) in ("is", "lies inside"):
         raise InputError(f"--scratch {run.scratch} is part of --out {out}. Choose another path.")

@@ -28,6 +28,7 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
 
     from dask.utils import format_bytes
 
+    from dask_anorm import _owners
     from dask_anorm._api.mle.fit import fit
     from dask_anorm._cli import cluster, printing, simulating
     from dask_anorm._engine.resources import RunOptions, local_resources
@@ -38,7 +39,8 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
     limit = local_resources(RunOptions(memory_limit)).process_bytes
     day_bytes = 8 * math.prod(_DEMO_SIZES.values())
     sizes = {"day": max(math.ceil(_DEMO_TIMES_THE_LIMIT * limit / day_bytes), 2), **_DEMO_SIZES}
-    with tempfile.TemporaryDirectory(prefix="dask-anorm-demo-", dir=scratch) as folder:
+    _owners.clear_abandoned(scratch or tempfile.gettempdir())
+    with tempfile.TemporaryDirectory(prefix=f"{_owners.temporary_name()}-", dir=scratch) as folder:
         run = flags.Run(memory_limit, workers, scratch=folder, quiet=quiet)
         with cluster.running_on(run):
             shape = " x ".join(f"{dim} {size:,}" for dim, size in sizes.items())
@@ -84,7 +86,7 @@ def simulate(
     from dask_anorm._cli import arguments, cluster, printing, simulating
 
     model = flags.Model(replicates, cov, ())
-    arguments.check_outputs(out, overwrite, arguments.model_paths(model), run)
+    arguments.claim_outputs(out, overwrite, arguments.model_paths(model), run)
     with cluster.running_on(run):
         y, truth = simulating.simulate(out, sizes, model, seed, run, overwrite)
     printing.print_array(y, out, as_json, seed=truth.seed)
@@ -125,7 +127,7 @@ def convert(
     from dask_anorm._api.prepare import convert as converting
     from dask_anorm._cli import arguments, cluster, printing
 
-    arguments.check_outputs(out, overwrite, list(data.paths), run)
+    arguments.claim_outputs(out, overwrite, list(data.paths), run)
     y = arguments.open_data(data, run)
     # They may be dims that only the split makes, so `convert` resolves them.
     cut = [int(d) if d.removeprefix("-").isdecimal() and d not in y.dims else d for d in replicates]

@@ -75,7 +75,7 @@ def fit(
     from dask_anorm._cli import arguments, cluster, priors
 
     inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
-    arguments.check_outputs(out, overwrite, inputs, run, checkpoint=fitting["checkpoint"])
+    arguments.claim_outputs(out, overwrite, inputs, run, checkpoint=fitting["checkpoint"])
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(fitting) | run.arguments
     if rank:
@@ -127,7 +127,7 @@ def sample(
     from dask_anorm._cli import arguments, cluster, priors
 
     inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
-    arguments.check_outputs(out, overwrite, inputs, run, store=sampling["store"])
+    arguments.claim_outputs(out, overwrite, inputs, run, store=sampling["store"])
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(sampling) | run.arguments
     given["prior"] = priors.prior(prior, y, run)
@@ -185,7 +185,7 @@ def impute(
     from dask_anorm._io.zarr.stores import save_array
 
     inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
-    arguments.check_outputs(out, overwrite, inputs, run)
+    arguments.claim_outputs(out, overwrite, inputs, run)
     result = None if fitted is None else an.load(fitted, storage_options=run.storage_options)
     if result is not None and not hasattr(result, "impute"):
         raise an.InputError(

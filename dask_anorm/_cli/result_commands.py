@@ -69,13 +69,15 @@ def report(result: str, data: str | None, out: str, overwrite: bool, run: flags.
     import dask_anorm as an
     from dask_anorm._cli import cluster, matrix_files
     from dask_anorm._extras import require
+    from dask_anorm._io.paths.atomic_writes import sole_writer
     from dask_anorm._io.paths.locations import Location
     from dask_anorm._report import sections, writing
 
     require("matplotlib", "plot", "A report")
     place, options = Location(out, run.storage_options), run.storage_options
     inputs = [result] if data is None else [result, matrix_files.split(data)[0]]
-    writing.check_page(place, overwrite, inputs)
+    click.get_current_context().with_resource(sole_writer(place, inputs))
+    writing.check_page(place, overwrite)
     loaded, check = an.load(result, storage_options=options), None
     if data is not None:
         if not hasattr(loaded, "predictive_check"):

@@ -19,7 +19,7 @@ from dask_anorm._engine.resources import RunOptions, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.paths.atomic_writes import check_destination, staged
+from dask_anorm._io.paths.atomic_writes import destination, staged
 from dask_anorm._io.paths.locations import Location
 
 _MATRICES_AT_ONCE = 4
@@ -60,8 +60,10 @@ def simulate(
     parts = {dim: mode.covariance.normalised() for dim, mode in distribution._modes.items()}
     scale = float(np.prod([factor for _, factor in parts.values()]))
     truth = Truth({dim: covariance for dim, (covariance, _) in parts.items()}, scale, seed)
-    check_destination(out, overwrite=overwrite, storage_options=run.storage_options)
-    with staged(place, in_steps=True) as draft:
+    with (
+        destination(out, overwrite=overwrite, storage_options=run.storage_options),
+        staged(place, in_steps=True) as draft,
+    ):
         convert(y.rename("simulated"), draft.url, replicates=given["replicates"], **run.arguments)
         write_truth(truth, draft)
     return open_array(out, storage_options=run.storage_options), truth

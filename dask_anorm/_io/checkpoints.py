@@ -5,13 +5,14 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.paths.atomic_writes import check_writable, names_in, replace_file
+from dask_anorm._io.paths.atomic_writes import names_in, replace_file, sole_writer
 from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
 
 _VERSION = 1
@@ -19,24 +20,39 @@ _HEADER = "dask-anorm-checkpoint.json"
 _WAY_OUT = "Pass another `checkpoint`, or remove this one to start afresh."
 
 
+def changed_labels(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """The names of the digests that differ. One that was not stored says nothing."""
+    return [name for name, digest in now.items() if before.get(name, digest) != digest]
+
+
 class Checkpoint:
     """A zip file of `.npy` arrays and a JSON header, replaced whole by each `save`.
 
     `identity` says whose state it is, by entries such as "data" and "model". A file with another
-    identity, or one that is not an intact checkpoint, is neither read nor overwritten.
+    identity, or one that is not an intact checkpoint, is neither read nor overwritten. The digests
+    in `labels` count too, as far as the file has them.
     """
 
     def __init__(
-        self, path: PathLike, identity: Mapping[str, str], storage_options: StorageOptions = None
+        self,
+        path: PathLike,
+        identity: Mapping[str, str],
+        storage_options: StorageOptions = None,
+        labels: Mapping[str, str] | None = None,
     ) -> None:
         self._place = Location(path, storage_options)
         self._identity = dict(identity)
+        self._labels = dict(labels or {})
         self._checked = False
+
+    def claimed(self) -> AbstractContextManager[Any]:
+        """Keep other writers away from the load to the last save."""
+        return sole_writer(self._place)
 
     def load(self) -> dict[str, np.ndarray] | None:
         """The arrays last saved, or None if there is no file yet. Refuses an unwritable place."""
         place = self._place
-        with place.reporting("read the checkpoint"):
+        with self.claimed(), place.reporting("read the checkpoint"):
             place.files.invalidate_cache()
             if names_in(place) or (place.local and os.path.isdir(place.path)):
                 raise InputError(f"The checkpoint {place.name} is a folder. Name a file instead.")
@@ -44,7 +60,6 @@ class Checkpoint:
             if place.files.exists(place.path):
                 with place.files.open(place.path, "rb") as file:
                     arrays = self._read(file)
-        check_writable(place)
         self._checked = True
         return arrays
 
@@ -54,6 +69,7 @@ class Checkpoint:
             self.load()
         content = io.BytesIO()
         header = {"version": _VERSION, "identity": self._identity, "arrays": list(arrays)}
+        header["labels"] = self._labels
         with zipfile.ZipFile(content, "w") as archive:
             archive.writestr(_HEADER, json.dumps(header))
             for number, array in enumerate(arrays.values()):
@@ -87,7 +103,8 @@ class Checkpoint:
                 f"The checkpoint {name} has format version {header['version']}, and this release "
                 f"reads up to {_VERSION}. Upgrade dask-anorm to resume from it. {_WAY_OUT}"
             )
-        if differing := [key for key in ours | theirs if ours.get(key) != theirs.get(key)]:
+        differing = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+        if differing := differing or changed_labels(header.get("labels", {}), self._labels):
             raise InputError(
                 f"The checkpoint {name} belongs to another run: it differs in its "
                 f"{' and '.join(differing)}. {_WAY_OUT}"

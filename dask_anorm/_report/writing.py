@@ -1,17 +1,14 @@
 """The file of a report, which appears whole or not at all."""
 
-from collections.abc import Iterable
-
 from dask_anorm._errors import InputError
-from dask_anorm._io.paths.atomic_writes import check_beside, replace_file
+from dask_anorm._io.paths.atomic_writes import replace_file
 from dask_anorm._io.paths.locations import Location
 
 _START = b"<!doctype html"
 
 
-def check_page(place: Location, overwrite: bool, inputs: Iterable[str]) -> None:
-    """Refuse a file that cannot be written. Only an HTML page is ever replaced."""
-    check_beside(place.name, inputs, place.options)
+def check_page(place: Location, overwrite: bool) -> None:
+    """Refuse a file that would be lost. Only an HTML page is ever replaced."""
     with place.reporting("write to"):
         if place.files.exists(place.path):
             if not place.files.isfile(place.path) or (

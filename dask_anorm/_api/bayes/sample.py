@@ -18,22 +18,22 @@ from dask_anorm._api.bayes import store as posterior_store
 from dask_anorm._api.bayes.draws import Metadata
 from dask_anorm._api.bayes.plan import condensed, plan_sweep
 from dask_anorm._api.bayes.posterior import Posterior
+from dask_anorm._api.bayes.resuming import earlier_run, take_up
 from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.common.checks import whole_number, whole_seed
+from dask_anorm._api.model.label_digests import label_digests
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.jobs import for_jobs, run_jobs
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._errors import AnormWarning, ForeignStoreError, InputError
+from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.data_summary import hash_reduction, summarise_data
 from dask_anorm._inference.gibbs.chains import Chain, Schedule, advance
 from dask_anorm._inference.gibbs.setup import Setup, for_normal_data
-from dask_anorm._io.paths.atomic_writes import check_destination, names_in
 from dask_anorm._io.paths.input_files import sources_of
-from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
-from dask_anorm._io.zarr.stores import open_tree
+from dask_anorm._io.paths.locations import PathLike
 
 _THINNED_DRAWS = 200  # over all chains
 _STRETCH_SECONDS = 0.5  # of sweeps between two looks at the chains
@@ -116,7 +116,7 @@ def sample_posterior(
     ------
     InputError
         If the data or an argument cannot be used, the posterior is improper, or `store` holds
-        another run.
+        another run or is being written by one.
     MemoryLimitError
         If the work cannot be arranged within the limit.
 
@@ -143,13 +143,14 @@ def sample_posterior(
     levels = None if family == "normal" else families.find_levels(spec, family, options)
     variables = Variables(spec, joint.hyperprior is not None, keep, store is not None, levels)
     inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
-    earlier = None if store is None else _earlier_run(store, overwrite, inputs, storage_options)
-    before = None if earlier is None else posterior_store.read_metadata(earlier)
-    seed = whole_seed(before.seed if before and seed is None else seed, stored=True)
+    with contextlib.ExitStack() as stack:
+        earlier = stack.enter_context(earlier_run(store, overwrite, inputs, storage_options))
+        before = None if earlier is None else posterior_store.read_metadata(earlier)
+        seed = whole_seed(before.seed if before and seed is None else seed, stored=True)
 
-    latent = 0 if levels is None else 1 + len(variables.quantities.latent)
-    plan = plan_sweep(spec, options, chains, latent)
-    with plan.engine as engine:
+        latent = 0 if levels is None else 1 + len(variables.quantities.latent)
+        plan = plan_sweep(spec, options, chains, latent)
+        engine = stack.enter_context(plan.engine)
         found = summarise_data(engine, spec.model, fingerprint=store is not None)
         if "imputed" in variables.quantities.latent and not found.missing:
             raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
@@ -167,7 +168,7 @@ def sample_posterior(
                 "model": spec.identity() + of_mean * (known is not None),
                 "prior": prior_identity(joint) + of_mean * (known is None),
                 "keep": repr(sorted([*variables.quantities.kept, *variables.quantities.latent])),
-            }
+            } | label_digests(spec.y, spec.mean)
         jobs, imputed = for_jobs(engine), "imputed" in variables.quantities.latent
         settings: dict[str, Any] = {"seed": seed, "chains": chains, "resident": plan.resident}
         if levels is None:
@@ -200,8 +201,8 @@ def sample_posterior(
             level_values=levels.values if levels else [],
             method=method,
         )
-        if store is not None and before is not None:
-            _check_same_run(store, before, metadata)
+        if store is not None and earlier is not None:
+            take_up(store, earlier, metadata, storage_options)
         _warn_of_prior_mean(setup.prior_misfit)
         run = Run(spec, engine, metadata, schedule, variables, setup.undetermined)
         result = None if earlier is None else Posterior._from_tree(earlier)
@@ -248,35 +249,6 @@ def _sample(
                 sink.interrupt()
             raise
     return sink.finish(chains)
-
-
-def _earlier_run(
-    store: PathLike, overwrite: bool, inputs: Sequence[str], settings: StorageOptions
-) -> xr.DataTree | None:
-    """The content of a store that is to be resumed. Refuses a place that cannot be written."""
-    check_destination(store, overwrite=True, inputs=inputs, storage_options=settings)
-    place = Location(store, settings)
-    with place.reporting("read"):
-        if overwrite or not names_in(place):
-            return None
-    try:
-        versions = {Posterior._KIND: Posterior._VERSION}
-        return open_tree(store, versions=versions, storage_options=settings)[2]
-    except InputError as error:
-        raise ForeignStoreError(f"No run can resume from this store. {error}") from error
-
-
-def _check_same_run(store: PathLike, before: Metadata, now: Metadata) -> None:
-    settings = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "seed")
-    differing = [key for key, digest in now.identity.items() if before.identity.get(key) != digest]
-    differing += [key for key in settings if getattr(before, key) != getattr(now, key)]
-    if not before.identity:
-        raise ForeignStoreError(f"{os.fspath(store)} holds a saved posterior, not a run.")
-    if differing:
-        raise ForeignStoreError(
-            f"The store {os.fspath(store)} belongs to another run: it differs in its "
-            f"{' and '.join(differing)}."
-        )
 
 
 def _warn_of_prior_mean(prior_misfit: float) -> None:

@@ -1,5 +1,6 @@
 """What `fit` and `fit_factor` do alike: iterate with a checkpoint and a bar, and label the end."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -14,6 +15,7 @@ from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Mode
+from dask_anorm._api.model.label_digests import label_digests
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.resources import RunOptions
@@ -57,10 +59,14 @@ def iterate(
             "data": f"{model.shape}-{problem.found.fingerprint}",
             "model": digest,
         } | identity
-        saved = Checkpoint(settings.checkpoint, identity, engine.options.storage_options)
-        if (arrays := saved.load()) is not None:
-            state = saved_states.from_arrays(arrays, like or model)
-    with Convergence(engine.options.progress, settings.tol) as bar:
+        labels = label_digests(spec.y, spec.mean)
+        saved = Checkpoint(settings.checkpoint, identity, engine.options.storage_options, labels)
+    with contextlib.ExitStack() as stack:
+        if saved is not None:
+            stack.enter_context(saved.claimed())
+            if (arrays := saved.load()) is not None:
+                state = saved_states.from_arrays(arrays, like or model)
+        bar = stack.enter_context(Convergence(engine.options.progress, settings.tol))
         try:
             first = state or start()
             limits = settings.tol, settings.max_passes, settings.method

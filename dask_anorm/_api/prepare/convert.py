@@ -24,7 +24,7 @@ from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.paths.atomic_writes import check_destination
+from dask_anorm._io.paths.atomic_writes import check_destination, destination
 from dask_anorm._io.paths.input_files import sources_of
 from dask_anorm._io.zarr.stores import save_array
 
@@ -120,6 +120,7 @@ def convert(
         )
     threads = max(min(resources.slots, resources.process_bytes // (_COPIES * grain_bytes)), 1)
     with (
+        destination(out, overwrite=overwrite, inputs=inputs, storage_options=storage_options),
         dask.config.set({} if client else {"num_workers": threads}),
         contextlib.closing(Scratch(scratch, storage_options)) as space,
         task_bars(progress, "convert"),

@@ -7,6 +7,8 @@ therefore leaves the store as its last commit did.
 
 import json
 import math
+import posixpath
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,12 +19,24 @@ import xarray as xr
 import zarr
 
 from dask_anorm._errors import InputError
-from dask_anorm._io.paths.atomic_writes import ROOT_METADATA, names_in, replace_file
+from dask_anorm._io.paths.atomic_writes import ROOT_METADATA, names_in, replace_file, sole_writer
 from dask_anorm._io.paths.locations import Location, PathLike, StorageOptions
 from dask_anorm._io.zarr.dataset_codec import encode_dataset, for_tree
 from dask_anorm._io.zarr.stores import COMPRESSOR, begin_writing, lay_out, leading_chunk, on_pool
 
 _CHUNK_BYTES = 2**20  # the last chunk is written again by each commit that adds to it
+_DRAFT = re.compile(r"\..*\.unfinished|.*\.[0-9a-f]{32}\.partial")  # ours, or Zarr's
+
+
+def clear_leftovers(place: Location, groups: str, committed: Iterable[str]) -> None:
+    """Remove a killed run's drafts of files, and its uncommitted groups that match `groups`."""
+    with place.reporting("write to"):
+        for name in names_in(place) - set(committed):
+            if re.fullmatch(groups, name):
+                place.files.rm(f"{place.path}/{name}", recursive=True)
+        for path in place.files.find(place.path) if place.local else ():
+            if _DRAFT.fullmatch(posixpath.basename(path)):
+                place.files.rm_file(path)
 
 
 class Stream:
@@ -66,6 +80,7 @@ class Stream:
 
     def append(self, group: str, arrays: Mapping[str, Any]) -> None:
         """Add as many entries to each array of a group. A Dask array is never loaded."""
+        self._confirm()
         growing, stop = self._growing(group), 0
         for name, values in arrays.items():
             (stored,) = encode_dataset(for_tree(xr.Dataset({name: 0})))
@@ -90,6 +105,7 @@ class Stream:
 
     def commit(self, added: Mapping[str, xr.Dataset], removed: Iterable[str] = ()) -> None:
         """Show readers all that was appended, with some top-level groups added and removed."""
+        self._confirm()
         place, gone = self._place, set(removed)
         with place.reporting("write to"):
             for group, dataset in added.items():
@@ -107,6 +123,10 @@ class Stream:
         with self._place.reporting("read"):
             self._place.files.invalidate_cache()
             return names_in(self._place)
+
+    def _confirm(self) -> None:
+        with sole_writer(self._place) as claim, self._place.reporting("write to"):
+            claim.confirm()
 
     def _write_group(self, group: str, dataset: xr.Dataset) -> None:
         dataset = encode_dataset(dataset)

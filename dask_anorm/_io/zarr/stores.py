@@ -1,6 +1,7 @@
 """Results and plain data as Zarr stores that plain xarray opens."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +20,7 @@ from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.paths.atomic_writes import (
     ROOT_METADATA,
     UNFINISHED,
-    check_destination,
+    destination,
     names_in,
     staged,
 )
@@ -188,13 +189,16 @@ def _save(
     storage_options: StorageOptions,
 ) -> None:
     groups = {name: encode_dataset(dataset) for name, dataset in groups.items()}
-    for each in (inputs, sources_of(*groups.values())):
-        check_destination(path, overwrite=overwrite, inputs=each, storage_options=storage_options)
-    for dataset in groups.values():
-        for variable in dataset.variables.values():
-            lay_out(variable, compress)
-    with staged(Location(path, storage_options)) as draft:
-        _write(groups, draft)
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    inputs = [*given, *sources_of(*groups.values())]
+    with destination(
+        path, overwrite=overwrite, inputs=inputs, storage_options=storage_options
+    ) as place:
+        for dataset in groups.values():
+            for variable in dataset.variables.values():
+                lay_out(variable, compress)
+        with staged(place) as draft:
+            _write(groups, draft)
 
 
 def lay_out(variable: xr.Variable, compress: bool) -> None:
