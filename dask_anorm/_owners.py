@@ -4,16 +4,17 @@ import contextlib
 import hashlib
 import os
 import re
+import shutil
 import socket
 import uuid
-from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 # The machine, the process, when it started, and a random part.
 _TAG = re.compile(r"([0-9a-f]{12})-([0-9]{1,9})-([0-9]+)-[0-9a-f]{12}")
-TEMPORARY = "dask-anorm-"
+_TEMPORARY = "dask-anorm-"
 
 
 def new_tag() -> str:
@@ -44,18 +45,32 @@ def is_running(tag: str) -> bool | None:
 
 
 def temporary_name() -> str:
-    """A name for a temporary file or folder, which `abandoned` knows once this process is dead."""
-    return TEMPORARY + new_tag()
+    """A name for a temporary file or folder, which is cleared once this process is dead."""
+    return _TEMPORARY + new_tag()
 
 
-def abandoned(paths: Iterable[str]) -> list[str]:
-    """Those that begin with a `temporary_name` of a process that is certainly dead."""
-    return [
-        path
-        for path in paths
-        if (name := os.path.basename(path.rstrip("/"))).startswith(TEMPORARY)
-        and is_running(name.removeprefix(TEMPORARY)) is False
-    ]
+def clear_abandoned(folder: str, remote: Any = None) -> None:
+    """Remove what bears the `temporary_name` of a process that is certainly dead.
+
+    `remote` is the folder's fsspec file system, unless it is local. What cannot be removed stays.
+    """
+    with contextlib.suppress(Exception):  # each file system has errors of its own
+        if remote:
+            remote.invalidate_cache()
+        for entry in remote.ls(folder, detail=False) if remote else os.listdir(folder):
+            name = os.path.basename(entry.rstrip("/"))
+            if name.startswith(_TEMPORARY) and is_running(name.removeprefix(_TEMPORARY)) is False:
+                _remove(f"{folder}/{name}", remote)
+
+
+def _remove(path: str, remote: Any) -> None:
+    with contextlib.suppress(OSError):  # another process clears it too
+        if remote:
+            remote.rm(path, recursive=True)
+        elif os.path.isdir(path):
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            os.remove(path)
 
 
 def _start(process: psutil.Process) -> str:

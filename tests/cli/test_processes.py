@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import psutil
@@ -12,6 +13,7 @@ import pytest
 
 import dask_anorm as an
 from dask_anorm._cli.main import main
+from tests.io.paths.writers import another_writer
 
 MAIN = "from dask_anorm._cli.main import main; main()"
 
@@ -56,6 +58,39 @@ def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "simulate --sizes n=9,a=2 --out",
+        "convert absent.nc --out",
+        "fit absent.nc --overwrite --out",
+        "fit absent.nc --checkpoint",
+        "sample absent.nc --out",
+        "sample absent.nc --overwrite --store",
+        "impute absent.nc --out",
+        "report absent.zarr --out",
+    ],
+)
+def test_a_second_writer_is_refused_before_it_opens_the_data(cli, tmp_path, line):
+    with another_writer(tmp_path / "taken"):
+        assert f"taken is being written by process {os.getpid()}" in cli.error(line, "taken")
+    assert not os.listdir(tmp_path)
+
+
+def test_the_output_is_claimed_during_the_work(cli, y, tmp_path, monkeypatch):
+    fit = an.fit
+
+    def contested(*arguments, **options):
+        result = fit(*arguments, **options)
+        with ThreadPoolExecutor() as pool, pytest.raises(an.InputError, match="being written"):
+            pool.submit(result.save, "fit.zarr").result()
+        return result
+
+    monkeypatch.setattr(an, "fit", contested)
+    cli("fit y.nc --replicates day --out fit.zarr")
+    assert sorted(os.listdir(tmp_path)) == ["fit.zarr", "y.nc"]
+
+
 @pytest.mark.slow
 def test_a_scheduler_is_joined(cli, client):
     cli("simulate --sizes n=3000,a=20,b=20 --replicates n --out y.zarr")
@@ -78,8 +113,16 @@ def test_an_unreachable_scheduler(cli, y):
     assert "is empty" in cli.error("fit y.nc --scheduler", "")
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts a background job with SIGINT ignored, and Python then leaves it so."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_leaves_no_draft(cli, y, tmp_path, monkeypatch, number):
+def test_a_signal_leaves_no_draft(cli, y, tmp_path, monkeypatch, foreground, number):
     from dask_anorm._io.zarr import stores
 
     write = stores._write

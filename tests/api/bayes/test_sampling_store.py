@@ -1,8 +1,11 @@
 import itertools
+import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -121,6 +124,48 @@ def test_a_store_from_another_run_is_refused_and_spared(tmp_path):
     )
 
 
+@pytest.mark.parametrize("with_digests", [True, False])
+def test_other_labels_are_refused(tmp_path, monkeypatch, with_digests):
+    store, days = tmp_path / "run.zarr", np.arange(6).astype("datetime64[D]")
+    y = data().assign_coords(r=days, name=("a", list("wxyz")))
+    design = xr.DataArray(np.c_[np.ones(6), np.arange(6)], {"term": ["one", "t"]}, ("r", "term"))
+    options = OPTIONS | {"store": store, "mean": {"r": design}}
+    with monkeypatch.context() as patch:
+        if not with_digests:
+            patch.setattr(sampling, "label_digests", lambda *arguments: {})
+        first = an.sample_posterior(y, **options)
+    for other, change, dim in [
+        (y.assign_coords(name=("a", list("xwyz"))), {}, "a"),
+        (y.assign_coords(r=days + 1), {}, "r"),
+        (y, {"mean": {"r": design.assign_coords(term=["t", "one"])}}, "r_term"),
+    ]:
+        with pytest.raises(an.InputError, match=rf"differs in its labels along '{dim}'\."):
+            an.sample_posterior(other, **options | change)
+    assert_identical(an.sample_posterior(y, **options), first)
+
+
+def test_a_second_sampler_is_refused_and_the_rerun_clears_leftovers(tmp_path, monkeypatch):
+    store, run_jobs = tmp_path / "run.zarr", sampling.run_jobs
+
+    def contested(*arguments):
+        with ThreadPoolExecutor() as pool, pytest.raises(an.InputError, match="being written"):
+            pool.submit(an.sample_posterior, data(), store=store, overwrite=True).result()
+        return run_jobs(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sampling, "run_jobs", contested)
+        first = an.sample_posterior(data(), store=store, **OPTIONS)
+    assert_identical(first, an.sample_posterior(data(), **OPTIONS))
+    assert os.listdir(tmp_path) == ["run.zarr"]
+
+    whole = set(store.rglob("*"))
+    shutil.copytree(store / "means", store / "means_4")
+    for name in (".0123abcd.unfinished", f"posterior/scale/zarr.{'0a' * 16}.partial"):
+        (store / name).write_bytes(b"half")
+    assert_identical(an.sample_posterior(data(), store=store, **OPTIONS), first)
+    assert set(store.rglob("*")) == whole
+
+
 def test_other_stores_and_the_input_are_spared(tmp_path):
     path = tmp_path / "y.zarr"
     data().rename({"b/c": "b"}).to_dataset(name="y").to_zarr(path, consolidated=False)
@@ -145,6 +190,7 @@ def test_a_killed_run_resumes_exactly(tmp_path):
     assert 0 < an.load(store).draws < 4000
     resumed = an.sample_posterior(path, store=store, **options)
     assert_identical(resumed, an.sample_posterior(path, **options))
+    assert sorted(os.listdir(tmp_path)) == ["run.zarr", "y.npy"]
 
 
 @pytest.mark.slow

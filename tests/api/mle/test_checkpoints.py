@@ -1,8 +1,13 @@
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import dask_anorm as an
+from dask_anorm._io.checkpoints import Checkpoint
+from tests.io.paths.writers import another_writer
 
 Y = np.random.default_rng(0).normal(size=(5, 8, 7, 3)).cumsum(1).cumsum(2)
 MODELS = [
@@ -52,6 +57,32 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(y, change, cause, tm
     with pytest.raises(an.InputError, match=f"differs in its {cause}"):
         an.fit(y, checkpoint=tmp_path / "state", **options | change)
     assert (tmp_path / "state").read_bytes() == before
+
+
+def test_other_labels_are_refused(tmp_path):
+    options = {"replicates": 0, "checkpoint": tmp_path / "state", "max_passes": 1}
+    y = xr.DataArray(Y, {"dim_3": list("abc")})
+    an.fit(y, **options)
+    before = (tmp_path / "state").read_bytes()
+    with pytest.raises(an.InputError, match=r"differs in its labels along 'dim_3'\."):
+        an.fit(y.assign_coords(dim_3=list("bac")), **options)
+    assert (tmp_path / "state").read_bytes() == before
+
+
+def test_a_checkpoint_has_one_writer_from_pass_to_pass(tmp_path, monkeypatch):
+    options = {"replicates": 0, "checkpoint": tmp_path / "state", "max_passes": 2}
+    with another_writer(tmp_path / "state"), pytest.raises(an.InputError, match="being written"):
+        an.fit_factor(Y, {1: 1}, **options)
+    save = Checkpoint.save
+
+    def contested(self, arrays):
+        save(self, arrays)
+        with ThreadPoolExecutor() as pool, pytest.raises(an.InputError, match="being written"):
+            pool.submit(an.fit, Y, **options).result()
+
+    monkeypatch.setattr(Checkpoint, "save", contested)
+    assert an.fit(Y, **options).passes == 2
+    assert os.listdir(tmp_path) == ["state"]
 
 
 def _changed_models():
