@@ -31,12 +31,16 @@ def _digest(coords: Mapping[Hashable, xr.DataArray]) -> str:
     for name in sorted(coords, key=str):
         each = coords[name]
         if not isinstance(each.indexes.get(name), pd.MultiIndex):  # whose levels are here too
-            digest.update(repr(str(name)).encode() + _canonical(each.values.ravel()))
+            digest.update(repr(str(name)).encode() + _canonical(each.variable))
     return digest.hexdigest()[:16]
 
 
-def _canonical(values: np.ndarray) -> bytes:
+def _canonical(labels: xr.Variable) -> bytes:
     """The same for equal labels, in whichever type a reader or a store gives them."""
+    if isinstance(labels.dtype, pd.DatetimeTZDtype):
+        values = pd.DatetimeIndex(labels.data).tz_convert(None).to_numpy()
+    else:
+        values = labels.values.ravel()
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "s")
     if values.dtype.kind == "M":

@@ -107,6 +107,9 @@ def names_in(place: Location, child: str = "") -> set[str]:
     folder = f"{place.path}/{child}".rstrip("/")
     if not place.files.isdir(folder):
         return set()
+    # Some object stores list a folder for a while after its last object has gone.
+    if not place.local and not any(files for _, _, files in place.files.walk(folder)):
+        return set()
     entries = (each.rstrip("/") for each in place.files.ls(folder, detail=False))
     return {posixpath.basename(each) for each in entries if each != folder}
 

@@ -32,7 +32,7 @@ def clear_leftovers(place: Location, groups: str, committed: Iterable[str]) -> N
     """Remove a killed run's drafts of files, and its uncommitted groups that match `groups`."""
     with place.reporting("write to"):
         for name in names_in(place) - set(committed):
-            if re.fullmatch(groups, name):
+            if re.fullmatch(groups, name) and (place.local or names_in(place, name)):
                 place.files.rm(f"{place.path}/{name}", recursive=True)
         for path in place.files.find(place.path) if place.local else ():
             if _DRAFT.fullmatch(posixpath.basename(path)):

@@ -127,7 +127,7 @@ def _check_present(place: Location) -> None:
                 f"The store {place.name} is only partly written. {note} "
                 "Save it again with overwrite=True."
             )
-        if not names and not place.files.exists(place.path):
+        if not names and not (os.path.exists if place.local else place.files.isfile)(place.path):
             raise InputError(f"There is nothing at {place.name}. Check the path.")
     if not names & {ROOT_METADATA, ".zgroup"}:
         raise _foreign(place)
@@ -232,7 +232,8 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
     with draft.reporting("write to"), warnings.catch_warnings():
         # xarray warns on opening a store without this, and Zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        warnings.filterwarnings("ignore", f"Object at {UNFINISHED} is not recognized")
+        # The marker, or an empty folder that an object store still lists.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
         options = draft.options or None
         writes = [
             begin_writing(
