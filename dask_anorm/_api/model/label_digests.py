@@ -22,15 +22,17 @@ def label_digests(y: xr.DataArray, form: MeanForm) -> dict[str, str]:
 
 def digests_by_dim(labels: Mapping[Hashable, xr.Coordinates], form: MeanForm) -> dict[str, str]:
     """Those of the labels along each dim, and along the columns of each design matrix."""
-    terms = {term_name(dim): along(x, term_name(dim)) for dim, x in form.designs.items()}
-    return {f"labels along {str(dim)!r}": _digest(x) for dim, x in {**labels, **terms}.items()}
+    named = dict(labels)
+    named |= {term_name(dim): along(x, term_name(dim)) for dim, x in form.designs.items()}
+    return {f"labels along {str(dim)!r}": _digest(x) for dim, x in named.items()}
 
 
 def _digest(coords: Mapping[Hashable, xr.DataArray]) -> str:
     digest = hashlib.sha256()
     for name in sorted(coords, key=str):
         each = coords[name]
-        if not isinstance(each.indexes.get(name), pd.MultiIndex):  # whose levels are here too
+        stacked = name in each.dims and isinstance(each.indexes.get(name), pd.MultiIndex)
+        if not stacked:  # whose levels are coordinates of their own
             digest.update(repr(str(name)).encode() + _canonical(each.variable))
     return digest.hexdigest()[:16]
 

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._api.model.label_digests import label_digests
+from dask_anorm._api.model.label_digests import digests_by_dim, label_digests
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
+from dask_anorm._io.zarr.stores import open_tree, save_tree
 
 DAYS = np.array([0, 1], "datetime64[D]")
 # Each row holds the same labels in several types.
@@ -27,6 +29,19 @@ LABELS = [
 def digests(coords):
     y = xr.DataArray(np.eye(2), coords, ("a", "b"))
     return tuple(label_digests(y, MeanForm(None, (), {})).values())
+
+
+def test_stored_labels_keep_their_digests(tmp_path):
+    stacked = pd.MultiIndex.from_arrays([["x", "y"], DAYS], names=["one", "two"])
+    coords = xr.Coordinates.from_pandas_multiindex(stacked, "a")
+    kinds = [*(row[-1] for row in LABELS), DAYS - DAYS[0], np.array([b"x", b"y"])]
+    labels = xr.Dataset(coords=coords).assign_coords(
+        {f"k{n}": ("a", x) for n, x in enumerate(kinds)}
+    )
+    save_tree(xr.DataTree.from_dict({"a": for_tree(labels)}), tmp_path, kind="fit", version=1)
+    back = from_tree(open_tree(tmp_path, versions={"fit": 1})[2]["a"])
+    form = MeanForm(None, (), {})
+    assert digests_by_dim({"a": back.coords}, form) == digests_by_dim({"a": labels.coords}, form)
 
 
 def test_digests_are_equal_just_if_the_labels_are():
