@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +22,7 @@ from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.paths.atomic_writes import (
     ROOT_METADATA,
     UNFINISHED,
-    check_destination,
+    destination,
     names_in,
     staged,
 )
@@ -137,7 +138,7 @@ def _check_present(place: Location) -> None:
                 f"The store {place.name} is only partly written. {note} "
                 "Save it again with overwrite=True."
             )
-        if not names and not place.files.exists(place.path):
+        if not names and not (os.path.exists if place.local else place.files.isfile)(place.path):
             raise InputError(f"There is nothing at {place.name}. Check the path.")
     if not names & {ROOT_METADATA, ".zgroup"}:
         raise _foreign(place)
@@ -206,13 +207,16 @@ def _save(
     storage_options: StorageOptions,
 ) -> None:
     groups = {name: encode_dataset(dataset) for name, dataset in groups.items()}
-    for each in (inputs, sources_of(*groups.values())):
-        check_destination(path, overwrite=overwrite, inputs=each, storage_options=storage_options)
-    for dataset in groups.values():
-        for variable in dataset.variables.values():
-            lay_out(variable, compress)
-    with staged(Location(path, storage_options)) as draft:
-        _write(groups, draft)
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    inputs = [*given, *sources_of(*groups.values())]
+    with destination(
+        path, overwrite=overwrite, inputs=inputs, storage_options=storage_options
+    ) as place:
+        for dataset in groups.values():
+            for variable in dataset.variables.values():
+                lay_out(variable, compress)
+        with staged(place) as draft:
+            _write(groups, draft)
 
 
 def lay_out(variable: xr.Variable, compress: bool) -> None:
@@ -246,7 +250,8 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
     with draft.reporting("write to"), warnings.catch_warnings():
         # xarray warns on opening a store without this, and Zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        warnings.filterwarnings("ignore", f"Object at {UNFINISHED} is not recognized")
+        # The marker, or an empty folder that an object store still lists.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
         options = draft.options or None
         writes = [
             begin_writing(
