@@ -12,8 +12,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "dask_anorm"
 FILES = sorted(set(PACKAGE.glob("**/*.py")) - {PACKAGE / "__init__.py"})
 LAYERS = [
-    *("_errors", "_extras", "_kernels", "_engine", "_model", "_inference", "_io", "_api"),
-    *("datasets", "_plots", "plot", "_report", "_cli"),
+    *("_errors", "_extras", "_owners", "_kernels", "_engine", "_model", "_inference"),
+    *("_io", "_api", "datasets", "_plots", "plot", "_report", "_cli"),
 ]
 # From the bottom up. Those of one row do not import each other.
 ROWS = {

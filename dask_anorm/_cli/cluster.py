@@ -13,6 +13,7 @@ import click
 import dask
 from dask.system import CPU_COUNT
 
+from dask_anorm import _owners
 from dask_anorm._cli import flags, output
 from dask_anorm._errors import InputError
 
@@ -49,9 +50,10 @@ def _start(stack: contextlib.ExitStack, workers: int, quiet: bool) -> None:
     from distributed import Client, LocalCluster
     from distributed.system import MEMORY_LIMIT
 
+    _owners.clear_abandoned(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
     folder = stack.enter_context(
         tempfile.TemporaryDirectory(
-            prefix="dask-anorm-",
+            prefix=f"{_owners.temporary_name()}-",
             dir=dask.config.get("temporary-directory", None),
             ignore_cleanup_errors=True,
         )

@@ -16,6 +16,7 @@ import numpy as np
 from dask.utils import format_bytes
 from fsspec.implementations.local import LocalFileSystem
 
+from dask_anorm import _owners
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.regions import (
     Edges,
@@ -43,6 +44,7 @@ class Scratch:
         self.files, self.root = fsspec.core.url_to_fs(self.name, **options)
         self.local = isinstance(self.files, LocalFileSystem)
         self._removals: dict[str, weakref.finalize] = {}
+        self._cleared = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_removals": {}}  # only the process that made an array removes it
@@ -61,7 +63,10 @@ class Scratch:
             ) from error
 
     def free_bytes(self) -> float:
-        """The room that is left; an object store has no end."""
+        """The room that is left once killed runs' arrays are gone; an object store has no end."""
+        if not self._cleared:
+            self._cleared = True
+            _owners.clear_abandoned(self.root, None if self.local else self.files)
         if not self.local:
             return math.inf
         folder = self.root
@@ -80,7 +85,7 @@ class Scratch:
     @contextlib.contextmanager
     def marker(self) -> Iterator[str]:
         """A new file, which proves that the space is writable, for workers to look for."""
-        path = f"{self.root}/dask-anorm-{uuid.uuid4().hex}"
+        path = f"{self.root}/{_owners.temporary_name()}"
         with self.reporting("write to"):
             if self.local:
                 os.makedirs(self.root, exist_ok=True)
@@ -136,7 +141,7 @@ class Tiled(Source):
         self, scratch: Scratch, like: ArrayExpr, block: Shape, readers: Iterable[Shape]
     ) -> None:
         self.scratch = scratch
-        self.folder = f"{scratch.root}/dask-anorm-{uuid.uuid4().hex}"
+        self.folder = f"{scratch.root}/{_owners.temporary_name()}"
         self.shape = like.shape
         self.dtype = like.dtype
         self.block = block

@@ -95,6 +95,8 @@ def test_a_killed_client_resumes(store, client, tmp_path):
     with pytest.warns(an.AnormWarning, match="stopped"):
         assert not an.fit(store, max_passes=1, **options).converged
     assert_undisturbed(an.fit(store, scratch=scratch, **options))
+    assert not os.listdir(scratch)
+    assert sorted(os.listdir(tmp_path)) == ["scratch", "state", "y.zarr"]
 
 
 def test_no_data_passes_through_the_client(store, client, monkeypatch):

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.paths.atomic_writes import NODE_METADATA
+from dask_anorm._io.paths.claims import FOLDER_SUFFIX
 from dask_anorm._io.paths.locations import file_system
 
 FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
@@ -156,7 +157,8 @@ def find_files(path: str | os.PathLike[str], options: Mapping[str, Any] | None) 
     if local:  # as a shell does, this passes over hidden files, such as the ._a.nc of macOS
         found = [os.path.abspath(name) for name in glob.glob(text, recursive=True)]
     else:
-        found = [files.unstrip_protocol(name) for name in files.glob(inner)]
+        names = [name for name in files.glob(inner) if f"{FOLDER_SUFFIX}/" not in f"{name}/"]
+        found = [files.unstrip_protocol(name) for name in names]
     if not found:
         raise InputError(f"No file matches {file}. Check the pattern.")
     return [File(name, file.options) for name in sorted(found)]

@@ -74,6 +74,12 @@ def test_a_second_writer_harms_nothing(place):
     assert beside(place) == ["y.zarr", "y.zarr2"]
 
 
+def test_a_pattern_of_inputs_passes_over_a_claim(place):
+    save_array(VALUES, place.name)
+    with another_writer(f"{place.name}2"):
+        np.testing.assert_array_equal(an.open_array(place.name.replace("y.zarr", "*")), VALUES)
+
+
 def test_every_name_of_an_output_has_the_same_claim(tmp_path):
     (tmp_path / "link").symlink_to(path := tmp_path / ("long" * 63))
     with another_writer(path), pytest.raises(an.InputError, match="being written"):
