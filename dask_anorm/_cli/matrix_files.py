@@ -1,20 +1,36 @@
 """Known covariances, design matrices and known means from files."""
 
+import contextlib
 import os
-from collections.abc import Hashable
-from typing import Any
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
 
-import numpy as np
+import click
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._errors import InputError
+from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import default_dims
 from dask_anorm._io.open_array import open_array
 from dask_anorm._io.paths.locations import Location, StorageOptions
+from dask_anorm._io.readers.delimited import text_grid, text_table
 from dask_anorm._io.readers.detection import File, find_files, format_of
-from dask_anorm._io.readers.text_matrix import read_grid
-from dask_anorm._io.tables.columns import spelling
+from dask_anorm._io.readers.excel import excel_grid, excel_table, sheet_names
+from dask_anorm._io.readers.parquet import parquet_grid, parquet_table
+from dask_anorm._io.readers.rdata import r_grid, r_table
+from dask_anorm._io.tables.columns import Request, joined
+from dask_anorm._io.tables.matching import like
+from dask_anorm._io.tables.matrix import Grid, Layout
+from dask_anorm._io.tables.pivot import table_arrays
+
+_TABLES = {"text": text_table, "excel": excel_table, "parquet": parquet_table, "r": r_table}
+_GRIDS = {"text": text_grid, "excel": excel_grid, "parquet": parquet_grid, "r": r_grid}
+# The flags of DATA that say how its text is written.
+_STYLE = ("encoding", "delimiter", "decimal", "date_format")
+
+Result = TypeVar("Result")
 
 
 def split(text: str) -> tuple[str, str | None]:
@@ -33,65 +49,157 @@ def is_file(text: str) -> bool:
 
 def array(text: str, dims: tuple[Hashable, ...], options: StorageOptions) -> Any:
     """An array that goes with data over `dims`: by its labels if it has any, else by position."""
-    try:
-        found = open_array(*split(text), storage_options=options)
-    except InputError as error:  # --variable and --dims are for DATA, and would not help here
-        cause = str(error).rpartition(". ")[0]
-        if "`dims`" in str(error):
-            raise InputError(
-                f"{cause}. Make it a store first, with `dask-anorm convert`."
-            ) from error
-        if "`variable`" in str(error):
-            raise InputError(f"{cause}. Choose one, as in {text}#NAME.") from error
-        raise
-    unnamed = list(found.dims) == list(default_dims(found.ndim)) and not found.indexes
-    return found.data if unnamed and found.dims != dims else found
+    return _array(text, dims, {}, options)
+
+
+def mean(text: str, y: xr.DataArray, options: StorageOptions) -> Any:
+    """The same for the data `y`, whose labels tell how a table's are to be read."""
+    return _array(text, y.dims, y.indexes, options)
 
 
 def covariance(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> Any:
     """A square matrix for `dim`."""
-    if (file := _text_file(text, options)) is None:
-        return array(text, y.dims, options)
-    values, rows, columns = read_grid(file, dim, square=True)
-    if values.shape[0] != values.shape[1]:
-        raise InputError(f"{file} has shape {values.shape}; a covariance of {dim!r} is square.")
-    named = {"row": rows or columns, "column": columns}
-    coords = {side: _like(each, y, dim) for side, each in named.items() if each is not None}
-    return xr.DataArray(values, coords, ("row", "column"))
+    layout = Layout(str(dim), y.sizes[dim], y.indexes.get(dim), square=True)
+
+    def read(kind: str, files: list[File], request: Request) -> xr.DataArray:
+        grid = _GRIDS[kind](files[0], request, layout)
+        if (shape := grid.values.shape)[0] != shape[1]:
+            raise InputError(f"{files[0]} has shape {shape}; a covariance of {dim!r} is square.")
+        named = {"row": grid.rows or grid.columns, "column": grid.columns or grid.rows}
+        coords = {
+            side: like(x, layout.index, request.date_format) for side, x in named.items() if x
+        }
+        return xr.DataArray(grid.values, coords, tuple(named))
+
+    return _read(text, y.dims, options, read)
 
 
 def design(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> Any:
     """A matrix with a row for each label of `dim`."""
-    if (file := _text_file(text, options)) is None:
-        return array(text, y.dims, options)
-    values, rows, columns = read_grid(file, dim, square=False)
-    named = {dim: None if rows is None else _like(rows, y, dim), f"{dim}_term": columns}
-    coords = {side: each for side, each in named.items() if each is not None}
-    return xr.DataArray(values, coords, tuple(named))
+    layout = Layout(str(dim), y.sizes[dim], y.indexes.get(dim))
+
+    def read(kind: str, files: list[File], request: Request) -> xr.DataArray:
+        grid = _GRIDS[kind](files[0], request, layout)
+        rows = grid.rows and like(grid.rows, layout.index, request.date_format)
+        named = {dim: rows, f"{dim}_term": grid.columns}
+        coords = {side: each for side, each in named.items() if each is not None}
+        return xr.DataArray(grid.values, coords, tuple(named))
+
+    return _read(text, y.dims, options, read)
 
 
-def _text_file(text: str, options: StorageOptions) -> File | None:
-    path = split(text)[0]
-    with Location(path, options).reporting("read"):
-        file = find_files(path, options)[0]
-        return file if format_of(file) == "text" else None
+def _array(
+    text: str, dims: tuple[Hashable, ...], indexes: Mapping[Any, pd.Index], options: StorageOptions
+) -> Any:
+    names = {str(dim): dim for dim in dims}
+
+    def long(kind: str, files: list[File], request: Request) -> xr.DataArray:
+        labelled = [name for name, dim in names.items() if dim in indexes]
+        request = replace(request, dims=list(names), text_dims=labelled, any_dims=True)
+        table = joined([_TABLES[kind](file, request) for file in files], text)
+        (found,) = table_arrays(table, request, text).values()
+        for name in set(labelled) & set(found.dims):
+            found[name] = like(
+                found[name].values.tolist(), indexes[names[name]], request.date_format
+            )
+        return found.rename(
+            {name: names[str(name)] for name in found.dims if names[str(name)] != name}
+        )
+
+    def read(kind: str, files: list[File], request: Request) -> Any:
+        try:
+            return long(kind, files, request)
+        except InputError as error:
+            for dim in dims if len(files) == 1 else ():
+                layout = Layout(str(dim), None, indexes.get(dim))
+                with contextlib.suppress(InputError):
+                    return _wide(_GRIDS[kind](files[0], request, layout), dim, dims, indexes)
+            if " has no column " not in str(error):
+                raise
+            raise InputError(
+                f"{error} Give a column to each dim along which it varies, and one to the values; "
+                "or make it a store first, with `dask-anorm convert`."
+            ) from error
+
+    return _read(text, dims, options, read)
 
 
-def _like(labels: list[str], y: xr.DataArray, dim: Hashable) -> Any:
-    """Labels of the type that `y` has along `dim`. Text that is not of that type stays text."""
-    index = y.indexes.get(dim)
-    if index is None:
-        return labels
+def _wide(
+    grid: Grid, dim: Hashable, dims: tuple[Hashable, ...], indexes: Mapping[Any, pd.Index]
+) -> Any:
+    """Plain numbers, or a matrix with the labels of `dim` down its side and another's above."""
+    if grid.rows is None and (grid.columns is None or len(grid.columns) == 1):
+        return grid.values[:, 0] if grid.values.shape[1] == 1 else grid.values
+
+    def owners(labels: list[str] | None) -> list[Hashable]:
+        found = {d: like(labels, indexes[d]) for d in dims if labels and d in indexes}
+        return [d for d, own in found.items() if set(own) == set(indexes[d])]
+
+    down = [dim] if grid.named and dim in owners(grid.rows) else owners(grid.rows)
+    across = [each for each in owners(grid.columns) if each != dim]
+    if down != [dim] or (len(across) != 1 and grid.values.shape[1] > 1):
+        raise InputError("The labels are not those of one dim on each side.")
+    rows = like(grid.rows or (), indexes[dim])
+    if len(across) != 1:
+        return xr.DataArray(grid.values[:, 0], {dim: rows}, [dim])
+    columns = like(grid.columns or (), indexes[across[0]])
+    return xr.DataArray(grid.values, {dim: rows, across[0]: columns}, [dim, across[0]])
+
+
+def _read(
+    text: str,
+    dims: tuple[Hashable, ...],
+    options: StorageOptions,
+    read_table: Callable[[str, list[File], Request], Any],
+) -> Any:
+    """An array as it is stored, or else what `read_table` makes of a table."""
+    path, name = split(text)
+    with _own_advice(text), Location(path, options).reporting("read"):
+        files = find_files(path, options)
+        if (kind := format_of(files[0])) not in _TABLES or kind == "r":
+            try:
+                found = open_array(path, name, storage_options=options)
+            except InputError as error:
+                if kind != "r" or "is a table" not in str(error):
+                    raise
+            else:
+                unnamed = list(found.dims) == default_dims(found.ndim) and not found.indexes
+                return found.data if unnamed and found.dims != dims else found
+        request = Request(variables=[name] if name else None)
+        if kind == "excel" and name in sheet_names(files[0]):
+            request = Request(sheet=name)
+        return _in_style(lambda style: read_table(kind, files, replace(request, **style)))
+
+
+def _in_style(read: Callable[[dict[str, Any]], Result]) -> Result:
+    """A file is read on its own. What it leaves open is settled by the flags of DATA, if any."""
+    context = click.get_current_context(silent=True)
+    given = context.params if context else {}
+    style = {name: given[name].replace("\\t", "\t") for name in _STYLE if given.get(name)}
+    if not style:
+        return read({})
+    with contextlib.suppress(InputError, AnormWarning), warnings.catch_warnings():
+        warnings.simplefilter("error", AnormWarning)  # such as of a code page that is guessed
+        return read({})
+    if style.get("delimiter"):
+        with contextlib.suppress(InputError):
+            return read(style)
+    with contextlib.suppress(InputError):
+        return read(style | {"delimiter": None})
+    return read({})
+
+
+@contextlib.contextmanager
+def _own_advice(text: str) -> Iterator[None]:
+    """--variable, --sheet and --dims are for DATA, and would not help here."""
     try:
-        if index.dtype.kind == "M":
-            return pd.to_datetime(labels, format="ISO8601").astype(index.dtype)
-        if index.dtype.kind == "m":
-            return pd.to_timedelta(labels).astype(index.dtype)
-        if index.dtype.kind in "iuf":
-            numbers = np.array([float(label.replace(",", ".")) for label in labels])
-            return numbers.astype(y[dim].dtype) if index.dtype.kind == "f" else numbers
-    except (TypeError, ValueError):
-        return labels
-    # Such as bytes, and the dates of other calendars.
-    own = {form(label): label for label in index for form in (spelling, str)}
-    return pd.Index([own.get(label, label) for label in labels], tupleize_cols=False)
+        yield
+    except InputError as error:
+        cause = str(error).rpartition(". ")[0]
+        if "with `variable`" in str(error) or "with `sheet`" in str(error):
+            raise InputError(f"{cause}. Choose one, as in {split(text)[0]}#NAME.") from error
+        if "`dims`" in str(error):
+            raise InputError(
+                f"{cause}. Make it a store first, with `dask-anorm convert`."
+            ) from error
+        raise

@@ -6,22 +6,18 @@ import csv
 import io
 import re
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
-from typing import Any
+from typing import IO, Any
 
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.readers.detection import FORMATS, File
-from dask_anorm._io.tables.columns import (
-    HEADER_ROWS,
-    Request,
-    Row,
-    Table,
-    find_header,
-    from_rows,
-    likely_header,
-)
+from dask_anorm._io.tables import limits
+from dask_anorm._io.tables.columns import Request, Table
+from dask_anorm._io.tables.matrix import Grid, Layout, from_cells, shape_score
+from dask_anorm._io.tables.rows import HEADER_ROWS, Row, find_header, from_rows, likely_header
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,33 +36,98 @@ _NOT_WESTERN = re.compile(
 def text_table(file: File, request: Request) -> Table:
     """The table in a text file."""
     choose = partial(_delimiter, request=request)
-    with text_rows(file, request.encoding, request.delimiter or choose) as (rows, delimiter):
+    with _text_rows(file, request.encoding, request.delimiter or choose) as (rows, delimiter):
         return from_rows(rows, request, str(file), delimiter)
 
 
+def text_grid(file: File, request: Request, layout: Layout) -> Grid:
+    """The matrix in a text file."""
+    choose = partial(_matrix_delimiter, square=layout.square)
+    with _text_rows(file, request.encoding, request.delimiter or choose) as (rows, delimiter):
+        return from_cells(rows, request, layout, str(file), delimiter)
+
+
 @contextlib.contextmanager
-def text_rows(
+def _text_rows(
     file: File, encoding: str | None, delimiter: str | Callable[[list[str]], str]
 ) -> Iterator[tuple[Iterator[Row], str]]:
     """The rows of a text file, and their delimiter, which may be chosen from the first lines."""
     encoding = _encoding(file, encoding)
+    usual = csv.field_size_limit()  # less than, say, the outline of a country takes
     with file.unpacked() as stream, io.TextIOWrapper(stream, encoding, newline="") as text:
         try:
-            head = list(islice(text, HEADER_ROWS))
+            csv.field_size_limit(limits.LINE_CHARACTERS + 1)
+            lines = _lines(text)
+            head = _first_lines(lines, file)
             if head and (stated := re.fullmatch(r'"?sep=(.)"?\s*', head[0])):  # as Excel reads it
                 head[0], delimiter = "\n", delimiter if isinstance(delimiter, str) else stated[1]
             delimiter = delimiter if isinstance(delimiter, str) else delimiter(head)
-            yield _rows(chain(head, text), delimiter, file), delimiter
+            with limits.loading(file):
+                yield _rows(chain(head, lines), delimiter, file), delimiter
         except UnicodeError as error:
             raise InputError(
                 f"{file} is not {encoding} text throughout ({error}). It may be truncated; "
                 "if not, name its encoding, as in encoding='cp1252'."
             ) from error
+        finally:
+            csv.field_size_limit(usual)
+
+
+def _lines(text: IO[str]) -> Iterator[str]:
+    """A line past the limit comes in pieces, the first of which shows that."""
+    return iter(partial(text.readline, limits.LINE_CHARACTERS + 1), "")
+
+
+def _first_lines(lines: Iterator[str], file: File) -> list[str]:
+    head, size = [], 0
+    for line in islice(lines, HEADER_ROWS):
+        head.append(line)
+        _check_line(len(line), file, len(head))
+        if (size := size + len(line)) > 2 * limits.LINE_CHARACTERS:
+            break
+    return head
+
+
+def _check_line(size: int, file: File, number: int) -> None:
+    way_out = "Check its line endings and its quotes, or save fewer columns."
+    what = f"{file}, line {number},"
+    limits.check_count(size, limits.LINE_CHARACTERS, "characters in a line", what, way_out)
+
+
+def _blocks(file: File) -> Iterator[bytes]:
+    size, stored = 0, file.size() or 0
+    with file.unpacked() as stream:
+        while block := stream.read(2**20):
+            size += len(block)
+            if stored:  # some servers do not tell
+                limits.TEXT.check(size, stored, file, "If that is right, unpack it first.")
+            yield block
+
+
+def _is_utf8(blocks: Iterator[bytes]) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    try:
+        for block in blocks:
+            decoder.decode(block)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _encoding(file: File, given: str | None) -> str:
-    with file.unpacked() as stream:
-        start = stream.read(4096)
+    """Finding it takes the file through its limit, before any row is parsed."""
+    blocks = _blocks(file)
+    first = next(blocks, b"")
+    found = _stated_encoding(first[:4096], given, file)
+    if found is None and _is_utf8(chain([first], blocks)):
+        return "utf-8"
+    if not first.startswith(file.head(8)):  # it is compressed
+        deque(blocks, maxlen=0)
+    return found or _code_page(file)
+
+
+def _stated_encoding(start: bytes, given: str | None, file: File) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -83,22 +144,14 @@ def _encoding(file: File, given: str | None) -> str:
             f"{file} is in no format that can be read: it starts with {start[:24]!r}. "
             f"The formats are {FORMATS}."
         )
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    with file.unpacked() as stream:
-        try:
-            while block := stream.read(2**20):
-                decoder.decode(block)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return _code_page(file)
-    return "utf-8"
+    return None
 
 
 def _code_page(file: File) -> str:
     """No file names its code page. Western text is read with a warning, any other refused."""
     example = ""
     with file.unpacked() as stream, io.TextIOWrapper(stream, "cp1252", "replace") as text:
-        for number, line in enumerate(text, start=1):
+        for number, line in enumerate(_lines(text), start=1):
             if line.isascii():
                 continue
             shown = f"line {number} reads {line.strip()[:80]!r}"
@@ -126,11 +179,28 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimiter(head: list[str], request: Request) -> str:
-    """The one that splits off the dims' names, or else the one that splits most."""
-    split: dict[str, list[Row]] = {
+def _split_by_each(head: list[str]) -> dict[str, list[Row]]:
+    return {
         each: [(0, next(_split([line[:65536]], each), [])) for line in head] for each in _DELIMITERS
     }
+
+
+def _matrix_delimiter(head: list[str], square: bool) -> str:
+    """The one that leaves most rows of numbers, and a header that fits them."""
+    first = next((line for line in head if line.strip()), "")
+    split = _split_by_each(head)
+    lone_name = re.fullmatch(r'\s*("[^"]*"|[^\s;,|]+)\s*', first) and not square
+
+    def score(delimiter: str) -> tuple[Any, ...]:
+        rows, header, width = shape_score(split[delimiter], delimiter)
+        return rows, square and width > 1, header, bool(lone_name) and width == 1, width > 1
+
+    return max(_DELIMITERS, key=score)
+
+
+def _delimiter(head: list[str], request: Request) -> str:
+    """The one that splits off the dims' names, or else the one that splits most."""
+    split = _split_by_each(head)
     for delimiter, rows in split.items():
         # A title may name the dims too, so spaces only count where nothing else splits the rows.
         if find_header(rows, request) is not None and delimiter != " ":
@@ -141,15 +211,17 @@ def _delimiter(head: list[str], request: Request) -> str:
 
 
 def _rows(lines: Iterable[str], delimiter: str, file: File) -> Iterator[Row]:
-    unfinished = False
+    unfinished, number, size = False, 1, 0
 
     def watched() -> Iterator[str]:
-        nonlocal unfinished
-        yield from lines
+        nonlocal unfinished, size
+        for line in lines:
+            if (size := size + len(line)) > limits.COLUMNS:  # of the row, over all its lines
+                _check_line(size, file, number)
+            yield line
         unfinished = True  # the reader asks for more only between rows, or inside quotes
 
     reader = _split(watched(), delimiter)
-    number = 1
     try:
         for cells in reader:
             if unfinished:
@@ -158,8 +230,10 @@ def _rows(lines: Iterable[str], delimiter: str, file: File) -> Iterator[Row]:
                 "\n" in cell and cell.count(delimiter) >= max(len(cells) - 1, 2) for cell in cells
             ):
                 raise csv.Error("a quoted field runs over the rows below")
+            if len(cells) > limits.COLUMNS:
+                limits.check_columns(len(cells), f"{file}, line {number},")
             yield number, cells
-            number = reader.line_num + 1
+            number, size = reader.line_num + 1, 0
     except csv.Error as error:
         raise InputError(
             f"{file}, line {number}: {error}. Close the quote that opens there; "

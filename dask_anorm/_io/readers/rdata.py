@@ -1,11 +1,8 @@
-"""The arrays and data frames of .RData and .rds files.
+"""The arrays and data frames of .RData and .rds files."""
 
-rdata parses the file. Only its arrays and data frames are then converted, so that the functions and
-models in a saved workspace do no harm, and so that dimnames may be partly absent.
-"""
-
-import warnings
+import io
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,109 +10,128 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_anorm._extras import require
+from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import default_dims, from_masked
 from dask_anorm._io.readers.detection import File
-from dask_anorm._io.readers.variables import Entry
-from dask_anorm._io.tables.labels import whole_numbers
+from dask_anorm._io.readers.r_objects import NA_INTEGER, RObject, named, read_objects
+from dask_anorm._io.readers.variables import Entry, choose
+from dask_anorm._io.tables import limits
+from dask_anorm._io.tables.columns import Request, Table, from_frame
+from dask_anorm._io.tables.labels import text_labels, whole_numbers
+from dask_anorm._io.tables.matrix import Grid, Layout, frame_rows, from_cells
 
-_VECTORS = ("LGL", "INT", "REAL", "CPLX", "STR")
-_LATIN1 = 1 << 2
+_VECTORS = ("logical", "integer", "double", "complex", "character")
 
 
 def r_entries(file: File) -> dict[str, Entry]:
     """Every array and data frame; an element of a list is `list/element`."""
-    rdata = require("rdata", "formats", "Reading an R file")
-    with file.unpacked() as stream, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="rdata")  # of endings that it did not expect
-        top = rdata.parser.parse_data(stream.read()).object
-    objects = _pairs(top) if _kind(top) == "LIST" else {file.stem: top}
-    return {path: entry for name, each in objects.items() for path, entry in _entries(name, each)}
+    with file.unpacked() as stream, limits.loading(file):
+        buffered: Any = io.BufferedReader(stream, 2**16)  # type: ignore[type-var]
+        top = read_objects(buffered, file.size(), file)
+    entries = dict(_entries(named(top) if top.kind == "pairlist" else {file.stem: top}, file))
+    if not entries:
+        raise InputError(
+            f"{file} holds no plain array or data frame, only other R objects. Save the result of "
+            "as.array(), as.matrix() or as.data.frame()."
+        )
+    return entries
 
 
-def _kind(node: Any) -> str:
-    return "NILVALUE" if node is None else node.info.type.name
+def r_table(file: File, request: Request) -> Table:
+    """The long table in a data frame. The variable is a frame, a column or `frame/column`."""
+    frame, column, what = _chosen_frame(file, request)
+    return from_frame(frame, replace(request, variables=[column] if column else None), what)
 
 
-def _text(node: Any) -> str | None:
-    while _kind(node) != "CHAR":
-        node = node.referenced_object if _kind(node) == "REF" else node.value
-    if node.value is None:
-        return None
-    try:
-        return node.value.decode("cp1252" if node.info.gp & _LATIN1 else "utf-8")
-    except UnicodeDecodeError:  # unmarked, from R before 4.2 on Windows
-        return node.value.decode("cp1252", "backslashreplace")
+def r_grid(file: File, request: Request, layout: Layout) -> Grid:
+    """The matrix in a data frame."""
+    frame, _, what = _chosen_frame(file, request)
+    return from_cells(frame_rows(frame), request, layout, what)
 
 
-def _pairs(node: Any) -> dict[str, Any]:
-    pairs = {}
-    while _kind(node) == "LIST":
-        if node.tag is not None:
-            pairs[str(_text(node.tag))] = node.value[0]
-        node = node.value[1]
-    return pairs
+def _chosen_frame(file: File, request: Request) -> tuple[pd.DataFrame, str, str]:
+    frames = {name: entry for name, entry in r_entries(file).items() if entry.is_table}
+    owner, column = (request.variables or [""])[0], ""
+    if not any(f"/{name}".endswith(f"/{owner}") for name in frames):
+        owner, _, column = owner.rpartition("/")
+    (name,) = choose(frames, [owner] if owner else None, file)
+    return frames[name].read(), column, f"{name!r} in {file}"
 
 
-def _strings(node: Any, attribute: str) -> list[Any]:
-    found = _pairs(node.attributes).get(attribute)
-    return [_text(each) for each in found.value] if _kind(found) == "STR" and found else []
+def _strings(node: RObject, attribute: str) -> list[Any]:
+    found = node.attributes.get(attribute)
+    return found.value if found is not None and found.kind == "character" else []
 
 
-def _entries(path: str, node: Any) -> Iterator[tuple[str, Entry]]:
-    if "data.frame" in _strings(node, "class"):
-        yield path, Entry(partial(_frame, node), is_table=True)
-    elif _kind(node) in _VECTORS:
-        likely = "dim" in _pairs(node.attributes) and _kind(node) != "STR"
-        yield path, Entry(partial(_array, node), likely)
-    elif _kind(node) == "VEC":
-        names = _strings(node, "names") or [None] * len(node.value)
-        for count, (name, element) in enumerate(zip(names, node.value, strict=True), start=1):
-            yield from _entries(f"{path}/{name or count}", element)
+def _entries(objects: dict[str, RObject], file: File) -> Iterator[tuple[str, Entry]]:
+    pending, size = list(objects.items())[::-1], 0
+    while pending:
+        path, node = pending.pop()
+        if node.kind == "list" and "data.frame" in _strings(node, "class"):
+            yield path, Entry(partial(_frame, node, f"{path!r} in {file}"), is_table=True)
+        elif node.kind in _VECTORS:
+            likely = "dim" in node.attributes and node.kind != "character"
+            yield path, Entry(partial(_array, node, f"{path!r} in {file}"), likely)
+        elif node.kind == "list":
+            size += len(path) * len(node.value)
+            limits.TEXT.check(size, file.size(), f"The list of names in {file}", "Save less in it.")
+            names = _strings(node, "names") or [None] * len(node.value)
+            elements = enumerate(zip(names, node.value, strict=True), start=1)
+            pending += [(f"{path}/{name or i}", each) for i, (name, each) in elements][::-1]
 
 
-def _values(node: Any) -> Any:
-    if _kind(node) == "STR":
-        return np.array([_text(each) for each in node.value], object)
-    values = from_masked(node.value)
-    if values.dtype.kind == "f":
-        values = np.where(np.isnan(values), np.nan, values)  # NA is a signalling NaN
-    classes = _strings(node, "class")
-    if "factor" in classes:
-        codes = np.nan_to_num(values).astype(int) - 1
-        levels = ["NA" if level is None else level for level in _strings(node, "levels")]
-        return pd.Categorical.from_codes(codes, pd.Index(levels), ordered="ordered" in classes)
+def _values(node: RObject) -> Any:
+    values, classes = node.value, _strings(node, "class")
+    if node.kind == "character":
+        return np.array(values, object)
     if "integer64" in classes:  # 64-bit integers in the bytes of doubles; the least is NA
-        integers = np.asarray(node.value, np.float64).view(np.int64)
-        return from_masked(np.ma.masked_equal(integers, np.iinfo(np.int64).min))
+        return from_masked(np.ma.masked_equal(values.view(np.int64), np.iinfo(np.int64).min))
+    if node.kind == "double":
+        values = np.where(np.isnan(values), np.nan, values)  # NA is a signalling NaN
+    elif node.kind != "complex":
+        present = values.astype(bool) if node.kind == "logical" else values
+        values = from_masked(np.ma.masked_array(present, values == NA_INTEGER))
+    if "factor" in classes:
+        levels = ["NA" if level is None else level for level in _strings(node, "levels")]
+        distinct, categories = pd.factorize(pd.Index(levels))
+        codes = np.append(-1, distinct)[np.nan_to_num(values).astype(int)]
+        return pd.Categorical.from_codes(codes, categories, ordered="ordered" in classes)
     if "Date" in classes or "POSIXct" in classes:
         return pd.to_datetime(values, unit="D" if "Date" in classes else "s")
     return values
 
 
-def _frame(node: Any) -> pd.DataFrame:
-    named = zip(_strings(node, "names"), node.value, strict=True)
-    plain = [(n, c) for n, c in named if _kind(c) in _VECTORS and "dim" not in _pairs(c.attributes)]
-    frame = pd.DataFrame({position: _values(each) for position, (_, each) in enumerate(plain)})
+def _frame(node: RObject, what: str) -> pd.DataFrame:
+    limits.check_columns(len(node.value), what)
+    columns = zip(_strings(node, "names"), node.value, strict=False)
+    plain = [(name, each) for name, each in columns if _is_column(each)]
+    with limits.loading(what):
+        frame = pd.DataFrame({position: _values(each) for position, (_, each) in enumerate(plain)})
+    if plain and (rows := _strings(node, "row.names")):
+        frame.index = pd.Index(rows)
     return frame.set_axis([name for name, _ in plain], axis="columns")
 
 
-def _array(node: Any) -> xr.DataArray:
-    attributes = _pairs(node.attributes)
-    values, attrs = _values(node), {}
+def _is_column(node: RObject) -> bool:
+    return node.kind in _VECTORS and "dim" not in node.attributes
+
+
+def _array(node: RObject, what: str) -> xr.DataArray:
+    with limits.loading(what):
+        values, attrs = _values(node), {}
     if isinstance(values, pd.Categorical) and values.ordered:
         attrs["levels"] = list(values.categories)
         values = np.where(values.codes < 0, np.nan, values.codes)
-    shape = tuple(attributes["dim"].value) if "dim" in attributes else (len(values),)
+    shape = tuple(node.attributes["dim"].value) if "dim" in node.attributes else (len(values),)
     dims = default_dims(len(shape))
     coords = {}
-    if _kind(dimnames := attributes.get("dimnames")) == "VEC" and dimnames:
+    if (dimnames := node.attributes.get("dimnames")) is not None and dimnames.kind == "list":
         for axis, name in enumerate(_strings(dimnames, "names")):
             if name:
                 dims[axis] = f"{name}_{axis}" if name in dims else name
         for dim, labels in zip(dims, dimnames.value, strict=True):
-            if _kind(labels) == "STR":
-                texts = ["NA" if (text := _text(each)) is None else text for each in labels.value]
-                # R keeps years, too, as text.
-                coords[dim] = np.array(texts) if (years := whole_numbers(texts)) is None else years
+            if labels.kind == "character":
+                texts = ["NA" if text is None else text for text in labels.value]
+                years = whole_numbers(texts)  # R keeps years, too, as text
+                coords[dim] = text_labels(texts, f"{dim!r} of {what}") if years is None else years
     return xr.DataArray(np.asarray(values).reshape(shape, order="F"), coords, dims, attrs=attrs)

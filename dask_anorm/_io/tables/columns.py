@@ -3,41 +3,39 @@
 import datetime
 import re
 import unicodedata
-import warnings
-from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing
+from dask_anorm._io.tables import limits
 
-HEADER_ROWS = 200
+UNCALCULATED = "a formula that was never calculated"
 _UNSEEN = str.maketrans("\u00a0\u202f\u2009", "   ", "\0\ufeff\u200b\u200e\u200f")
-
-# A row's number in its file, and its cells.
-Row = tuple[int, Sequence[Any]]
 
 
 @dataclass(frozen=True)
 class Request:
     """What the user asked of a file; see `open_array`."""
 
-    variables: Sequence[str] | None
-    dims: Sequence[str] | None
-    levels: Sequence[Any] | None
-    missing: Sequence[Any]
-    text_dims: Sequence[str]
-    encoding: str | None
-    delimiter: str | None
-    decimal: str | None
-    date_format: str | None
-    sheet: str | int | None
-    max_cells: float
+    variables: Sequence[str] | None = None
+    dims: Sequence[str] | None = None
+    levels: Sequence[Any] | None = None
+    missing: Sequence[Any] = ()
+    text_dims: Sequence[str] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | int | None = None
+    max_cells: float = limits.CELLS
+    any_dims: bool = False  # whether the table may lack some of `dims`, as a known mean does
 
 
 @dataclass(frozen=True)
@@ -51,10 +49,12 @@ class Column:
     delimiter: str | None = None
     categorical: bool = False
     ordered: bool = False
+    disorder: str | None = None  # why ordered categories have no one order
 
     def where(self, cell: int) -> str:
         """The first place that holds `cells[cell]`, for a message."""
-        return f"{self.place(int(np.argmax(self.codes == cell)))}, column {self.name!r}"
+        place = self.place(int(np.argmax(self.codes == cell)))
+        return f"{place}, column {self.name!r}" if self.name else place
 
 
 @dataclass(frozen=True)
@@ -88,28 +88,22 @@ def is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not tidy(cell))
 
 
-def _key(name: Any) -> str:
+def name_key(name: Any) -> str:
+    """A name without its letter case, spaces and punctuation."""
     return "" if name is None else re.sub(r"[\s_.\-#]+", "", tidy(str(name))).casefold()
 
 
-def _matches(header: Sequence[Any], name: str) -> list[int]:
+def matches(header: Sequence[Any], name: str) -> list[int]:
+    """The positions of the columns with this name, or else with nearly this name."""
+    key = name_key(name)
     exact = [i for i, cell in enumerate(header) if cell is not None and tidy(str(cell)) == name]
-    return exact or [i for i, cell in enumerate(header) if _key(cell) == _key(name) != ""]
+    return exact or [i for i, cell in enumerate(header) if name_key(cell) == key != ""]
 
 
-def find_header(rows: Sequence[Row], request: Request) -> int | None:
-    """The first row that names the dims and more; failing that, None."""
-    for position, (_, cells) in enumerate(rows):
-        if request.dims and len(cells) > 1 and all(_matches(cells, d) for d in request.dims):
-            return position
-    return None
-
-
-def likely_header(rows: Sequence[Row]) -> Sequence[Any]:
-    """The first of the fullest rows, to list in a message."""
-    filled = [[cell for cell in cells if not is_blank(cell)] for _, cells in rows]
-    most = max(map(len, filled), default=0)
-    return next((cells for cells in filled if len(cells) >= max(most - 1, min(most, 2))), [])
+def narrowed(header: Sequence[Any], request: Request) -> Request:
+    """The request with only those dims that the header names, if it asks for any of them."""
+    found = [dim for dim in request.dims or () if request.any_dims and matches(header, dim)]
+    return replace(request, dims=found, any_dims=False) if found else request
 
 
 def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str, int]]:
@@ -125,7 +119,7 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
         )
     chosen = []
     for name in [*request.dims, *(request.variables or ())]:
-        found = _matches(header, name)
+        found = matches(header, name)
         if len(found) != 1:
             cause = "more than one column" if found else "no column"
             raise InputError(f"{what} has {cause} {name!r}. Its columns are {columns}.")
@@ -147,124 +141,27 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
     return chosen
 
 
-def _table(columns: list[Column], request: Request) -> Table:
-    count = len(request.dims or ())
-    return Table(columns[:count], columns[count:])
+def check_rows(count: int, request: Request, what: str) -> None:
+    """Refuse a table before it is read on, if its rows alone are too many cells."""
+    if count > request.max_cells:
+        raise InputError(
+            f"{what} has {count:,} rows or more, and so more cells than "
+            f"max_cells={request.max_cells:,.0f}. Raise max_cells if they fit in memory."
+        )
 
 
-def _is_note(cells: Sequence[Any]) -> bool:
-    """Whether a row has nothing but a remark in its first cell, such as the source."""
-    remark = isinstance(cells[0], str) and re.search(r"^#|\S[ :]", tidy(cells[0]))
-    return bool(remark) and all(map(is_blank, cells[1:]))
-
-
-def from_rows(
-    rows: Iterator[Row], request: Request, what: str, delimiter: str | None = None
-) -> Table:
-    """The table among the rows of a text file or a sheet, with titles and notes left out."""
-    head = list(islice(rows, HEADER_ROWS))
-    start = find_header(head, request)
-    header = list(likely_header(head) if start is None else head[start][1])
-    body = head[(start or 0) + 1 :]
-    if delimiter not in (None, ",") and _has_row_names(body, len(header)):
-        header.insert(0, "")
-    chosen = select(header, request, what)
-    while is_blank(header[-1]):
-        header.pop()
-    seen: list[dict[Any, int]] = [{} for _ in chosen]
-    codes = [array("i") for _ in chosen]
-    work = [(at, s, c.append) for (_, at), s, c in zip(chosen, seen, codes, strict=True)]
-    numbers = array("q")
-    unit = "line" if delimiter else "row"
-    lone_label = len(request.dims or ()) == 1 and chosen[0][1] == 0
-    for number, cells in _data_rows(chain(body, rows), header, lone_label, delimiter, what):
-        numbers.append(number)
-        for position, known, append in work:
-            append(known.setdefault(cells[position], len(known)))
-
-    def place(row: int) -> str:
-        return f"{what}, {unit} {numbers[row]}"
-
-    columns = [
-        Column(name, list(known), np.asarray(code), place, delimiter)
-        for (name, _), known, code in zip(chosen, seen, codes, strict=True)
-    ]
-    return _table(columns, request)
-
-
-def _has_row_names(body: Sequence[Row], width: int) -> bool:
-    """R's write.table numbers the rows in a first column that the header leaves out."""
-    return bool(body) and all(
-        len(cells) == width + 1 and cells[0] == str(count) and not is_blank(cells[-1])
-        for count, (_, cells) in enumerate(body, start=1)
+def uncalculated(place: str) -> InputError:
+    """The error for a cell that holds `UNCALCULATED`."""
+    return InputError(
+        f"{place} holds {UNCALCULATED}: the program that wrote the workbook stored no result. "
+        "Open it in a spreadsheet, recalculate every cell and save it, or write plain values."
     )
 
 
-def _data_rows(
-    rows: Iterable[Row], header: list[Any], lone_label: bool, delimiter: str | None, what: str
-) -> Iterator[Row]:
-    """With `lone_label` the first column has all the labels, so that a row whose values are empty
-    looks like a note. It is data if values follow it; if none do, `_without_notes` decides."""
-    width = len(header)
-    undecided: list[Row] = []
-    above: Any = None
-    for number, cells in rows:
-        if len(cells) != width or not cells[-1] or cells[-1] == header[-1]:
-            if all(map(is_blank, cells)):
-                continue
-            if list(map(_key, cells[:width])) == list(map(_key, header)):
-                yield from _without_notes(undecided, above, what)
-                undecided.clear()
-                continue
-            ragged = delimiter is not None and len(cells) != width
-            comment = re.match(r"\s*#(?!\d)" if lone_label else r"\s*#", str(cells[0]))
-            filled = [*cells, *[None] * (width - len(cells))]
-            like_above = lone_label and _form(cells[0]) == _form(above)
-            if (_is_note(cells) and not like_above) or (ragged and comment):
-                if lone_label and not comment and not (ragged and len(cells) < width):
-                    undecided.append((number, filled))
-                continue
-            if delimiter and ragged:
-                _check_width(cells, width, f"{what}, line {number}", delimiter)
-            cells = filled
-        if undecided:
-            yield from undecided
-            undecided.clear()
-        above = cells[0]
-        yield number, cells
-    yield from _without_notes(undecided, above, what)
-
-
-def _form(label: Any) -> str:
-    return re.sub(r"\d+|(?<=\d )[AP]M", "0", spelling(label))
-
-
-def _without_notes(last_rows: list[Row], above: Any, what: str) -> Iterator[Row]:
-    """The rows before the first sure note: words below numbers or dates, or as in "Source: "."""
-    sign = r":(\s|$)" if re.search(r"[^\W\dTZ]", spelling(above)) else r"[^\W\d]{2}"
-    for number, cells in last_rows:
-        if re.search(sign, text := spelling(cells[0])) and not re.search(sign, spelling(above)):
-            return
-        warnings.warn(
-            f"{what}, row {number}: {text!r} has no value, and was read as the label of a missing "
-            "cell. If it is one, write NA as its value; if it is a note, start it with #.",
-            AnormWarning,
-            stacklevel=2,
-        )
-        yield number, cells
-
-
-def _check_width(cells: Sequence[Any], width: int, place: str, delimiter: str) -> None:
-    if len(cells) < width:
-        raise InputError(
-            f"{place} has {len(cells)} fields, but the header has {width}: {listing(cells)}. "
-            "The file may be truncated. Complete the line, or remove it."
-        )
-    if not all(map(is_blank, cells[width:])):
-        raise InputError(
-            f"{place} has {len(cells)} fields, but the header has {width}: {listing(cells)}. "
-            f"Put quotes around a label or a number that contains {delimiter!r}."
-        )
+def as_table(columns: list[Column], request: Request) -> Table:
+    """The columns that `select` chose, parted into labels and values."""
+    count = len(request.dims or ())
+    return Table(columns[:count], columns[count:])
 
 
 def from_frame(frame: pd.DataFrame, request: Request, what: str) -> Table:
@@ -274,8 +171,11 @@ def from_frame(frame: pd.DataFrame, request: Request, what: str) -> Table:
         return f"{what}, row {row + 1}"
 
     columns = []
+    request = narrowed(list(frame.columns), request)
     for name, position in select(list(frame.columns), request, what):
         series = frame.iloc[:, position]
+        if isinstance(series.dtype, pd.IntervalDtype):  # as text, (10, 20] comes before (5, 10]
+            series = series.astype("category")
         if isinstance(series.dtype, pd.CategoricalDtype):
             cells = [*series.cat.categories, None]
             codes = series.cat.codes.to_numpy(np.int64) % len(cells)
@@ -285,14 +185,14 @@ def from_frame(frame: pd.DataFrame, request: Request, what: str) -> Table:
         plain = isinstance(found.dtype, np.dtype) and found.dtype.kind in "biuf"
         typed = found.to_numpy() if plain else [None if pd.isna(c) else c for c in found]
         columns.append(Column(name, typed, codes, place))
-    return _table(columns, request)
+    return as_table(columns, request)
 
 
 def joined(tables: Sequence[Table], what: str) -> Table:
     """The rows of several tables, one after the other."""
     if len(tables) == 1:
         return tables[0]
-    names = {_key(table.values[0].name): table.values[0].name for table in tables}
+    names = {name_key(table.values[0].name): table.values[0].name for table in tables}
     if len(names) > 1:
         raise InputError(
             f"The files {what} have different columns of values: {listing(names.values())}. "
@@ -314,7 +214,44 @@ def _joined(parts: Sequence[Column]) -> Column:
 
     cells = [cell for part in parts for cell in part.cells]
     codes = np.concatenate([p.codes + offset for p, offset in zip(parts, offsets, strict=True)])
-    same = all(part.categorical and part.cells == first.cells for part in parts)
     # The delimiter is evidence of the decimal mark only if the files agree on it.
     delimiter = first.delimiter if len({part.delimiter for part in parts}) == 1 else None
-    return Column(first.name, cells, codes, place, delimiter, same, same and first.ordered)
+    column = Column(first.name, cells, codes, place, delimiter)
+    if not all(part.categorical for part in parts):
+        return column
+    ordered = any(part.ordered for part in parts)
+    return in_common_order(replace(column, ordered=ordered), [part.cells for part in parts])
+
+
+def in_common_order(column: Column, parts: Sequence[Sequence[Any]]) -> Column:
+    """A categorical column of several parts, each with its own categories, in their one order."""
+    orders = list(dict.fromkeys(tuple(c for c in part if c is not None) for part in parts))
+    order = _only_order(orders)
+    if order is None:
+        shown = " and ".join(f"[{listing(each, 8)}]" for each in orders[:3])
+        disorder = (
+            f"The parts of the column {column.name!r} give its categories no one order: {shown}."
+        )
+        return replace(
+            column, categorical=False, ordered=False, disorder=disorder if column.ordered else None
+        )
+    position = {cell: code for code, cell in enumerate([*order, None])}
+    codes = np.array([position[cell] for cell in column.cells])[column.codes]
+    return replace(column, cells=list(position), codes=codes, categorical=True)
+
+
+def _only_order(orders: Sequence[Sequence[Any]]) -> list[Any] | None:
+    graph: TopologicalSorter[Any] = TopologicalSorter(
+        {cell: () for each in orders for cell in each}
+    )
+    for lower, higher in (pair for each in orders for pair in pairwise(each)):
+        graph.add(higher, lower)
+    try:
+        graph.prepare()
+    except CycleError:
+        return None
+    order: list[Any] = []
+    while len(ready := graph.get_ready()) == 1:
+        order += ready
+        graph.done(*ready)
+    return None if ready else order

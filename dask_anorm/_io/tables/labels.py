@@ -4,13 +4,14 @@ import datetime
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._io.tables.columns import Column, Request, spelling
+from dask_anorm._io.tables import limits
+from dask_anorm._io.tables.columns import UNCALCULATED, Column, Request, spelling, uncalculated
 from dask_anorm._io.tables.label_order import MONTHS, alphabetical, in_order
 from dask_anorm._io.tables.numbers import is_number, parse_numbers
 
@@ -44,6 +45,23 @@ def whole_numbers(texts: Sequence[str]) -> np.ndarray | None:
     return None
 
 
+def text_labels(texts: Sequence[str], what: str) -> np.ndarray:
+    """Labels as an array, in which each takes as much room as the longest."""
+    longest = _longest(texts, what)
+    size = 4 * longest * len(texts)
+    limits.TEXT.check(size, sum(map(len, texts)), what, "Shorten its longest label.")
+    limits.check_memory(size, what)
+    return np.array(texts)
+
+
+def _longest(texts: Iterable[str], what: str) -> int:
+    longest = max(map(len, texts), default=0)
+    limits.check_count(
+        longest, limits.LABEL_CHARACTERS, "characters in a label", what, "Use shorter labels."
+    )
+    return longest
+
+
 def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """The labels in their order, and each row's position among them."""
     texts = {int(cell): spelling(column.cells[cell]) for cell in np.unique(column.codes)}
@@ -53,13 +71,17 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
                 f"{column.where(cell)} has no label, so its value belongs to no cell. "
                 "Fill in the label, or remove the row (such as a row of totals)."
             )
+        if text == UNCALCULATED:
+            raise uncalculated(column.where(cell))
+    what = f"The column {column.name!r}"
+    _longest(texts.values(), what)
     typed = None if column.name in request.text_dims else _typed(texts, column, request)
     if typed is not None:
         labels, positions = np.unique(typed, return_inverse=True)
     else:
         distinct = list(dict.fromkeys(texts.values()))
         _warn_of_lookalikes(distinct, column)
-        labels = np.array(_ordered(distinct, column, request))
+        labels = text_labels(_ordered(distinct, column, request), what)
         positions = pd.Index(labels).get_indexer(list(texts.values()))
     lookup = np.zeros(len(column.cells), np.intp)
     lookup[list(texts)] = positions
@@ -67,6 +89,13 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
 
 
 def _ordered(texts: list[str], column: Column, request: Request) -> list[str]:
+    if column.disorder and column.name not in request.text_dims:
+        warnings.warn(
+            f"{column.disorder} They are ordered as plain text is. Give every part the same "
+            f"categories, or accept that with text_dims=[{column.name!r}].",
+            AnormWarning,
+            stacklevel=2,
+        )
     if not column.categorical:
         texts = alphabetical(texts)
     # R and pandas sort the categories where nobody has chosen their order.
@@ -107,19 +136,23 @@ def _parsed(texts: list[str], formats: list[str]) -> np.ndarray:
     return dates
 
 
+def date_readings(texts: list[str], date_format: str | None) -> list[np.ndarray]:
+    """The dates for each order of day, month and year, with NaT where a text does not fit it."""
+    times = _TIMES if any(":" in text for text in texts) else _TIMES[:1]
+    known = _parsed([text if re.match(r"\d{4}-\d", text) else "" for text in texts], ["ISO8601"])
+    if not np.isnat(known).any():
+        return [known]
+    orders = [[date_format]] if date_format else [_PLAIN_DATES + each for each in _ORDERS]
+    forms = [[date + time for time in times for date in order] for order in orders]
+    return [np.where(np.isnat(known), _parsed(texts, each), known) for each in forms]
+
+
 def _dates(texts: dict[int, str], column: Column, date_format: str | None) -> np.ndarray | None:
     cells, spelled = list(texts), list(texts.values())
     like = np.array([bool(_DATE_LIKE.match(text)) for text in spelled])
     if like.mean() <= 0.5 or all(map(_is_season, spelled)):
         return None
-    times = _TIMES if any(":" in text for text in spelled) else _TIMES[:1]
-    iso = [text if re.match(r"\d{4}-\d", text) else "" for text in spelled]
-    known = _parsed(iso, ["ISO8601"])
-    readings = [known]
-    if np.isnat(known).any():
-        orders = [[date_format]] if date_format else [_PLAIN_DATES + each for each in _ORDERS]
-        forms = [[date + time for time in times for date in order] for order in orders]
-        readings = [np.where(np.isnat(known), _parsed(spelled, each), known) for each in forms]
+    readings = date_readings(spelled, date_format)
     way_out = f"or keep the labels as text with text_dims=[{column.name!r}]."
     complete = [dates for dates in readings if not np.isnat(dates).any()]
     if not complete:
@@ -158,7 +191,8 @@ def _is_season(text: str) -> bool:
     return found is not None and (int(found[1]) + 1) % 100 == int(found[2])
 
 
-def _loosely(text: str) -> str:
+def loosely(text: str) -> str:
+    """A label without what a reader would overlook, such as its letter case."""
     plain = unicodedata.normalize("NFKC", text).casefold()
     return " ".join(plain.translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
 
@@ -166,7 +200,7 @@ def _loosely(text: str) -> str:
 def _warn_of_lookalikes(texts: list[str], column: Column) -> None:
     first: dict[str, str] = {}
     for text in texts:
-        if (other := first.setdefault(_loosely(text), text)) != text:
+        if (other := first.setdefault(loosely(text), text)) != text:
             warnings.warn(
                 f"The column {column.name!r} has the labels {other!r} and {text!r}, which are kept "
                 "apart. If they are one, spell them alike.",

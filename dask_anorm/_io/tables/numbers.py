@@ -11,7 +11,14 @@ import pandas as pd
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing, unordered_text
-from dask_anorm._io.tables.columns import Column, Request, spelling, tidy
+from dask_anorm._io.tables.columns import (
+    UNCALCULATED,
+    Column,
+    Request,
+    spelling,
+    tidy,
+    uncalculated,
+)
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "null", "none"}
 _MISSING |= {"missing", "\\n", "-", "--", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "?"}
@@ -32,6 +39,11 @@ _TO_PYTHON = {
     ".": dict.fromkeys(map(ord, "," + _SPACES)),
     ",": dict.fromkeys(map(ord, "." + _SPACES)) | {ord(","): "."},
 }
+
+
+def is_value(text: str) -> bool:
+    """Whether this is a number, or a word that stands for one, such as TRUE."""
+    return is_number(text) or text.casefold() in _WORDS
 
 
 def _plain(text: str) -> str:
@@ -85,6 +97,8 @@ def read_values(column: Column, request: Request) -> tuple[np.ndarray, list[Any]
     """The number in each row, and the levels if the numbers are their codes."""
     missing = _MISSING | {spelling(each).casefold() for each in request.missing}
     levels = request.levels
+    if levels is None and column.disorder:
+        raise InputError(f"{column.disorder} List them from the lowest up, with `levels`.")
     if levels is None and column.ordered:
         levels = list(dict.fromkeys(cell for cell in column.cells if cell is not None))
     if levels is None:
@@ -147,6 +161,8 @@ def _from_cells(column: Column, missing: set[str], decimal: str | None) -> np.nd
             words[cell] = text
     if words:
         cell, text = next(iter(words.items()))
+        if text == UNCALCULATED:
+            raise uncalculated(column.where(cell))
         if not texts and np.isnan(values).all() and not re.search(r"\d", text):
             raise unordered_text(column.where(cell), words.values())
         raise InputError(

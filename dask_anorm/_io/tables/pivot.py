@@ -34,8 +34,8 @@ def table_arrays(table: Table, request: Request, what: str) -> dict[str, xr.Data
         raise InputError(
             f"There are duplicate rows for the cell {cell}: "
             f"{first.place(int(np.argmax(flat == flat[row])))} and {first.place(row)} "
-            f"({again.sum():,} such rows in all). Add the column that tells them apart to `dims`, "
-            "or keep one row for each cell."
+            f"(at least {again.sum():,} such rows). Add the column that tells them apart to "
+            "`dims`, or keep one row for each cell."
         )
     arrays = {}
     for column in table.values:
