@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
@@ -12,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import AnormWarning, InputError
-from dask_anorm._io.arrays.validation import default_dims
+from dask_anorm._io.arrays.validation import default_dims, listing
 from dask_anorm._io.open_array import open_array
 from dask_anorm._io.paths.locations import Location, StorageOptions
 from dask_anorm._io.readers.delimited import text_grid, text_table
@@ -22,7 +23,8 @@ from dask_anorm._io.readers.parquet import parquet_grid, parquet_table
 from dask_anorm._io.readers.rdata import r_grid, r_table
 from dask_anorm._io.tables.columns import Request, joined
 from dask_anorm._io.tables.matching import like
-from dask_anorm._io.tables.matrix import Grid, Layout
+from dask_anorm._io.tables.matrix import Grid
+from dask_anorm._io.tables.matrix_header import Layout
 from dask_anorm._io.tables.pivot import table_arrays
 
 _TABLES = {"text": text_table, "excel": excel_table, "parquet": parquet_table, "r": r_table}
@@ -110,16 +112,25 @@ def _array(
         try:
             return long(kind, files, request)
         except InputError as error:
-            for dim in dims if len(files) == 1 else ():
-                layout = Layout(str(dim), None, indexes.get(dim))
-                with contextlib.suppress(InputError):
-                    return _wide(_GRIDS[kind](files[0], request, layout), dim, dims, indexes)
-            if " has no column " not in str(error):
+            if not re.search(r" has (no column|several columns) ", str(error)) or len(files) > 1:
                 raise
-            raise InputError(
-                f"{error} Give a column to each dim along which it varies, and one to the values; "
-                "or make it a store first, with `dask-anorm convert`."
-            ) from error
+            not_long = error
+        causes = []
+        for dim in dims:
+            try:
+                grid = _GRIDS[kind](files[0], request, Layout(str(dim), None, indexes.get(dim)))
+            except InputError as error:
+                causes.append(str(error))
+            else:
+                if (found := _wide(grid, dim, dims, indexes)) is not None:
+                    return found
+        if " has several columns " in str(not_long):
+            raise not_long
+        raise InputError(
+            f"{causes[0] if len(causes) == len(dims) else not_long} A long table needs a column "
+            f"for some of {listing(dims)}, and one of values. Or make it a store first, with "
+            "`dask-anorm convert`."
+        )
 
     return _read(text, dims, options, read)
 
@@ -133,12 +144,12 @@ def _wide(
 
     def owners(labels: list[str] | None) -> list[Hashable]:
         found = {d: like(labels, indexes[d]) for d in dims if labels and d in indexes}
-        return [d for d, own in found.items() if set(own) == set(indexes[d])]
+        return [d for d, own in found.items() if own.is_unique and set(own) == set(indexes[d])]
 
     down = [dim] if grid.named and dim in owners(grid.rows) else owners(grid.rows)
     across = [each for each in owners(grid.columns) if each != dim]
     if down != [dim] or (len(across) != 1 and grid.values.shape[1] > 1):
-        raise InputError("The labels are not those of one dim on each side.")
+        return None
     rows = like(grid.rows or (), indexes[dim])
     if len(across) != 1:
         return xr.DataArray(grid.values[:, 0], {dim: rows}, [dim])

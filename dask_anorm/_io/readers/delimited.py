@@ -16,7 +16,8 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.readers.detection import FORMATS, File
 from dask_anorm._io.tables import limits
 from dask_anorm._io.tables.columns import Request, Table
-from dask_anorm._io.tables.matrix import Grid, Layout, from_cells, shape_score
+from dask_anorm._io.tables.matrix import Grid, from_cells
+from dask_anorm._io.tables.matrix_header import Layout, shape_score
 from dask_anorm._io.tables.rows import HEADER_ROWS, Row, find_header, from_rows, likely_header
 
 _MARKS = {

@@ -15,7 +15,8 @@ from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.readers.detection import File
 from dask_anorm._io.tables import limits
 from dask_anorm._io.tables.columns import UNCALCULATED, Request, Table, is_blank
-from dask_anorm._io.tables.matrix import Grid, Layout, from_cells
+from dask_anorm._io.tables.matrix import Grid, from_cells
+from dask_anorm._io.tables.matrix_header import Layout, shape_score
 from dask_anorm._io.tables.rows import Row, find_header, first_rows, from_rows
 
 _MERGED = re.compile(rb"mergeCell\s+ref=[\"'](\w+:\w+)")
@@ -41,7 +42,7 @@ def excel_table(file: File, request: Request) -> Table:
 
 
 def excel_grid(file: File, request: Request, layout: Layout) -> Grid:
-    """The matrix on the chosen sheet, or on the only one that is not empty."""
+    """The matrix on the chosen sheet, or on the only one that has rows of numbers."""
     with _sheet_rows(file, request) as (rows, what):
         return from_cells(rows, request, layout, what)
 
@@ -135,12 +136,16 @@ def _sheet(sheets: list[Any], request: Request, file: File) -> Any:
         raise InputError(f"{file} has no sheet {request.sheet!r}. Choose from {listing(titles)}.")
     heads = {sheet: first_rows(_rows(sheet, _Survey(), str(file))) for sheet in sheets}
     fitting = [sheet for sheet, head in heads.items() if find_header(head, request) is not None]
+    if not request.dims:
+        fitting = [sheet for sheet, head in heads.items() if shape_score(head, None)[0] > 1]
     filled = [
         s for s, head in heads.items() if not all(is_blank(c) for _, row in head for c in row)
     ]
     found = fitting or filled or sheets[:1]
     if len(found) > 1:
-        cause = "several sheets with these columns" if fitting else "several sheets"
+        cause = (
+            "several sheets with these columns" if fitting and request.dims else "several sheets"
+        )
         raise InputError(
             f"{file} has {cause}: {listing(sheet.title for sheet in found)}. "
             "Choose one with `sheet`, and name the columns of labels with `dims`."

@@ -7,6 +7,7 @@ process, and it loads a whole struct to name its fields. Here all but numeric ar
 import math
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
@@ -165,8 +166,11 @@ def _walk(element: _Element, path: str | None) -> Iterator[Variable]:
 def _field_names(element: _Element) -> Iterator[str]:
     width = int(element.numbers(1)[0])
     names = element.numbers(limits.LINE_CHARACTERS).tobytes()
+    seen: Counter[str] = Counter()
     for start in range(0, len(names), max(width, 1)):
-        yield names[start : start + width].partition(b"\0")[0].decode("latin1")
+        name = names[start : start + width].partition(b"\0")[0].decode("latin1")
+        yield f"_{seen[name]}_{name}" if seen[name] else name  # as SciPy tells them apart
+        seen[name] += 1
 
 
 def read_numbers(stream: IO[bytes], variable: Variable, what: str) -> np.ndarray:
@@ -174,6 +178,8 @@ def read_numbers(stream: IO[bytes], variable: Variable, what: str) -> np.ndarray
     element = _Element(stream, variable.start)
     dtype, count = np.dtype(_NUMERIC[variable.flags & 0xFF]), math.prod(variable.shape)
     parts = 2 if variable.flags & _COMPLEX else 1
+    if not 0 <= count <= element.size:
+        raise ValueError(f"{variable.path!r} has too few numbers for its shape")
     limits.ARRAYS.check(min(element.size, 8 * count * parts), element.stored, what, _WAY_OUT)
     limits.check_memory(count * dtype.itemsize * parts, what)
     element.skip_to(variable.offset)

@@ -26,7 +26,8 @@ from dask_anorm._io.tables.columns import (
     narrowed,
     select,
 )
-from dask_anorm._io.tables.matrix import Grid, Layout, frame_rows, from_cells
+from dask_anorm._io.tables.matrix import Grid, frame_rows, from_cells
+from dask_anorm._io.tables.matrix_header import Layout
 
 _UNNAMED_INDEX = "__index_level_"
 _TEXT = re.compile("(large_)?(string|binary)")
@@ -49,7 +50,7 @@ def parquet_table(file: File, request: Request) -> Table:
         if name in plain_text:
             return replace(column, categorical=False)
         # Arrow puts the categories that a later part adds at the end.
-        if len(own := parts.get(name, ())) > 1 and not all(map(own[0].equals, own)):
+        if len(own := parts.get(name, [])) > 1 and not all(map(own[0].equals, own)):
             return in_common_order(column, [each.to_pylist() for each in own])
         return column
 

@@ -5,11 +5,12 @@ a thousand objects. Here functions, environments and the like are passed over.
 """
 
 import codecs
+import io
 import struct
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 
@@ -54,6 +55,7 @@ _Step = Generator[Any, Any, Any]
 
 def read_objects(stream: IO[bytes], stored: int, what: object) -> RObject:
     """What a file of `stored` bytes holds: for a workspace, a pairlist of its objects."""
+    stream = io.BufferedReader(cast(io.RawIOBase, stream), 2**16)  # most reads are of four bytes
     if (start := stream.readline(8)).startswith(b"RD"):
         start = stream.readline(8)
     parser = (_AsciiParser if start == b"A\n" else _Parser)(stream, stored, what)
@@ -202,7 +204,8 @@ class _Parser:
                 (tag.content if tag.kind == "symbol" else None, (yield self.item()))
             )
             flags = self.integer()
-        yield self.item(flags)
+        if (last := (yield self.item(flags))) is not _OTHER:
+            found.content.append((None, last))
         return found
 
     def bytecode(self) -> _Step:
@@ -233,7 +236,9 @@ class _Parser:
             kind = "integer" if name == "compact_intseq" else "double"
             return RObject(kind, partial(self.sequence, kind, *state.content))
         if name == "deferred_string":
-            return RObject("character", partial(self.spelled, state.content[0][1]))
+            return RObject(
+                "character", partial(self.spelled, state.content[0][1], state.content[-1][1])
+            )
         if name.startswith("wrap_"):
             first = state.content[0]
             return first[1] if state.kind == "pairlist" else first
@@ -241,12 +246,16 @@ class _Parser:
 
     def sequence(self, kind: str, count: float, start: float, step: float) -> np.ndarray:
         self.reserve(8 * int(count))
-        return np.arange(start, start + count * step, step, "i4" if kind == "integer" else "f8")
+        return np.arange(
+            start, start + count * step, step, dtype=np.int32 if kind == "integer" else float
+        )
 
-    def spelled(self, numbers: RObject) -> list[str | None]:
+    def spelled(self, numbers: RObject, penalty: RObject) -> list[str | None]:
         self.reserve(_STRING_BYTES * len(values := numbers.value))
-        absent = NA_INTEGER if numbers.kind == "integer" else None
-        return [None if x != x or x == absent else f"{x:.15g}" for x in values.tolist()]
+        if numbers.kind == "integer":
+            return [None if x == NA_INTEGER else str(x) for x in values.tolist()]
+        scipen = int(penalty.value[0])
+        return [None if x != x else _as_character(x, scipen) for x in values.tolist()]
 
 
 class _AsciiParser(_Parser):
@@ -279,6 +288,14 @@ class _AsciiParser(_Parser):
             "u1": lambda: int(self.line(), 16),
         }
         return np.fromiter((read[code]() for _ in range(count)), code, count)
+
+
+def _as_character(number: float, scipen: int) -> str:
+    """R writes 15 digits, in the scientific form if that is shorter by more than `scipen`."""
+    rounded = float(f"{number:.15g}")
+    fixed = np.format_float_positional(rounded, trim="-")
+    scientific = np.format_float_scientific(rounded, trim="-")
+    return scientific if len(fixed) - len(scientific) > scipen else fixed
 
 
 def named(pairs: RObject) -> dict[str, RObject]:

@@ -1,6 +1,5 @@
 """The arrays and data frames of .RData and .rds files."""
 
-import io
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,8 @@ from dask_anorm._io.readers.variables import Entry, choose
 from dask_anorm._io.tables import limits
 from dask_anorm._io.tables.columns import Request, Table, from_frame
 from dask_anorm._io.tables.labels import text_labels, whole_numbers
-from dask_anorm._io.tables.matrix import Grid, Layout, frame_rows, from_cells
+from dask_anorm._io.tables.matrix import Grid, frame_rows, from_cells
+from dask_anorm._io.tables.matrix_header import Layout
 
 _VECTORS = ("logical", "integer", "double", "complex", "character")
 
@@ -26,8 +26,7 @@ _VECTORS = ("logical", "integer", "double", "complex", "character")
 def r_entries(file: File) -> dict[str, Entry]:
     """Every array and data frame; an element of a list is `list/element`."""
     with file.unpacked() as stream, limits.loading(file):
-        buffered: Any = io.BufferedReader(stream, 2**16)  # type: ignore[type-var]
-        top = read_objects(buffered, file.size(), file)
+        top = read_objects(stream, file.size(), file)
     entries = dict(_entries(named(top) if top.kind == "pairlist" else {file.stem: top}, file))
     if not entries:
         raise InputError(

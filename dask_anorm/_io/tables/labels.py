@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.tables import limits
 from dask_anorm._io.tables.columns import UNCALCULATED, Column, Request, spelling, uncalculated
 from dask_anorm._io.tables.label_order import MONTHS, alphabetical, in_order
-from dask_anorm._io.tables.numbers import is_number, parse_numbers
+from dask_anorm._io.tables.numbers import is_absent, is_number, parse_numbers
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 # Leading zeros, a plus sign, 12E3 and very many digits are how codes are written.
@@ -81,6 +82,8 @@ def read_labels(column: Column, request: Request) -> tuple[np.ndarray, np.ndarra
     else:
         distinct = list(dict.fromkeys(texts.values()))
         _warn_of_lookalikes(distinct, column)
+        if column.name not in request.text_dims:
+            _warn_of_strays(texts, column)
         labels = text_labels(_ordered(distinct, column, request), what)
         positions = pd.Index(labels).get_indexer(list(texts.values()))
     lookup = np.zeros(len(column.cells), np.intp)
@@ -195,6 +198,20 @@ def loosely(text: str) -> str:
     """A label without what a reader would overlook, such as its letter case."""
     plain = unicodedata.normalize("NFKC", text).casefold()
     return " ".join(plain.translate({0x2019: "'", 0x2013: "-", 0x2014: "-"}).split())
+
+
+def _warn_of_strays(texts: dict[int, str], column: Column) -> None:
+    """One NA turns a column of numbers into text, and so their distances are lost."""
+    strays = list(islice((cell for cell, text in texts.items() if not is_number(text)), 4))
+    numbers = sum(is_number(text) and not _CODE.search(text) for text in islice(texts.values(), 9))
+    if 0 < len(strays) < 4 and numbers > 1 and all(is_absent(texts[cell]) for cell in strays):
+        warnings.warn(
+            f"{column.where(strays[0])}: {texts[strays[0]]!r} stands among labels that are "
+            "numbers, so all are read as text. Fill in the label or remove the row, or accept "
+            f"it with text_dims=[{column.name!r}].",
+            AnormWarning,
+            stacklevel=2,
+        )
 
 
 def _warn_of_lookalikes(texts: list[str], column: Column) -> None:

@@ -39,6 +39,8 @@ def _dates(labels: list[str], index: pd.Index, date_format: str | None) -> pd.In
         return pd.to_datetime(labels, format="ISO8601").astype(index.dtype)
     except (TypeError, ValueError):
         readings = [pd.DatetimeIndex(each) for each in date_readings(labels, date_format)]
+    if all(re.fullmatch(r"\d{5}", label) for label in labels):  # the days of a spreadsheet
+        readings.append(pd.to_datetime(list(map(int, labels)), unit="D", origin="1899-12-30"))
     if (zone := getattr(index, "tz", None)) is not None:
         readings = [each.tz_localize("UTC").tz_convert(zone) for each in readings]
     readings = [each.astype(index.dtype) for each in readings if not each.hasnans]

@@ -41,6 +41,11 @@ _TO_PYTHON = {
 }
 
 
+def is_absent(text: str) -> bool:
+    """Whether this stands for no value, as NA and a spreadsheet's #REF! do."""
+    return text.casefold() in _MISSING or re.fullmatch(r"#[A-Z/0]+[!?]", text) is not None
+
+
 def is_value(text: str) -> bool:
     """Whether this is a number, or a word that stands for one, such as TRUE."""
     return is_number(text) or text.casefold() in _WORDS

@@ -47,13 +47,15 @@ def first_rows(rows: Iterator[Row]) -> list[Row]:
 
 def find_header(rows: Sequence[Row], request: Request) -> int | None:
     """The first row that names the dims (with `any_dims`, most of them) and more; or None."""
-    dims, best, most = request.dims or (), None, 0
+    dims, best, most = request.dims or (), None, (1, -1)
     for position, (_, cells) in enumerate(rows):
         named = sum(bool(matches(cells, dim)) for dim in dims) if len(cells) > 1 else 0
         if named == len(dims) > 0:
             return position
-        if request.any_dims and named > most:
-            best, most = position, named
+        if request.any_dims and named:  # a title may name a dim too, but fits no rows below it
+            fit = sum(len(row) == len(cells) for _, row in rows[position + 1 :])
+            if (named, fit) > most:
+                best, most = position, (named, fit)
     return best
 
 
