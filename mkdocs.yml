@@ -23,6 +23,7 @@ nav:
       - model.md
       - choosing.md
       - reading.md
+      - tables.md
       - missing.md
       - bayes.md
       - trade.md
@@ -36,5 +37,6 @@ nav:
       - api.md
       - errors.md
       - formats.md
+      - limits.md
       - tensr.md
       - architecture.md

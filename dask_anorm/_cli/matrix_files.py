@@ -189,14 +189,12 @@ def _in_style(read: Callable[[dict[str, Any]], Result]) -> Result:
     style = {name: given[name].replace("\\t", "\t") for name in _STYLE if given.get(name)}
     if not style:
         return read({})
-    with contextlib.suppress(InputError, AnormWarning), warnings.catch_warnings():
-        warnings.simplefilter("error", AnormWarning)  # such as of a code page that is guessed
-        return read({})
-    if style.get("delimiter"):
-        with contextlib.suppress(InputError):
-            return read(style)
-    with contextlib.suppress(InputError):
-        return read(style | {"delimiter": None})
+    own_encoding = style | {"encoding": None}
+    attempts = [{}, own_encoding, own_encoding | {"delimiter": None}]
+    for attempt in (*attempts, style, style | {"delimiter": None}):
+        with contextlib.suppress(InputError, AnormWarning), warnings.catch_warnings():
+            warnings.simplefilter("error", AnormWarning)  # such as of a code page that is guessed
+            return read(attempt)
     return read({})
 
 

@@ -17,7 +17,7 @@ from dask_anorm._io.readers.detection import FORMATS, File
 from dask_anorm._io.tables import limits
 from dask_anorm._io.tables.columns import Request, Table
 from dask_anorm._io.tables.matrix import Grid, from_cells
-from dask_anorm._io.tables.matrix_header import Layout, shape_score
+from dask_anorm._io.tables.matrix_header import Layout, shape_score, starts_plainly
 from dask_anorm._io.tables.rows import HEADER_ROWS, Row, find_header, from_rows, likely_header
 
 _MARKS = {
@@ -187,14 +187,19 @@ def _split_by_each(head: list[str]) -> dict[str, list[Row]]:
 
 
 def _matrix_delimiter(head: list[str], square: bool) -> str:
-    """The one that leaves most rows of numbers, and a header that fits them."""
-    first = next((line for line in head if line.strip()), "")
-    split = _split_by_each(head)
-    lone_name = re.fullmatch(r'\s*("[^"]*"|[^\s;,|]+)\s*', first) and not square
+    """That of the first line if the next ones agree, or else the one that leaves most numbers."""
+    lines = [line for line in head if line.strip()]
+    split = _split_by_each(lines)
+    first = next((each for each in _DELIMITERS if lines and each in lines[0]), " ")
+    at = [number for number, line in enumerate(head) if line.strip()]
+    if len(at) > 2 and at[1] - at[0] > at[2] - at[1]:  # a title, which stands apart
+        split = {each: rows[1:] for each, rows in split.items()}
+    elif starts_plainly(split[first], first, square):
+        return first
 
     def score(delimiter: str) -> tuple[Any, ...]:
         rows, header, width = shape_score(split[delimiter], delimiter)
-        return rows, square and width > 1, header, bool(lone_name) and width == 1, width > 1
+        return rows, square and width > 1, header, width > 1
 
     return max(_DELIMITERS, key=score)
 

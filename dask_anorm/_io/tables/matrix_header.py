@@ -50,21 +50,45 @@ def trimmed(cells: Cells) -> list[Any]:
     return found
 
 
+def _splits_well(cells: Cells, delimiter: str | None) -> bool:
+    """Whether these are mostly numbers, with no other delimiter left in them. A few tell enough."""
+    some = trimmed(cells[:20])
+    left = {",": r"[\t;|]|^[-\d.]+ +[-\d.]+( |$)", " ": r"[\t;|]|,$"}.get(delimiter or "")
+    return _mostly_numbers(some) and not (left and any(re.search(left, cell) for cell in some))
+
+
+def starts_plainly(rows: Sequence[Row], delimiter: str, square: bool) -> bool:
+    """Whether numbers follow the first row, in as many columns, or one more for R's labels."""
+    if len(rows) < 2:
+        return bool(rows)
+    top, *below = (trimmed(cells) for _, cells in rows[:6])
+    extra = {len(cells) - len(top) for cells in below}
+    numbers = all(
+        all(map(is_entry, cells[1:20])) and cells and is_entry(cells[-1]) for cells in below
+    )
+    fits = extra in ({0}, {1}) and not (square and len(below[0]) == 1 < len(below))
+    return fits and numbers and not any(str(cells[0]).endswith(",") for cells in below)
+
+
 def shape_score(rows: Sequence[Row], delimiter: str | None) -> tuple[int, bool, int]:
     """How many rows of one width are mostly numbers, whether a header fits, and that width."""
-    widths = {}
-    for position, (_, cells) in enumerate(rows):
-        # A few tell enough. Spaces leave the commas of "1, 2" behind, which are no decimal marks.
-        some = trimmed(cells[:20])
-        if _mostly_numbers(some) and not (
-            delimiter == " " and any(c[-1:] == "," for c in some[:1])
-        ):
-            widths[position] = min(len(cells), 20)
+    widths = {
+        position: min(len(cells), 20)
+        for position, (_, cells) in enumerate(rows)
+        if _splits_well(cells, delimiter)
+    }
     if not widths:
         return 0, False, 0
-    width, count = Counter(widths.values()).most_common(1)[0]
+    width, count = Counter(list(widths.values())[::-1]).most_common(1)[0]
     first = next(position for position, each in widths.items() if each == width)
-    return count, first > 0 and min(len(rows[first - 1][1]), 20) == width, width
+    names = rows[first - 1][1][:20] if first else []
+    if len(names) == 1:  # a sentence is a title; a word may head R's labels and one column
+        return (
+            count,
+            width <= 2 - (delimiter == ",") and not re.search(r"[\s,;|]", str(names[0])),
+            width,
+        )
+    return count, len(names) == width, width
 
 
 def _mostly_numbers(cells: Cells) -> bool:
@@ -86,9 +110,12 @@ def header_and_body(
             return False
         if all(is_entry(cell) or cell == "" for cell in cells):
             return True
-        remark = layout.index is not None and re.search(r"^#(?![\dA-Z]+\b)|:(\s|$)", str(cells[0]))
+        apart = position == 0 or rows[position - 1][0] + 1 < rows[position][0]
+        remark = (
+            layout.index is not None or (apart and len(rows) > (layout.size or 0) + 1)
+        ) and re.search(r"^#(?![\dA-Z]+\b)|:(\s|$)", str(cells[0]))
         fits = len(cells) == width and _mostly_numbers(cells) and not remark
-        return fits or (delimiter != " " and layout.has(cells[:1]))
+        return fits or ((delimiter != " " or len(cells) == width) and layout.has(cells[:1]))
 
     start = next(filter(is_data, range(min(len(rows), HEADER_ROWS))), None)
     if start is None:
@@ -124,13 +151,18 @@ def _take_header(
     above: list[Row], body: list[Row], layout: Layout, delimiter: str | None
 ) -> list[Any] | None:
     """Remove the header from the rows above the numbers, or from the first of those."""
-    number, first = body[0]
+    first = body[0][1]
     margin = min(_margin(cells) for _, cells in body)
     width = max(len(cells) for _, cells in body[-200:])
     corner, spare = first[margin], len(body) != layout.size
     # The names of columns may be numbers, such as years.
     if layout.is_named(corner) or (corner == "" and spare):
         return list(body.pop(0)[1])
+    if layout.size and len(body) - 1 == layout.size:
+        texts = [spelling(cell) for cell in first[margin:]]
+        labels = layout.square and layout.has(texts[-layout.size :]) and len(texts) >= layout.size
+        if labels or (only_count(texts, None) and not above):
+            return _over(body.pop(0)[1], width)
     for position, (_, names) in reversed(list(enumerate(above))):
         if len(names) >= width > 1 and delimiter != " " and any(map(layout.is_named, names)):
             # What stands below it, such as a row of units, is refused as in a long table.
@@ -139,36 +171,55 @@ def _take_header(
             return list(names)
     while len(above) > 1 and len(above[-1][1]) == 1 < width and _is_comment(above[-1][1], width):
         above.pop()
-    if above:
-        names = above[-1][1]
-        names = names[1:] if names[0] == "#" and delimiter == " " else names  # as NumPy writes it
+    if above and (names := _possible_names(above, body, layout, delimiter)):
         if len(names) == width - 1 and not margin and delimiter is not None:
-            if _is_r_header(names, body, layout, delimiter, above[-1][0] + 1 == number):
+            if _is_r_header(_is_near(above[-1], body), names, body, layout, delimiter):
                 return ["", *above.pop()[1][-len(names) :]]
         elif len(names) == width or (len(names) > width > 1 and delimiter not in (" ", ",")):
             above.pop()
             return list(names)
     if all(is_entry(cell) or cell == "" for cell in first):
-        texts = [spelling(cell) for cell in first[margin:]]
-        named = only_count(texts, None) or (layout.square and layout.has(texts))
-        return list(body.pop(0)[1]) if named and len(body) - 1 == layout.size else None
+        return None
     if spare and (layout.size is not None or not layout.has([corner])):
         return _over(body.pop(0)[1], width)
     return None
 
 
-def _is_r_header(names: Cells, body: list[Row], layout: Layout, delimiter: str, near: bool) -> bool:
+def _is_near(row: Row, body: list[Row]) -> bool:
+    """Whether no more empty rows follow this one than follow the first row of numbers."""
+    return body[0][0] - row[0] <= (body[1][0] - body[0][0] if len(body) > 1 else 1)
+
+
+def _possible_names(
+    above: list[Row], body: list[Row], layout: Layout, delimiter: str | None
+) -> Cells:
+    """The last row above the numbers, unless it is plainly a title or a comment."""
+    names = above[-1][1]
+    if names[0] == "#" and delimiter == " ":  # as NumPy writes a header, and any comment
+        return names[1:] if not layout.square or layout.has(names[-1:]) else []
+    apart = len(above) > 1 and not _is_near(above[-1], body)
+    return [] if apart and names[0] != "" and not layout.has(names[-1:]) else names
+
+
+def _is_r_header(near: bool, names: Cells, body: list[Row], layout: Layout, delimiter: str) -> bool:
     """R leaves out the name above the labels. But so few words may also be a title."""
-    if len(names) > 1 and delimiter not in " ,":
+    firsts = [spelling(cells[0]) for _, cells in body]
+    if layout.square and len(body) > len(names):
+        return False
+    if (
+        layout.has(firsts)
+        or not any(map(is_entry, firsts))
+        or (len(names) > 1 and delimiter not in " ,")
+    ):
         return True
-    firsts = [cells[0] for _, cells in body]
-    if layout.has(firsts) or not any(map(is_entry, firsts)):
-        return not (len(names) == 1 and layout.square and not layout.has(names) and len(body) > 1)
-    if only_count(list(map(spelling, firsts)), None):
-        return near
-    # One name right above "1,5" may be that of a column with decimal commas, and is refused later.
-    doubtful = near and len(names) == 1 and delimiter == ","
-    return (doubtful or layout.index is None) and not (layout.square and len(body) > len(names))
+    whole = all(str(cell).lstrip("-").isdigit() for _, cells in body for cell in cells)
+    if len(names) == 1 and delimiter == "," and whole and near and names[0][0] != "#":
+        raise InputError(
+            f"{','.join(body[0][1])!r} below {names[0]!r} may be two numbers, or one with a "
+            "decimal comma. Leave an empty line below a title, or name each column."
+        )
+    distinct = len(set(firsts)) == len(firsts) and not (len(names) == 1 and " " in names[0])
+    return only_count(firsts, None) or (layout.index is None and distinct)
 
 
 def _margin(cells: Cells) -> int:

@@ -30,6 +30,7 @@ from dask_anorm._io.tables.columns import (
 
 HEADER_ROWS = 200
 _CHECKED_ROWS = 2**16
+_CREDIT = re.compile(r"\s*(data )?(source|note)s?:(\s|$)", re.IGNORECASE)
 
 # A row's number in its file, and its cells.
 Row = tuple[int, Sequence[Any]]
@@ -77,7 +78,7 @@ def check_idle(number: int, used: int, what: str) -> None:
     )
 
 
-def is_note(cells: Sequence[Any]) -> bool:
+def _is_note(cells: Sequence[Any]) -> bool:
     """Whether a row has nothing but a remark in its first cell, such as the source."""
     remark = isinstance(cells[0], str) and re.search(r"^#|\S[ :]", tidy(cells[0]))
     return bool(remark) and all(map(is_blank, cells[1:]))
@@ -148,7 +149,7 @@ def _data_rows(
         if len(cells) != width or not cells[-1] or cells[-1] == header[-1]:
             if number > limits.IDLE_ROWS:
                 check_idle(number, used, what)
-            if all(map(is_blank, cells)):
+            if not cells or all(map(is_blank, cells)):
                 continue
             if name_key(cells[0]) == keys[0] and list(map(name_key, cells[:width])) == keys:
                 yield from _without_notes(undecided, above, what)
@@ -158,7 +159,9 @@ def _data_rows(
             comment = re.match(r"\s*#(?!\d)" if lone_label else r"\s*#", str(cells[0]))
             filled = [*cells, *[None] * (width - len(cells))]
             like_above = lone_label and _form(cells[0]) == _form(above)
-            if (is_note(cells) and not like_above) or (ragged and comment):
+            if ragged and _CREDIT.match(cells[0]) and not _CREDIT.match(str(above)):
+                continue  # the delimiter in a sentence has split it
+            if (_is_note(cells) and not like_above) or (ragged and comment):
                 if lone_label and not comment and not (ragged and len(cells) < width):
                     undecided.append((number, filled))
                 continue

@@ -341,3 +341,15 @@ def test_excel(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             open_array(path, "value", dims=DIMS, sheet=choice)
+
+
+@pytest.mark.parametrize("stray", ["NA", "NaN", "#DIV/0!"])
+def test_a_missing_label_among_numbers_gets_a_warning(read, stray):
+    with pytest.warns(AnormWarning, match="line 4, column 'a'.* among labels that are numbers"):
+        assert read(f"a,value\n0.5,1\n2,2\n{stray},3\n", dims=["a"]).size == 3
+
+
+def test_a_long_table_is_read_to_its_end(read):
+    rows = "".join(f"{i // 300},{i % 300},{i % 7}\n" for i in range(2**16 + 164))
+    y = read("a,b,value\n" + rows, dims=["a", "b"])
+    np.testing.assert_array_equal(y.values.ravel(), np.arange(2**16 + 164) % 7)
