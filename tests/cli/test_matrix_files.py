@@ -73,7 +73,7 @@ def test_a_covariance_however_it_is_saved(write, order, corner):
 
 
 @settings(max_examples=60)
-@given(styles(), st.permutations(DAYS), st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y"]))
+@given(styles(), st.permutations(list(DAYS)), st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y"]))
 def test_a_design_however_it_is_saved(write, order, form):
     rows = [["day", *DESIGN], *([day.strftime(form), *DESIGN.loc[day]] for day in order)]
     found = design(write(rows))

@@ -212,7 +212,11 @@ def _delimiter(head: list[str], request: Request) -> str:
         if find_header(rows, request) is not None and delimiter != " ":
             return delimiter
     best = max(_DELIMITERS[:-1], key=lambda each: len(likely_header(split[each])))
-    spaced = find_header(split[" "], request) is not None or len(likely_header(split[best])) < 2
+    at = find_header(split[" "], request)
+    below = split[" "][at : at + 2] if at and best not in head[at] else []
+    if len(below) == 2 and len(below[0][1]) == len(below[1][1]):  # whatever the title holds
+        return " "
+    spaced = at is not None or len(likely_header(split[best])) < 2
     return " " if spaced and not any(best in line for line in head[:1]) else best
 
 

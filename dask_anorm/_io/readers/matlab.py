@@ -65,7 +65,7 @@ def _read_version4(file: File, name: str) -> xr.DataArray:
 
     with file.open() as stream, limits.loading(file):
         values = loadmat(stream, variable_names=[name])[name]
-    return xr.DataArray(values.astype(float) if values.dtype.kind in "iu" else values)
+    return xr.DataArray(values.astype("f8" if values.dtype.kind in "iu" else values.dtype.name))
 
 
 def _version5(file: File) -> _Contents:

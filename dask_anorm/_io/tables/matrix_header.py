@@ -198,7 +198,8 @@ def _possible_names(
     if names[0] == "#" and delimiter == " ":  # as NumPy writes a header, and any comment
         return names[1:] if not layout.square or layout.has(names[-1:]) else []
     apart = len(above) > 1 and not _is_near(above[-1], body)
-    return [] if apart and names[0] != "" and not layout.has(names[-1:]) else names
+    labelled = names[0] == "" or layout.has(names[-1:]) or layout.has([row[0] for _, row in body])
+    return [] if apart and not labelled else names
 
 
 def _is_r_header(near: bool, names: Cells, body: list[Row], layout: Layout, delimiter: str) -> bool:

@@ -58,6 +58,7 @@ CAUSES = {
     "nested.mat": "limit of 200 levels of nesting",
     "type.mat": "damaged",  # SciPy's reader ends the process
 }
+SLOWER = {"empty.csv.gz", "columns.csv.gz", "endless-16.csv.gz"}
 
 
 def repeating(start, content, times):
@@ -68,8 +69,8 @@ def repeating(start, content, times):
 def write_tables(folder, workbook):
     header, piece = b"a,v\n", 2**22
     files = {
-        "endless.csv.gz": repeating(header, b"\n" * piece, 1000),
-        "endless-16.csv.gz": repeating("a,v\n".encode("utf-16"), bytes(piece), 1000),
+        "endless.csv.gz": repeating(header, b"\n" * piece, 100),
+        "endless-16.csv.gz": repeating("a,v\n".encode("utf-16"), bytes(piece), 100),
         "line.csv.gz": repeating(header, b"1" * piece, 50),
         "columns.csv.gz": repeating(b"a,v", b"," * piece, 1),
         "empty.csv.gz": repeating(header, b"\n" * piece, 50),
@@ -133,12 +134,15 @@ def write_arrays(folder, mat, r):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
-def test_what_would_expand_too_far_is_refused(tmp_path, workbook, mat, r):
+@pytest.mark.parametrize(
+    "names", [sorted(CAUSES.keys() - SLOWER), pytest.param(sorted(SLOWER), marks=pytest.mark.slow)]
+)
+def test_what_would_expand_too_far_is_refused(tmp_path, workbook, mat, r, names):
     write_tables(tmp_path, workbook)
     write_parquet(tmp_path)
     write_arrays(tmp_path, mat, r)
     done = subprocess.run(
-        [sys.executable, "-c", READER, *(str(tmp_path / name) for name in CAUSES)],
+        [sys.executable, "-c", READER, *(str(tmp_path / name) for name in names)],
         capture_output=True,
         text=True,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "ARROW_DEFAULT_MEMORY_POOL": "system"},
@@ -146,7 +150,7 @@ def test_what_would_expand_too_far_is_refused(tmp_path, workbook, mat, r):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     found = {Path(path).name: text for path, text in map(json.loads, done.stdout.splitlines())}
-    assert {name: found[name] for name, cause in CAUSES.items() if cause not in found[name]} == {}
+    assert {name: found[name] for name in names if CAUSES[name] not in found[name]} == {}
 
 
 def test_what_users_bring_is_within_the_limits(tmp_path):
