@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import dask_anorm as an
@@ -64,7 +64,6 @@ def styles(draw):
     return write
 
 
-@settings(max_examples=60)
 @given(styles(), st.permutations(SITES), st.sampled_from([None, [], [""], ["site"]]))
 def test_a_covariance_however_it_is_saved(write, order, corner):
     labelled = [[site, *COV.loc[site]] for site in order]
@@ -72,7 +71,6 @@ def test_a_covariance_however_it_is_saved(write, order, corner):
     np.testing.assert_array_equal(covariance(write(rows)), COV)
 
 
-@settings(max_examples=60)
 @given(styles(), st.permutations(list(DAYS)), st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y"]))
 def test_a_design_however_it_is_saved(write, order, form):
     rows = [["day", *DESIGN], *([day.strftime(form), *DESIGN.loc[day]] for day in order)]

@@ -139,6 +139,11 @@ def _parsed(texts: list[str], formats: list[str]) -> np.ndarray:
     return dates
 
 
+def is_date_like(text: str) -> bool:
+    """Whether this starts as a date does."""
+    return _DATE_LIKE.match(text) is not None
+
+
 def date_readings(texts: list[str], date_format: str | None) -> list[np.ndarray]:
     """The dates for each order of day, month and year, with NaT where a text does not fit it."""
     times = _TIMES if any(":" in text for text in texts) else _TIMES[:1]
@@ -152,7 +157,7 @@ def date_readings(texts: list[str], date_format: str | None) -> list[np.ndarray]
 
 def _dates(texts: dict[int, str], column: Column, date_format: str | None) -> np.ndarray | None:
     cells, spelled = list(texts), list(texts.values())
-    like = np.array([bool(_DATE_LIKE.match(text)) for text in spelled])
+    like = np.array([is_date_like(text) for text in spelled])
     if like.mean() <= 0.5 or all(map(_is_season, spelled)):
         return None
     readings = date_readings(spelled, date_format)

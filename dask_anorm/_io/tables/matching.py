@@ -10,7 +10,7 @@ import pandas as pd
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.tables.columns import name_key, spelling
-from dask_anorm._io.tables.labels import date_readings, loosely
+from dask_anorm._io.tables.labels import date_readings, is_date_like, loosely
 
 
 def like(labels: Sequence[str], index: pd.Index | None, date_format: str | None = None) -> pd.Index:
@@ -38,7 +38,9 @@ def _dates(labels: list[str], index: pd.Index, date_format: str | None) -> pd.In
     try:
         return pd.to_datetime(labels, format="ISO8601").astype(index.dtype)
     except (TypeError, ValueError):
-        readings = [pd.DatetimeIndex(each) for each in date_readings(labels, date_format)]
+        possible = date_format or all(map(is_date_like, labels))  # trying each form takes long
+        found = date_readings(labels, date_format) if possible else []
+        readings = [pd.DatetimeIndex(each) for each in found]
     if all(re.fullmatch(r"\d{5}", label) for label in labels):  # the days of a spreadsheet
         readings.append(pd.to_datetime(list(map(int, labels)), unit="D", origin="1899-12-30"))
     if (zone := getattr(index, "tz", None)) is not None:

@@ -72,3 +72,16 @@ def test_a_wrong_byte_anywhere_gives_the_array_or_an_error(tmp_path, mat):
         (tmp_path / "y.mat").write_bytes(mat.HEADER + wrong)
         with contextlib.suppress(InputError):
             np.testing.assert_array_equal(open_array(tmp_path / "y.mat", "y"), Y)
+
+
+def test_version_7_3_names_what_is_no_array(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "y.mat", "w", userblock_size=512) as file:
+        for name, kind in [("s/y", "double"), ("note", "string"), ("#refs#/a", "double")]:
+            file.create_dataset(name, data=Y.T).attrs["MATLAB_class"] = np.bytes_(kind)
+        file["s/again"] = file["s"]
+        file.create_group("/".join(["deep"] * 300))
+    with open(tmp_path / "y.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    np.testing.assert_array_equal(open_array(tmp_path / "y.mat"), Y)
+    with pytest.raises(InputError, match="is a MATLAB string"):
+        open_array(tmp_path / "y.mat", "note")
