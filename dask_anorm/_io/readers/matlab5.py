@@ -160,6 +160,8 @@ def _walk(element: _Element, path: str | None) -> Iterator[Variable]:
             end = element.position + size
             if size:
                 yield from _walk(element, f"{path}/{field}")
+            else:
+                yield Variable(f"{path}/{field}", "empty array")
             element.skip_to(end)
 
 

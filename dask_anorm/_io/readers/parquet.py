@@ -83,6 +83,13 @@ def _true_causes(file: File) -> Iterator[None]:
             f"Arrow cannot make one table of {file}: {error}. Write each column with one plain "
             "type in every file."
         ) from error
+    except OSError as error:
+        if not (found := re.search(r"schema too deeply nested|Exceeded size limit", str(error))):
+            raise
+        raise InputError(
+            f"The list of columns of {file} is past a limit of Arrow's ({found[0]}). "
+            "Save only the plain columns that you need."
+        ) from error
 
 
 def _dataset(file: File) -> tuple[Any, set[str]]:

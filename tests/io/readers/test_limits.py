@@ -46,6 +46,7 @@ CAUSES = {
     "row.xlsx": "limit of 1,000,000 columns",
     "entities.xlsx": "defines entities",
     "rows.parquet": "more cells than max_cells",
+    "nested.parquet": "past a limit of Arrow's",
     "text.parquet": "characters in a label",
     "period.parquet": "2020-01-01",  # a new process knows no type of pandas'
     "zeros.rds": "limit of 1,024 MiB or 1,000 times",
@@ -102,6 +103,11 @@ def write_parquet(folder):
     text = arrow.DictionaryArray.from_arrays(np.zeros(10**5, "i4"), ["x" * 10**5])
     table = arrow.table({"a": text, "v": np.ones(10**5)})
     parquet.write_table(table, folder / "text.parquet", store_schema=False)
+    # Arrow writes no such file. In Thrift's compact form: a root, 9,998 groups, and one column.
+    schema = b"\x48\1s\x15\2\0" + b"\x35\0\x18\1g\x15\2\0" * 9998 + b"\x15\n\x25\0\x18\1v\0"
+    footer = b"\x15\2\x19\xfc\x90\x4e" + schema + b"\x16\0\x19\x0c\0"
+    size = struct.pack("<I", len(footer))
+    (folder / "nested.parquet").write_bytes(b"PAR1" + footer + size + b"PAR1")
     months = pd.period_range("2020-01", periods=2, freq="M")
     pd.DataFrame({"a": months, "v": 1.0}).to_parquet(folder / "period.parquet")
 
