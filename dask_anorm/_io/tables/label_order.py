@@ -76,7 +76,7 @@ def in_order(texts: list[str], dim: Hashable, warn: bool = True) -> list[str]:
     return texts
 
 
-def _params(text: str) -> tuple[dict[int, float], str]:
+def _parts(text: str) -> tuple[dict[int, float], str]:
     """The value of each of `_PARTS` that the label has, and the rest of the label."""
     values, rest = {}, text.casefold().replace("_", " ")
     for unit, (pattern, value) in enumerate(_PARTS):
@@ -87,9 +87,9 @@ def _params(text: str) -> tuple[dict[int, float], str]:
 
 def _by_calendar(texts: list[str]) -> list[str] | None:
     """The order of labels that name the same units of time and nothing else, as Q1 2020 does."""
-    units, keys = _params(texts[0])[0].keys(), {}
+    units, keys = _parts(texts[0])[0].keys(), {}
     for text in texts:
-        values, rest = _params(text)
+        values, rest = _parts(text)
         if values.keys() != units or re.search(r"\w", rest):
             return None
         keys[text] = (*values.values(), text)
