@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 _controller = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_shared: list[tuple[Any, int]] = []  # libraries that we have limited, and what each had before
 
 
 @functools.cache
@@ -24,16 +24,43 @@ def gemm_skips_packing() -> bool:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's: the first to enter sets it, the last to leave lifts it."""
-    global _users, _limit
+    """Keep BLAS to one thread, in whichever threads enter and in whatever order they leave.
+
+    Where the limit is the whole process's, the last to leave lifts it.
+    """
+    global _users
+    own: list[tuple[Any, int]] = []
     with _lock:
-        if _users == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
         _users += 1
+        threaded = [(each, count) for each in _libraries() if (count := each.num_threads or 1) > 1]
+        for library, count in threaded:
+            (own if _limits_each_thread(library) else _shared).append((library, count))
+        _set_threads([(library, 1) for library, _ in threaded])
     try:
         yield
     finally:
         with _lock:
             _users -= 1
+            _set_threads(own)
             if _users == 0:
-                _limit.restore_original_limits()
+                _set_threads(_shared)
+                _shared.clear()
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    return _controller().select(user_api="blas").lib_controllers
+
+
+def _limits_each_thread(library: Any) -> bool:
+    on_openmp = library.internal_api == "openblas" and library.threading_layer == "openmp"
+    return on_openmp or library.internal_api == "mkl"
+
+
+def _set_threads(counts: list[tuple[Any, int]]) -> None:
+    if counts:
+        for library, count in counts:
+            library.set_num_threads(count)
+        # threadpoolctl now ignores every other thread, until a `with` block ends in this one.
+        with _controller().select(user_api=[]).limit():
+            pass

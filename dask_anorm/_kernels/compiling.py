@@ -1,12 +1,19 @@
 """How kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite.binding import add_symbol
+from numba.core.registry import cpu_target
 from numba.extending import get_cython_function_address
+
+
+def processor() -> tuple[str, str, str]:
+    """The system, the processor and the features for which Numba compiles: its cache's key."""
+    return cpu_target.target_context.codegen().magic_tuple()
 
 
 def compiled(*, cache: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -14,6 +21,9 @@ def compiled(*, cache: bool = True, **options: Any) -> Callable[[Callable[..., A
     options |= {"nogil": True, "error_model": "numpy"}
 
     def decorate(function: Callable[..., Any]) -> Any:
+        # Numba names its files after the function, and numbers them without a lock. Nodes that
+        # share a home folder and compile at once would get the code of each other's processors.
+        function.__qualname__ += "_" + hashlib.sha256(repr(processor()).encode()).hexdigest()[:8]
         try:
             return numba.njit(function, cache=cache, **options)
         except RuntimeError:  # as in a read-only container with no home: each process compiles

@@ -38,10 +38,11 @@ def suits(block: np.ndarray, size: int, width: int) -> bool:
 
 @functools.cache
 def register_bytes() -> int:
-    """The size of this processor's vector registers, or 0 if the kernels are not made for it."""
-    from llvmlite.binding import get_host_cpu_features
+    """The size of the vector registers that Numba compiles for; 0 if the kernels need others.
 
-    with contextlib.suppress(RuntimeError):  # LLVM cannot tell on some systems
-        has = get_host_cpu_features().get
-        return 64 if has("avx512f") else 32 if has("avx2") and has("fma") else 0
-    return 0
+    The size is frozen into cached code, so it must follow from the cache's key, not from the host.
+    """
+    from dask_anorm._kernels.compiling import processor
+
+    features = set(processor()[2].split(","))
+    return 64 if "+avx512f" in features else 32 if {"+avx2", "+fma"} <= features else 0
