@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 
+from dask_anorm._engine.cluster import demand, own_worker, seceded
 from dask_anorm._engine.expressions import ArrayExpr, Node, tucker
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.plan import ExecutionPlan, Pass, in_memory, out_of_core
@@ -17,18 +17,16 @@ from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
     RunOptions,
     active_client,
-    check_installed,
     cluster_resources,
     local_resources,
 )
 from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
 from dask_anorm._engine.scheduling import block_limit
 from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
+from dask_anorm._engine.sources import Computed, InMemory, Source
 from dask_anorm._engine.stages import evaluate_whole, in_order
-from dask_anorm._engine.stored import ZarrArray, as_source
+from dask_anorm._engine.stored import as_source, check_sources
 from dask_anorm._engine.working_copy import WorkingCopy
-from dask_anorm._errors import AnormWarning
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense
 
@@ -80,12 +78,14 @@ class Engine:
             self._runner = Runner(self.resources, self.options, self.layout)
             stack.callback(self._runner.close)
             if self.resources.client is not None:
-                check_installed(self.resources.client)
+                stack.enter_context(seceded())
+                stack.callback(demand(self.resources.client).release)  # between passes too
+                self._runner.admit_workers()
             if self.layout.scratch_bytes and self._runner.shares_scratch:
                 self._runner.scratch.require(self.layout.scratch_bytes)
-            _warn_of_absent_chunks(self.data)
+            check_sources(self.data)
             if self.layout.path == "memory":
-                self.data = self.source(self._array, self._order)
+                self.data = self._loaded(self.data, self._array, self._order)
             elif self.layout.staging:
                 self.data = self._runner.run([self.data], "stage-input")[0]
             self._stack = stack.pop_all()
@@ -97,6 +97,10 @@ class Engine:
     def source(self, array: Any, order: Sequence[int] | None = None) -> Source:
         """Another array, with as many axes as the data, ready for use in passes."""
         source = as_source(array, order)
+        check_sources(source)
+        return self._loaded(source, array, order)
+
+    def _loaded(self, source: Source, array: Any, order: Sequence[int] | None) -> Source:
         if isinstance(source, InMemory) or not self._runner.keeps_in_memory(source.nbytes):
             return source
         if self._client is not None:  # it may be that only the workers can reach it
@@ -173,6 +177,10 @@ class Engine:
 
     def export(self, source: Source) -> Any:
         """A source as a NumPy or Dask array that outlives the engine."""
+        if isinstance(source, Computed) and own_worker():
+            # A task's result is pickled where chunks cannot be fetched from the workers.
+            small = source.nbytes <= local_resources(RunOptions()).process_bytes
+            return np.asarray(source.array) if small else source.array
         if isinstance(source, InMemory | Computed):
             return source.array
         if isinstance(source, Tiled):
@@ -184,15 +192,3 @@ def _whole(target: Node, value: Any) -> Any:
     if isinstance(target, Reduction):
         return target.accumulate(None, everything(target.shape), value)
     return InMemory(value)
-
-
-def _warn_of_absent_chunks(data: Source) -> None:
-    stored = data.source if isinstance(data, Transposed) else data
-    if isinstance(stored, ZarrArray) and (absent := stored.absent_chunks()):
-        warnings.warn(
-            f"{absent} of the {stored.array.nchunks} chunks of {stored.name} are not in the store, "
-            f"and read as the fill value {stored.array.fill_value}. Zarr omits chunks that hold "
-            "nothing else; if these held data, they are lost.",
-            AnormWarning,
-            stacklevel=2,
-        )

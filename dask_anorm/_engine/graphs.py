@@ -17,6 +17,7 @@ from dask_anorm._engine.scheduling import WORST_AMPLIFICATION
 from dask_anorm._engine.sources import Computed, Source, Spill
 from dask_anorm._engine.stages import Stage
 from dask_anorm._engine.threads import shares
+from dask_anorm._errors import InputError
 
 _FAN_IN = 4
 # A task takes a run of blocks, so the scheduler's work follows the cluster's size, not the data's.
@@ -27,6 +28,16 @@ _MOST_TASKS_A_SLOT = 32
 # The scheduler handles every slot's tasks in turn, so on a large cluster each must last longer.
 _TASK_CELLS_A_SLOT = 2**21
 _SMALL_CLUSTER = 16  # slots
+
+
+def refuse_query_planning() -> None:
+    """Dask's experimental arrays can be read, but neither be made from a graph nor be stored."""
+    if da.Array is not da.core.Array:
+        raise InputError(
+            "Dask's experimental setting array.query-planning is on, and with it lazy results "
+            "cannot be made or stored. Turn it off before dask.array is imported, as with "
+            "DASK_ARRAY__QUERY_PLANNING=False."
+        )
 
 
 def backing_of(source: Source) -> Source:
@@ -157,6 +168,7 @@ class StageGraph:
 
     def output(self, position: int) -> da.Array:
         """One of the outputs that are not written to scratch, with a chunk for each block."""
+        refuse_query_planning()
         expr = list(self.stage.outputs)[position]
         name = self._name(f"output{position}")
         for index, task in zip(np.ndindex(self.stage.grid), self._tasks, strict=True):

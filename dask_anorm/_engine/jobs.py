@@ -11,12 +11,15 @@ from dataclasses import replace
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-import dask
-
+from dask_anorm._engine.cluster import (
+    check_installed,
+    cluster_errors,
+    seceded,
+    sending_large_graphs,
+)
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import Node
-from dask_anorm._engine.resources import active_client, check_installed
-from dask_anorm._engine.runner import cluster_errors
+from dask_anorm._engine.resources import active_client
 from dask_anorm._engine.scheduling import schedule
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._kernels.blas_library import one_blas_thread
@@ -63,10 +66,9 @@ def run_jobs(engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
 
 
 def _on_workers(client: Any, engine: Engine, jobs: Sequence[Job[Result]]) -> list[Result]:
-    # The graph is large only by the array in it, which does have to be sent.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+    with sending_large_graphs():
         futures = [client.submit(_run_on_worker, job, engine, pure=False) for job in jobs]
-    with cluster_errors():
+    with seceded(), cluster_errors():
         return client.gather(futures)
 
 

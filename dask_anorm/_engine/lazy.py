@@ -7,12 +7,14 @@ import dask.array as da
 import numpy as np
 
 from dask_anorm._engine.expressions import ArrayExpr, Node
-from dask_anorm._engine.graphs import StageGraph
+from dask_anorm._engine.graphs import StageGraph, refuse_query_planning
 from dask_anorm._engine.reductions import ArrayReduction
 from dask_anorm._engine.resources import RunOptions, active_client, available
 from dask_anorm._engine.scheduling import Budget, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed
+from dask_anorm._engine.stages import in_order
+from dask_anorm._engine.stored import check_sources
 
 _LEAST_CHUNKS = 64
 
@@ -31,6 +33,8 @@ def lazy(
     Panels are exchanged among the workers if there is a cluster. Otherwise they go through scratch
     space, which is written on computing and removed once the Dask arrays are gone.
     """
+    refuse_query_planning()
+    check_sources(*in_order(targets))
     options = options or RunOptions()
     client = active_client()
     resources = available(options)

@@ -12,6 +12,7 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from dask_anorm._engine.cluster import own_worker, workers
 from dask_anorm._errors import InputError
 
 # A worker spills at 60% of its memory, and Python with its libraries takes a share of that.
@@ -19,7 +20,6 @@ _WORKER_SHARE = 0.35
 _LARGEST_WORKER_SHARE = 0.55
 _MACHINE_SHARE = 1 / 3
 _LEAST_BYTES_A_THREAD = 2**24
-_WAIT_FOR_WORKERS_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,15 @@ def _machine_bytes() -> int:
 
 
 def local_resources(options: RunOptions) -> Resources:
-    """The threads of this process."""
-    given = options.memory_limit
-    limit = _machine_bytes() if given is None else _parse_limit(given)
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    """The threads of this process; in a task of a cluster, that task's share of its worker."""
+    given, worker = options.memory_limit, own_worker()
+    if given is not None:
+        limit = _parse_limit(given)
+    elif worker and (own := worker.memory_manager.memory_limit):
+        limit = int(own * _WORKER_SHARE / worker.state.nthreads)
+    else:
+        limit = _machine_bytes()
+    threads = dask.config.get("num_workers", None) or (1 if worker else CPU_COUNT)
     if dask.base.get_scheduler() is dask.local.get_sync:
         threads = 1
     slots = max(1, min(threads, limit // _LEAST_BYTES_A_THREAD))
@@ -89,7 +94,7 @@ def cluster_resources(client: Any, options: RunOptions) -> Resources:
     """The workers of a cluster. Any task may run on any of them, so the tightest sizes the plan."""
     given = None if options.memory_limit is None else _parse_limit(options.memory_limit)
     limits, threads = [], []
-    for worker in _workers(client):
+    for worker in workers(client).values():
         own = worker["memory_limit"]
         if given is None:
             limits.append(int(own * _WORKER_SHARE) if own else _machine_bytes())
@@ -100,37 +105,9 @@ def cluster_resources(client: Any, options: RunOptions) -> Resources:
     return Resources(sum(threads), min(limits), task_bytes, client)
 
 
-def _workers(client: Any) -> list[dict[str, Any]]:
-    try:
-        if not client.scheduler_info(n_workers=-1)["workers"]:
-            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS_SECONDS)
-        return list(client.scheduler_info(n_workers=-1)["workers"].values())
-    except OSError as error:
-        raise InputError(
-            f"The Dask cluster has no workers, or does not answer ({error}). Start some and wait "
-            "for them with `client.wait_for_workers`, or close the client to run on threads."
-        ) from error
-
-
-def check_installed(client: Any) -> None:
-    """Refuse a cluster that could not unpickle our tasks."""
-
-    def installed() -> bool:  # local, so that it is pickled by value and runs without the package
-        import importlib.util
-
-        return importlib.util.find_spec("dask_anorm") is not None
-
-    found = client.run(installed, on_error="ignore")
-    found["the scheduler"] = client.run_on_scheduler(installed)
-    if lacking := [name for name, has in found.items() if not has]:
-        raise InputError(
-            f"dask_anorm is not installed on {', '.join(lacking[:5])}. Install the same version "
-            "on the scheduler and on every worker."
-        )
-
-
 def workers_see(client: Any, files: Any, path: str) -> bool:
     """Whether every worker finds a file that this process wrote."""
+    workers(client)  # with none, there would be none that does not
     return all(seen is True for seen in client.run(files.exists, path, on_error="return").values())
 
 

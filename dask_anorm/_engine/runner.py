@@ -1,30 +1,37 @@
 """Running the stages of a pass, and finding a home for what they write."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import dask
 import dask.threaded
 import numpy as np
+from dask.utils import format_bytes
 
+from dask_anorm._engine.cluster import (
+    check_installed,
+    cluster_errors,
+    sending_large_graphs,
+    workers_asked_for,
+)
 from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.graphs import StageGraph, backing_of, combine
 from dask_anorm._engine.plan import ExecutionPlan
 from dask_anorm._engine.regions import Shape
-from dask_anorm._engine.resources import Resources, RunOptions, workers_see
+from dask_anorm._engine.resources import Resources, RunOptions, cluster_resources, workers_see
 from dask_anorm._engine.scheduling import Schedule, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Spill
 from dask_anorm._engine.stages import Stage
 from dask_anorm._engine.threads import shares
-from dask_anorm._errors import AnormError, AnormWarning
+from dask_anorm._errors import AnormWarning
 
 SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
 _RETRIES = 3
+_LEAST_SHARE_OF_PLAN = 2 / 3  # a worker with less memory than this for a task may start to spill
 
 
 class Runner:
@@ -34,6 +41,8 @@ class Runner:
         self.resources = resources
         self.options = options
         self.plan = plan
+        self.slots = resources.slots  # it grows with the cluster
+        self._workers: set[str] = set()
         self.kept_share = 1 / 16  # of the limit, for one result
         self.scratch = Scratch(options.scratch, options.storage_options)
         self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
@@ -60,20 +69,48 @@ class Runner:
             )
         return shared
 
+    def admit_workers(self) -> None:
+        """Check the workers that have arrived, and count on them and on those in a queue."""
+        client = self.resources.client
+        if client is None or not (threads := client.nthreads()):
+            return
+        present = sum(threads.values())
+        self.slots = max(self.slots, present, present * workers_asked_for(client) // len(threads))
+        if threads.keys() <= self._workers:
+            return
+        self._workers |= threads.keys()
+        check_installed(client)
+        room, planned = (
+            each.task_bytes for each in (cluster_resources(client, self.options), self.resources)
+        )
+        if room < _LEAST_SHARE_OF_PLAN * planned:
+            warnings.warn(
+                f"A worker has joined with {format_bytes(room)} for a task, but the work was "
+                f"planned for {format_bytes(planned)}. If it runs out of memory, pass a lower "
+                "memory_limit.",
+                AnormWarning,
+                stacklevel=2,
+            )
+
     def run(self, targets: Sequence[Node], name: str) -> list[Any]:
         """For each target, the reduction's value or the source that holds the array."""
+        self.admit_workers()
+        least_blocks = self.plan.budget.least_blocks * self.slots // self.resources.slots
+        budget = replace(self.plan.budget, least_blocks=least_blocks)
         for _ in range(_RETRIES):
             try:
-                return self._run(schedule(targets, self.plan.budget, name))
+                return self._run(schedule(targets, budget, name))
             except RuntimeError as error:
                 # Dask restarts a peer-to-peer rechunk that loses a worker, but may trip over it.
                 if "P2P" not in repr(error) and "shuffle" not in type(error).__module__:
                     raise
-        return self._run(schedule(targets, self.plan.budget, name))
+        return self._run(schedule(targets, budget, name))
 
     def _run(self, planned: Schedule) -> list[Any]:
         values: dict[Any, Any] = {}
         for stage in planned.stages:
+            if stage is not planned.stages[0]:
+                self.admit_workers()
             for spill in stage.outputs.values():
                 readers = [reader.block for reader in planned.readers(spill)]
                 self._allocate(spill, stage.block, readers, spill in planned.results)
@@ -113,7 +150,7 @@ class Runner:
             runs = shares(stage.n_blocks, self.resources.slots)
             parts = self.pool.map(stage.run, runs) if len(runs) > 1 else map(stage.run, runs)
             return combine(stage, parts)[0]
-        graph = StageGraph(stage, self.resources.slots)
+        graph = StageGraph(stage, self.slots)
         if self.resources.client is not None:
             return self._on_cluster(graph, planned)
         key = graph.reductions().key
@@ -125,8 +162,7 @@ class Runner:
         returned = [i for i, spill in enumerate(spills) if not hasattr(spill, "backing")]
         outputs = [graph.output(position) for position in returned]
         with cluster_errors():
-            # The graph is large only by the matrices in it, which do have to be sent.
-            with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            with sending_large_graphs():
                 sums, *outputs = client.persist(
                     [graph.reductions(), *outputs], optimize_graph=False
                 )
@@ -142,17 +178,3 @@ class Runner:
                 else:
                     spill.backing = Computed(output, shuffle=True)
         return values
-
-
-@contextlib.contextmanager
-def cluster_errors() -> Iterator[None]:
-    """Turn the loss of tasks on a cluster into an error that says what to do."""
-    from distributed import KilledWorker
-
-    try:
-        yield
-    except (KilledWorker, CancelledError) as error:
-        raise AnormError(
-            f"The cluster could not finish a pass: {error} If workers ran out of memory, pass a "
-            "lower memory_limit. With a checkpoint or a store, the same call resumes."
-        ) from error

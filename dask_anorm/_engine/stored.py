@@ -10,6 +10,7 @@ import numcodecs
 import numpy as np
 import zarr
 
+from dask_anorm._engine.expressions import Node
 from dask_anorm._engine.regions import (
     Edges,
     Region,
@@ -21,6 +22,9 @@ from dask_anorm._engine.regions import (
     relative,
 )
 from dask_anorm._engine.sources import Computed, InMemory, Source, Transposed
+from dask_anorm._engine.zarr_chunks.absence import warn_of_absent_chunks
+from dask_anorm._engine.zarr_chunks.grid import chunk_edges
+from dask_anorm._engine.zarr_chunks.selections import GETTERS, PLAIN_WRAPPERS
 from dask_anorm._errors import InputError
 
 _LEAST_READ_BYTES = 2**16
@@ -56,16 +60,10 @@ class ZarrArray(Stored):
     """A Zarr array in any store."""
 
     def __init__(self, array: zarr.Array) -> None:
-        super().__init__(array, regular_edges(array.shape, array.chunks), str(array.store_path))
+        super().__init__(array, chunk_edges(array), str(array.store_path))
         store = array.store
         local = isinstance(store, zarr.storage.LocalStore)
         self.folder = os.path.abspath(store.root / array.path) if local else None  # type: ignore[attr-defined]
-
-    def absent_chunks(self) -> int:
-        """How many chunks are not in the store, and so read as the fill value."""
-        if not self.array.store.supports_listing:
-            return 0
-        return max(self.array.nchunks - self.array.nchunks_initialized, 0)
 
     def read(self, region: Region) -> np.ndarray:
         # Zarr would take every chunk for absent, and answer with the fill value.
@@ -146,6 +144,7 @@ def _zarr_source(array: zarr.Array) -> ZarrArray:
         first, *rest = metadata["codecs"]
         endian = first.get("configuration", {}).get("endian", "little")
         plain = first["name"] == "bytes" and endian == "little" and np.little_endian
+        plain = plain and metadata["chunk_grid"]["name"] == "regular"
         codecs = [codec["name"] for codec in rest]
     else:
         plain = metadata["order"] == "C" and not metadata["filters"]
@@ -169,13 +168,19 @@ def _without_wrappers(array: Any) -> Any:
         if name == "LazilyIndexedArray":
             if any(not isinstance(key, slice) or key != slice(None) for key in array.key.tuple):
                 return None
-        elif name not in (
-            "ImplicitToExplicitIndexingAdapter",
-            "MemoryCachedArray",
-            "CopyOnWriteArray",
-        ):
+        elif name not in PLAIN_WRAPPERS:
             return None
         array = array.array
+
+
+def _only_sliced(array: Any) -> Any:
+    """What `from_array` was given, unless it reads under a lock or by a function of the user's."""
+    layers, key = getattr(array.__dask_graph__(), "layers", {}), f"original-{array.name}"
+    task = getattr(layers.get(array.name), "task", None)
+    if key not in layers or task is None or task.kwargs.get("lock"):
+        return None
+    ours = str(getattr(task.func, "__module__", "")).startswith("dask_anorm.")
+    return layers[key][key] if ours or task.func in GETTERS else None
 
 
 def _unordered_source(array: Any) -> Source:
@@ -184,12 +189,8 @@ def _unordered_source(array: Any) -> Source:
     if not dask.is_dask_collection(array):
         return InMemory(np.asarray(array))
     computed = Computed(array)
-    # A Dask array that only slices a store keeps the store under this key. Reading it ourselves
-    # frees the blocks from its chunks, and fuses the read with the arithmetic.
-    try:
-        original = array.__dask_graph__()[f"original-{array.name}"]
-    except KeyError:
-        return computed
+    # Reading a store ourselves frees the blocks from its chunks, and fuses read and arithmetic.
+    original = _only_sliced(array)
     if isinstance(inner := _without_wrappers(original), zarr.Array):
         original = inner
     if getattr(original, "shape", None) != computed.shape:
@@ -211,3 +212,9 @@ def as_source(array: Any, order: Sequence[int] | None = None) -> Source:
     if isinstance(source, Computed):
         return Computed(source.array.transpose(tuple(order)))
     return Transposed(source, order)
+
+
+def check_sources(*nodes: Node) -> None:
+    """Warn if the sources among `nodes` read chunks that are absent from a Zarr store."""
+    inner = (node.source if isinstance(node, Transposed) else node for node in nodes)
+    warn_of_absent_chunks(*(each.array for each in inner if isinstance(each, Stored | Computed)))

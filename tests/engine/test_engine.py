@@ -15,6 +15,7 @@ from dask_anorm._engine.reductions import Contraction, Summary
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._engine.stored import ZarrArray, as_source
+from dask_anorm._errors import InputError
 from dask_anorm._kernels.operators import Dense, Gram
 
 SHAPE = (6, 21, 18, 20)
@@ -138,3 +139,20 @@ def test_scratch_is_emptied_on_an_interrupt(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         interrupted()
     assert not os.listdir(tmp_path)
+
+
+def test_a_dask_array_is_read_by_its_own_function_and_under_its_lock():
+    y = problem()[0]
+    array = zarr.create_array({}, data=y)
+    tenths = da.from_array(array, 9, getitem=lambda array, key: array[key] / 10)
+    with Engine(tenths, lambda data: [data]) as engine:
+        np.testing.assert_array_equal(engine.export(engine.data), y / 10)
+    assert not isinstance(as_source(da.from_array(array, 9, lock=True)), ZarrArray)
+    assert isinstance(as_source(da.from_array(array, 9, fancy=False)), ZarrArray)
+
+
+def test_lazy_results_name_the_setting_that_forbids_them(monkeypatch):
+    source = InMemory(np.ones((2, 2)))
+    monkeypatch.setattr(da, "Array", type("Array", (), {}))  # as array.query-planning does
+    with pytest.raises(InputError, match="query-planning"):
+        lazy(source)
