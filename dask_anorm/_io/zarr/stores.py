@@ -1,6 +1,8 @@
 """Results and plain data as Zarr stores that plain xarray opens."""
 
+import itertools
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,13 +15,14 @@ import xarray as xr
 import zarr
 from dask.system import CPU_COUNT
 from zarr.codecs import ZstdCodec
+from zarr.core.sync import sync
 
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.paths.atomic_writes import (
     ROOT_METADATA,
     UNFINISHED,
-    check_destination,
+    destination,
     names_in,
     staged,
 )
@@ -117,16 +120,25 @@ def open_tree(
         ) from error
 
 
+def _on_web(url: str) -> bool:
+    """Whether this is on a web server. Most list no folders, whatever Zarr's store says."""
+    return url.startswith(("http://", "https://"))
+
+
 def _check_present(place: Location) -> None:
     with place.reporting("read"):
-        names = names_in(place)
+        if _on_web(place.url):
+            known = (UNFINISHED, ROOT_METADATA, ".zgroup")
+            names = {name for name in known if place.files.isfile(f"{place.path}/{name}")}
+        else:
+            names = names_in(place)
         if UNFINISHED in names:
             note = place.files.cat_file(f"{place.path}/{UNFINISHED}").decode(errors="replace")
             raise InputError(
                 f"The store {place.name} is only partly written. {note} "
                 "Save it again with overwrite=True."
             )
-        if not names and not place.files.exists(place.path):
+        if not names and not (os.path.exists if place.local else place.files.isfile)(place.path):
             raise InputError(f"There is nothing at {place.name}. Check the path.")
     if not names & {ROOT_METADATA, ".zgroup"}:
         raise _foreign(place)
@@ -165,8 +177,15 @@ def _incomplete_arrays(root: zarr.Group) -> list[str]:
     return sorted(
         name
         for name, node in root.members(max_depth=None)
-        if isinstance(node, zarr.Array) and node.size and node.nchunks_initialized < node.nchunks
+        if isinstance(node, zarr.Array) and node.size and _lacks_chunks(node)
     )
+
+
+def _lacks_chunks(array: zarr.Array) -> bool:
+    if not _on_web(str(getattr(array.store, "path", ""))):
+        return array.nchunks_initialized < array.nchunks
+    keys = map(array.metadata.encode_chunk_key, itertools.product(*map(range, array.cdata_shape)))
+    return not all(sync((array.store_path / key).exists()) for key in keys)
 
 
 def _load_small(dataset: xr.Dataset) -> xr.Dataset:
@@ -188,13 +207,16 @@ def _save(
     storage_options: StorageOptions,
 ) -> None:
     groups = {name: encode_dataset(dataset) for name, dataset in groups.items()}
-    for each in (inputs, sources_of(*groups.values())):
-        check_destination(path, overwrite=overwrite, inputs=each, storage_options=storage_options)
-    for dataset in groups.values():
-        for variable in dataset.variables.values():
-            lay_out(variable, compress)
-    with staged(Location(path, storage_options)) as draft:
-        _write(groups, draft)
+    given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    inputs = [*given, *sources_of(*groups.values())]
+    with destination(
+        path, overwrite=overwrite, inputs=inputs, storage_options=storage_options
+    ) as place:
+        for dataset in groups.values():
+            for variable in dataset.variables.values():
+                lay_out(variable, compress)
+        with staged(place) as draft:
+            _write(groups, draft)
 
 
 def lay_out(variable: xr.Variable, compress: bool) -> None:
@@ -228,7 +250,8 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
     with draft.reporting("write to"), warnings.catch_warnings():
         # xarray warns on opening a store without this, and Zarr on writing one with it.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        warnings.filterwarnings("ignore", f"Object at {UNFINISHED} is not recognized")
+        # The marker, or an empty folder that an object store still lists.
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")
         options = draft.options or None
         writes = [
             begin_writing(
