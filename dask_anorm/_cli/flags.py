@@ -221,26 +221,26 @@ prior = pairs_flag(
 )
 
 storage_options = pairs_flag(
-    "RunOptions",
+    "Running",
     "--storage-option storage_options",
     "NAME=VALUE",
     "Passed to fsspec for every URL, such as anon=true. May be repeated.",
     json_or_text,
 )
 memory_limit = functools.partial(
-    flag, "RunOptions", "--memory-limit", "SIZE", "Array memory for each process, such as 2GB."
+    flag, "Running", "--memory-limit", "SIZE", "Array memory for each process, such as 2GB."
 )
 workers = functools.partial(
-    flag, "RunOptions", "--workers", "N", "Start N local worker processes.", type=click.IntRange(1)
+    flag, "Running", "--workers", "N", "Start N local worker processes.", type=click.IntRange(1)
 )
-scratch = flag("RunOptions", "--scratch", "PATH", "A folder or URL for temporary arrays.")
-quiet = flag("RunOptions", "-q --quiet", None, "Show no progress. Warnings are still shown.")
+scratch = flag("Running", "--scratch", "PATH", "A folder or URL for temporary arrays.")
+quiet = flag("Running", "-q --quiet", None, "Show no progress. Warnings are still shown.")
 run = _group(
     "run",
     Run,
     memory_limit(),
     workers(),
-    flag("RunOptions", "--scheduler", "ADDRESS", "Use the Dask cluster at this address."),
+    flag("Running", "--scheduler", "ADDRESS", "Use the Dask cluster at this address."),
     scratch,
     storage_options,
     quiet,
