@@ -123,6 +123,22 @@ def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
     return forms or None
 
 
+def new_labels(
+    at: Mapping[str, str], y: xr.DataArray, data: flags.Data, run: flags.Run
+) -> dict[Hashable, Any]:
+    """`at` of `predict`."""
+    found: dict[Hashable, Any] = {}
+    for dim, text in by_dim(y, at, "--at").items():
+        if matrix_files.is_file(text):
+            found[dim] = matrix_files.places(text, y, dim, run.storage_options)
+        elif re.search(r"\.[A-Za-z]{2,7}$", text):
+            raise InputError(f"There is no file {text!r}, which --at names. Check the path.")
+        else:
+            texts = [each.strip() for each in text.split(",")]
+            found[dim] = matrix_files.new_labels(texts, y.indexes.get(dim), data.date_format)
+    return found
+
+
 def model_paths(model: flags.Model) -> list[str]:
     """The files that `--cov` and `--mean` name."""
     texts = [*model.cov.values(), *model.mean, *(each.partition("=")[2] for each in model.mean)]

@@ -213,6 +213,15 @@ model = _group(
     ),
 )
 
+
+def variant(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The departures from the separable normal model."""
+    noise = flag("Model", "--noise", None, "Add independent noise to each cell.", default=None)
+    patterns = flag("Model", "--patterns", "N", "Add N large-scale patterns.", type=int)
+    family = flag("Model", "--family", "NAME", "normal (the default), or student for heavy tails.")
+    return noise(patterns(family(function)))
+
+
 prior = pairs_flag(
     "Model",
     "--prior",

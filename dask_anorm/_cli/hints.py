@@ -7,6 +7,9 @@ import click
 # What a message may say, and its form on the command line.
 _PHRASES = {
     r"Factor\(rank\)": ("Factor(rank)", "--cov DIM=factor:RANK"),
+    r"\bMatern\(": ("Matern(...)", "--cov DIM=matern[:coords=X+Y][:sphere][:nugget][:variances]"),
+    r"\bAutoregressive\(": ("Autoregressive(order)", "--cov DIM=ar:ORDER"),
+    r"\bcheck\(": ("check", "dask-anorm check"),
     r"\bsample_posterior\b": ("sample_posterior", "dask-anorm sample"),
     r"\bfit_factor\b": ("fit_factor", "dask-anorm fit --rank DIM=RANK"),
     r"\bsplit_time\b": ("split_time", "dask-anorm convert --split"),

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from dask_anorm import __version__
-from dask_anorm._cli import data_commands, model_commands, result_commands
+from dask_anorm._cli import data_commands, fitted_commands, model_commands, result_commands
 from dask_anorm._cli.session import session
 
 
@@ -31,7 +31,9 @@ class _Commands(click.Group):
         model_commands.plan,
         model_commands.fit,
         model_commands.sample,
-        model_commands.impute,
+        fitted_commands.check,
+        fitted_commands.impute,
+        fitted_commands.predict,
         result_commands.show,
         result_commands.compare,
         result_commands.report,

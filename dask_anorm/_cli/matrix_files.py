@@ -90,6 +90,36 @@ def design(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -
     return _read(text, y.dims, options, read)
 
 
+def places(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> xr.Dataset:
+    """New labels of `dim` with their coordinates: a table's columns, or those of an array."""
+    # With no labels of the data to go by, since these are others.
+    layout = Layout(str(dim))
+
+    def read(kind: str, files: list[File], request: Request) -> xr.Dataset:
+        grid = _GRIDS[kind](files[0], request, layout)
+        if grid.columns is None:
+            raise InputError(f"{files[0]} has no header. Name each column after its coordinate.")
+        coords: dict[Hashable, Any] = {
+            name: (dim, x) for name, x in zip(grid.columns, grid.values.T, strict=True)
+        }
+        if grid.rows is not None:
+            coords[dim] = new_labels(grid.rows, y.indexes.get(dim), request.date_format)
+        return xr.Dataset(coords=coords)
+
+    coords = getattr(_read(text, y.dims, options, read), "coords", {})
+    if not (along := {name: x.variable for name, x in coords.items() if x.dims == (dim,)}):
+        raise InputError(f"{text} has no coordinates along {dim!r}. Give a table of them.")
+    return xr.Dataset(coords=along)
+
+
+def new_labels(texts: list[str], index: pd.Index | None, date_format: str | None) -> pd.Index:
+    """Labels of the type of `index`, or positions if there is none."""
+    index = pd.RangeIndex(0) if index is None else index
+    labels = like(texts, index, date_format)
+    whole = index.dtype.kind in "iu" and labels.dtype.kind == "f" and not (labels % 1).any()
+    return labels.astype(int) if whole else labels
+
+
 def _array(
     text: str, dims: tuple[Hashable, ...], indexes: Mapping[Any, pd.Index], options: StorageOptions
 ) -> Any:

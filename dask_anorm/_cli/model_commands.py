@@ -7,12 +7,13 @@ import click
 from dask_anorm._cli import flags, output
 from dask_anorm._errors import ForeignStoreError
 
-_ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior")
+_ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior", "noise", "patterns", "family")
 
 
 @click.command(cls=flags.Command)
 @flags.data
 @flags.model
+@flags.variant
 @flags.flag("Missing cells", "--survey", None, "Read the data, to count them and name the solver.")
 @flags.solver
 @flags.run
@@ -31,6 +32,7 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **
 @click.command(cls=flags.Command)
 @flags.data
 @flags.model
+@flags.variant
 @flags.pairs_flag(
     "Model",
     "--rank",
@@ -145,65 +147,6 @@ def sample(
                 "--store, or remove this one."
             ) from error
         _finish(result, out, overwrite, as_json, run)
-
-
-@click.command(cls=flags.Command)
-@flags.data
-@flags.flag(
-    "Model", "--fit fitted", "RESULT", "A saved fit. Without it, the model is fitted first."
-)
-@flags.model
-@flags.flag("Missing cells", "--draws", "N", "Completed copies of the data to draw.", type=int)
-@flags.solver
-@flags.probes
-@flags.seed("Missing cells")
-@flags.run
-@flags.out("The Zarr store to write.", required=True)
-@flags.as_json
-def impute(
-    data: flags.Data,
-    fitted: str | None,
-    model: flags.Model,
-    run: flags.Run,
-    out: str,
-    overwrite: bool,
-    as_json: bool,
-    **solver_options: Any,
-) -> None:
-    """Fill the missing cells, and say how uncertain each is.
-
-    The store has the variables mean and std, and draws if they are asked for.
-
-    \b
-    Example:
-      dask-anorm impute gappy.nc --fit fit.zarr --out filled.zarr
-    """
-    if fitted is not None and (model.replicates or model.cov or model.mean):
-        raise click.UsageError("--fit has a model already. Drop --replicates, --cov and --mean.")
-    import dask_anorm as an
-    from dask_anorm._cli import arguments, cluster, printing
-    from dask_anorm._io.zarr.stores import save_array
-
-    inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
-    arguments.claim_outputs(out, overwrite, inputs, run)
-    result = None if fitted is None else an.load(fitted, storage_options=run.storage_options)
-    if result is not None and not hasattr(result, "impute"):
-        raise an.InputError(
-            f"{fitted} holds a {type(result).__name__}, which does not impute. Give the result of "
-            "a fit without --rank, or sample with --keep imputed."
-        )
-    y, options = arguments.open_data(data, run), flags.chosen(solver_options)
-    given = arguments.model_arguments(model, y, run) | run.arguments
-    given |= {name: value for name, value in options.items() if name != "draws"}
-    with cluster.running_on(run):
-        if result is None:
-            result = an.fit(y, progress=not run.quiet, **given)
-        output.note("Imputing.", run.quiet)
-        filled = result.impute(y, memory_limit=run.memory_limit, scratch=run.scratch, **options)
-        save_array(
-            filled, out, overwrite=overwrite, inputs=inputs, storage_options=run.storage_options
-        )
-    printing.print_array(filled["mean"], out, as_json, **filled.attrs)
 
 
 def _is_unfinished(store: str | None, run: flags.Run) -> bool:
