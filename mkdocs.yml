@@ -22,6 +22,8 @@ nav:
   - Guide:
       - model.md
       - choosing.md
+      - structures.md
+      - comparing.md
       - reading.md
       - tables.md
       - missing.md

@@ -11,6 +11,7 @@ from dask_anorm._api.fitting.student import StudentFit
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.results.base import Result
+from dask_anorm._api.results.stored_model import NEWEST_VERSION
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.zarr.stores import open_tree
 
@@ -47,7 +48,7 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     ...     an.load(f"{folder}/fit.zarr").replicates
     ('dim_0',)
     """
-    versions = {kind: each._VERSION for kind, each in _KINDS.items()}
+    versions = dict.fromkeys(_KINDS, NEWEST_VERSION)
     kind, _, tree = open_tree(path, versions=versions, storage_options=storage_options)
     try:
         return _KINDS[kind]._from_tree(tree)

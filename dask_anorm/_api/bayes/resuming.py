@@ -39,7 +39,7 @@ def _content(place: Location) -> xr.DataTree | None:
         if not names_in(place):
             return None
     try:
-        versions = {Posterior._KIND: Posterior._VERSION}
+        versions = {Posterior._KIND: stored_model.NEWEST_VERSION}
         return open_tree(place.name, versions=versions, storage_options=place.options)[2]
     except InputError as error:
         raise ForeignStoreError(f"No run can resume from this store. {error}") from error

@@ -18,6 +18,7 @@ from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.specification import Specification
+from dask_anorm._api.results import stored_model
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.resources import RunOptions, local_resources
@@ -153,7 +154,7 @@ class StoreSink:
             posterior_store.as_tree(run.metadata, run.modes, run.spec.mean, groups),
             self._path,
             kind=Posterior._KIND,
-            version=Posterior._VERSION,
+            version=stored_model.version_for(run.modes),
             overwrite=True,
             inputs=inputs,
             storage_options=self._options,
@@ -203,7 +204,7 @@ class StoreSink:
 
     def finish(self, chains: Sequence[Chain]) -> Posterior:
         """The result, which reads large arrays from the store."""
-        versions = {Posterior._KIND: Posterior._VERSION}
+        versions = {Posterior._KIND: stored_model.NEWEST_VERSION}
         tree = open_tree(self._path, versions=versions, storage_options=self._options)[2]
         return Posterior._from_tree(tree)
 

@@ -12,6 +12,7 @@ import xarray as xr
 from dask_anorm._api.common.display import table
 from dask_anorm._api.model.covariances import HasModes, Mode
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.results.stored_model import version_for
 from dask_anorm._io.zarr.stores import save_tree
 from dask_anorm._model.structures import registry
 
@@ -36,7 +37,7 @@ class Result(HasModes):
     """A model of some data. Its `metadata` are the plain values that a store holds by name."""
 
     _KIND: ClassVar[str]  # in stores and in JSON
-    _VERSION: ClassVar[int] = 1  # the newest of its format
+    _VERSION: ClassVar[int] = 1  # the first that had its kind
     _FIGURES: ClassVar[tuple[str, ...]]  # the attributes that its JSON has
 
     def __init__(self, metadata: Any, modes: Mapping[Hashable, Mode], form: MeanForm) -> None:
@@ -87,7 +88,7 @@ class Result(HasModes):
             self._to_tree(),
             path,
             kind=self._KIND,
-            version=self._VERSION,
+            version=version_for(self._modes, self._VERSION),
             overwrite=overwrite,
             inputs=self._inputs,
             storage_options=storage_options,
@@ -95,7 +96,7 @@ class Result(HasModes):
 
     @abstractmethod
     def _to_tree(self) -> xr.DataTree:
-        """The content of its store, in the newest version of its format."""
+        """The content of its store, in its format."""
 
     @classmethod
     @abstractmethod

@@ -14,6 +14,12 @@ from dask_anorm._io.zarr.dataset_codec import for_tree, from_tree
 from dask_anorm._model.structures.registry import structures
 
 Fields = TypeVar("Fields")
+NEWEST_VERSION = 2
+
+
+def version_for(modes: Mapping[Hashable, Mode], least: int = 1) -> int:
+    """The earliest format that can hold these, so that earlier releases open what they can."""
+    return max([least, *(mode.covariance.format_version for mode in modes.values())])
 
 
 def read_fields(kind: type[Fields], attrs: Mapping[Any, Any]) -> Fields:

@@ -44,6 +44,7 @@ class Autoregressive(BandScatter, Parametric):
     """
 
     name = "ar"
+    format_version = 2
     description = "Each entry is a sum of those before it, weighted by phi, and of something new."
     is_word = holds_matrix = False
     needs_every_label = True

@@ -53,6 +53,7 @@ class Covariance(ABC):
     is_identity: ClassVar[bool] = False
     is_diagonal: ClassVar[bool] = False
     is_dense: ClassVar[bool] = False  # any positive definite matrix
+    format_version: ClassVar[int] = 1  # of the first stores that could hold it
     is_linear: ClassVar[bool] = False  # in its `parameters`
     is_penalised: ClassVar[bool] = False  # so its estimate is no maximum of the likelihood
     holds_matrix: bool = False  # so its dim must be short

@@ -26,6 +26,7 @@ class Heteroscedastic(BandScatter):
     """Sigma = D R D for the `inner` correlation R. The coordinates are R's, then log diag(D^2)."""
 
     name = "heteroscedastic"
+    format_version = 2
     is_word = False
     has_own_variances = follows_labels = True
 

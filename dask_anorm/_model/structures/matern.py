@@ -88,6 +88,7 @@ class Matern(Parametric):
     """Two different labels have the correlation (1 - nugget) f(distance / range)."""
 
     name = "matern"
+    format_version = 2
     description = (
         "The correlation falls with the distance between two labels, over about one range. A "
         "nugget is the share of the variance that even the nearest neighbours do not share."

@@ -15,6 +15,7 @@ class Shrunk(Unstructured):
     """Its estimate is (1 - `weight`) S + `weight` diag(S), for the scatter S."""
 
     name = "shrunk"
+    format_version = 2
     description = (
         "Every correlation is estimated, and then drawn towards 0 by the weight that best predicts "
         "held-out replicates."
