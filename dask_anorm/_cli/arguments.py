@@ -103,7 +103,7 @@ def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
         and matrix_files.is_file(given[0])
         and given[0].partition("=")[0] not in y.dims
     ):
-        return matrix_files.array(given[0], y.dims, run.storage_options)
+        return matrix_files.mean(given[0], y, run.storage_options)
     forms: dict[Hashable, Any] = {}
     for text in given:
         name, _, form = text.partition("=")

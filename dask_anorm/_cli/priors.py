@@ -27,7 +27,7 @@ def prior(pairs: Mapping[str, str], y: xr.DataArray, run: flags.Run) -> Prior:
         elif key == "gamma" and len(numbers) == 2:
             given[key] = numbers
         elif key == "mean" and matrix_files.is_file(text):
-            given[key] = matrix_files.array(text, y.dims, run.storage_options)
+            given[key] = matrix_files.mean(text, y, run.storage_options)
         elif name == "df" and dim_name and len(numbers) == 1:
             given.setdefault(name, {})[arguments.dim_of(y.dims, dim_name, "--prior")] = numbers[0]
         elif (key, text) == ("centre", "data") and sum(k.startswith(key) for k in pairs) == 1:
