@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
+from zarr.codecs import ShardingCodec
 from zarr.core.sync import sync
 
 _KEYS_A_REQUEST = 32  # listing so many keys takes about as long as asking for one
@@ -40,7 +41,7 @@ def absent_chunks(array: zarr.Array, among: np.ndarray | None = None) -> np.ndar
 
 def _sharding(array: zarr.Array) -> dict[str, Any] | None:
     first, *rest = getattr(array.metadata, "codecs", [None])
-    if rest or not isinstance(first, zarr.codecs.ShardingCodec):
+    if rest or not array.ndim or not isinstance(first, ShardingCodec):
         return None
     return first.to_dict()["configuration"]  # type: ignore[return-value]
 
@@ -115,7 +116,7 @@ async def _clear_sharded(array: zarr.Array, sharding: dict[str, Any], absent: np
 
     async def ask(shard: tuple[int, ...]) -> None:
         box = [slice(cuts[at], cuts[at + 1]) for cuts, at in zip(grid, shard, strict=True)]
-        part, shape = absent[(*box, ...)], [span.stop - span.start for span in box]
+        part, shape = absent[tuple(box)], [span.stop - span.start for span in box]
         if not part.any():
             return
         length = 16 * math.prod(shape) + checksums
