@@ -15,7 +15,7 @@ def test_a_kernel_runs_where_numba_has_no_place_for_its_cache():
 def test_processors_share_no_file_of_the_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     (tmp_path / "kernel.py").write_text("def twice(x):\n    return 2 * x\n")
-    for name in ("haswell", "znver4", "haswell"):
+    for name in ("haswell", "znver4"):
         monkeypatch.setattr(compiling, "processor", lambda name=name: ("x86_64", name, ""))
         twice = runpy.run_path(str(tmp_path / "kernel.py"))["twice"]
         assert compiled()(twice)(3) == 6

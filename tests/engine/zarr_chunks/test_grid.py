@@ -113,8 +113,8 @@ def test_chunks_behind_a_link_are_there(tmp_path):
 @pytest.mark.parametrize(
     ("layout", "cuts"),
     [
-        ({"chunks": [[10, 20, 15], [5]]}, [0, 10, 30, 40]),
-        ({"chunks": (10, 5), "shards": [[10, 40], [5]]}, [0, 10, 20, 30, 40]),
+        ({"chunks": [[10, 20, 10], [5]]}, [0, 10, 30, 40]),
+        ({"chunks": (10, 5), "shards": [[10, 30], [5]]}, [0, 10, 20, 30, 40]),
     ],
 )
 def test_a_rectilinear_grid(layout, cuts, tmp_path):
