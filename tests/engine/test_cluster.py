@@ -97,7 +97,7 @@ def test_more_fits_as_tasks_than_threads(store, client):
         assert future.result(timeout=300).loglik == pytest.approx(expected.loglik, rel=1e-12)
 
 
-@pytest.mark.parametrize("shared", [False])
+@pytest.mark.parametrize("shared", [True, False])
 def test_a_result_with_a_lazy_mean_comes_back_from_a_task(shared, client, tmp_path):
     def fit(path):
         with mock.patch("dask_anorm._engine.runner.workers_see", return_value=shared):

@@ -13,6 +13,7 @@ from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.prior import warn_of_prior_share
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._api.results.base import Result
+from dask_anorm._engine.cluster import computed_for_pickling
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._model.priors.joint import JointPrior
@@ -143,7 +144,7 @@ class PosteriorDraws(Result):
 
     def __getstate__(self) -> dict[str, Any]:
         """Lazy means are computed: their scratch files last only as long as this posterior."""
-        return vars(self) | {"_means": self._means.compute()}
+        return vars(self) | {"_means": computed_for_pickling(self._means)}
 
 
 def warn_of_prior(post: PosteriorDraws, spec: Specification, prior: JointPrior) -> None:

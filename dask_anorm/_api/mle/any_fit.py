@@ -18,6 +18,7 @@ from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm, term_name
 from dask_anorm._api.results.base import SEPARABLE, Diagnostics, Result
+from dask_anorm._engine.cluster import computed_for_pickling
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.sources import Noise
 from dask_anorm._errors import AnormWarning, InputError
@@ -235,7 +236,7 @@ class AnyFit(Result):
         """Lazy coefficients are computed: their scratch files last only as long as this fit."""
         state = {k: v for k, v in vars(self).items() if k not in ("_mean", "_separable")}
         if self._coefficients is not None:
-            state["_coefficients"] = self._coefficients.compute()
+            state["_coefficients"] = computed_for_pickling(self._coefficients)
         return state
 
     @cached_property

@@ -16,11 +16,12 @@ from dask_anorm._api.common.progress import task_bars
 from dask_anorm._api.prepare.rechunk import is_regular, reblocked, spilled
 from dask_anorm._api.prepare.region_reads import from_source
 from dask_anorm._api.prepare.split_time import split_time
+from dask_anorm._engine.graphs import refuse_query_planning
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import RunOptions, active_client, available
 from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed
-from dask_anorm._engine.stored import as_source
+from dask_anorm._engine.stored import as_source, check_sources
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.open_array import open_array
@@ -90,6 +91,7 @@ def convert(
     ...     convert(np.ones((50, 3, 4)), f"{folder}/y.zarr", replicates=0).shape
     (50, 3, 4)
     """
+    refuse_query_planning()
     y = as_data_array(y, storage_options=storage_options)
     inputs = [*sources_of(y), *y.encoding.get("sources", ())]
     check_destination(out, overwrite=overwrite, inputs=inputs, storage_options=storage_options)
@@ -112,6 +114,7 @@ def convert(
     cells = max(min(resources.task_bytes // _COPIES, _LARGEST_BLOCK_BYTES) // itemsize, 1)
     chunk = chunk_shape(planned.shape, cut, itemsize, cells)
     source = as_source(y.data)
+    check_sources(source)
     grain_bytes = math.prod(source.grain or ()) * y.dtype.itemsize
     if 2 * grain_bytes > resources.process_bytes:
         raise MemoryLimitError(

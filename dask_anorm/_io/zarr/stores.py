@@ -1,6 +1,5 @@
 """Results and plain data as Zarr stores that plain xarray opens."""
 
-import itertools
 import math
 import os
 import warnings
@@ -15,8 +14,9 @@ import xarray as xr
 import zarr
 from dask.system import CPU_COUNT
 from zarr.codecs import ZstdCodec
-from zarr.core.sync import sync
 
+from dask_anorm._engine.graphs import refuse_query_planning
+from dask_anorm._engine.zarr_chunks.grid import absent_chunks
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.arrays.on_disk import grown
 from dask_anorm._io.paths.atomic_writes import (
@@ -177,15 +177,8 @@ def _incomplete_arrays(root: zarr.Group) -> list[str]:
     return sorted(
         name
         for name, node in root.members(max_depth=None)
-        if isinstance(node, zarr.Array) and node.size and _lacks_chunks(node)
+        if isinstance(node, zarr.Array) and absent_chunks(node).any()
     )
-
-
-def _lacks_chunks(array: zarr.Array) -> bool:
-    if not _on_web(str(getattr(array.store, "path", ""))):
-        return array.nchunks_initialized < array.nchunks
-    keys = map(array.metadata.encode_chunk_key, itertools.product(*map(range, array.cdata_shape)))
-    return not all(sync((array.store_path / key).exists()) for key in keys)
 
 
 def _load_small(dataset: xr.Dataset) -> xr.Dataset:
@@ -206,6 +199,8 @@ def _save(
     compress: bool,
     storage_options: StorageOptions,
 ) -> None:
+    if any(map(dask.is_dask_collection, groups.values())):
+        refuse_query_planning()
     groups = {name: encode_dataset(dataset) for name, dataset in groups.items()}
     given = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
     inputs = [*given, *sources_of(*groups.values())]
