@@ -19,7 +19,7 @@ import pytest
 import xarray as xr
 import zarr
 
-from dask_anorm import fit
+from dask_anorm import fit, load
 from dask_anorm._errors import InputError
 from dask_anorm._io.open_array import open_array
 from dask_anorm._io.readers import detection
@@ -173,6 +173,14 @@ def test_a_server_that_lists_no_folders(tmp_path, url, version):
     xr.testing.assert_equal(open_array(f"{url}/loose/y"), Y)
     with pytest.raises(InputError, match=r"lists no folders.*Name one"):
         open_array(f"{url}/loose")
+
+
+def test_a_result_loads_from_such_a_server_only_if_it_is_whole(tmp_path, url):
+    (result := fit(Y, replicates="time")).save(tmp_path / "fit")
+    assert load(f"{url}/fit").summary() == result.summary()
+    next(path for path in (tmp_path / "fit/mean/c").rglob("*") if path.is_file()).unlink()
+    with pytest.raises(InputError, match="mean"):
+        load(f"{url}/fit")
 
 
 CAPPED = """
