@@ -10,6 +10,7 @@ import xarray as xr
 
 from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.diagnostics.result import Check
 from dask_anorm._api.results.base import Result
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
@@ -22,7 +23,7 @@ from dask_anorm._plots.predictive import predictive_panels
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "correlations", "eigen", "predictive", "traces"]
+__all__ = ["check", "convergence", "correlations", "eigen", "predictive", "traces"]
 
 
 def correlations(result: Any, dims: Dims = None) -> "Figure":
@@ -174,6 +175,32 @@ def convergence(result: Any) -> "Figure":
         )
     found = result._diagnostics()
     return _drawn(mixing, found.summary()) if found.summary else _drawn(history_panels, found)
+
+
+def check(result: Check) -> "Figure":
+    """Each statistic of a check: the data's value beside the model's range.
+
+    Parameters
+    ----------
+    result : Check
+        What `Fit.check` returns. Its own `plot` gives the same figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> figure = an.plot.check(an.fit(y, replicates=0).check(y))
+    """
+    if not isinstance(result, Check):
+        raise InputError(
+            f"A {type(result).__name__} is no check. Give what `fit.check(y)` returns."
+        )
+    return result.plot()
 
 
 def _drawn(draw: Callable[["Figure", Any], None], content: Any) -> "Figure":

@@ -11,6 +11,7 @@ from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
+from dask_anorm._inference.cell_sample import Cells, picked, scattered_cells
 from dask_anorm._model.model import Model
 
 _SAMPLED = 61  # values of a block
@@ -25,12 +26,14 @@ class DataSummary:
     checksum: str  # the same for the same values in any order
     fingerprint: str | None  # the same for the same values in the same places
     magnitude: float  # the geometric mean size of some values that are not 0
+    cells: Cells  # some from all over the array
+    values: np.ndarray  # at those
 
 
 def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> DataSummary:
     """Count the missing cells, refuse infinite ones, and estimate the mean, in one read."""
-    data = engine.data
-    targets: dict[str, Node] = {"counts": Reduction(_tally, data)}
+    data, cells = engine.data, scattered_cells(engine.data.shape)
+    targets: dict[str, Node] = {"counts": Reduction(_tally, data), "values": picked(data, cells)}
     if model.designs is not None:
         targets["mean"] = means.estimate(engine, data, model, model.covariances)
     if fingerprint:
@@ -44,7 +47,10 @@ def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> D
         )
     hashed = f"{found['hash']:016x}" if fingerprint else None
     magnitude = 2.0 ** (exponents / max(sampled, 1) - 1)
-    return DataSummary(missing, found.get("mean"), f"{checksum % 2**64:016x}", hashed, magnitude)
+    digits = f"{checksum % 2**64:016x}"
+    return DataSummary(
+        missing, found.get("mean"), digits, hashed, magnitude, cells, found["values"]
+    )
 
 
 def _tally(block: np.ndarray) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.diagnostics.misfit import warn_of_misfit
 from dask_anorm._api.fitting.choice import chosen_variant
 from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import warn_of_flat_axes
@@ -110,6 +111,12 @@ def fit(
     MemoryLimitError
         If the work cannot be arranged within the limit.
 
+    Warns
+    -----
+    AnormWarning
+        If the model's variance of a cell is off the data's by a factor of 2 or more, beyond
+        chance. `Fit.check` then shows what else it misses.
+
     References
     ----------
     Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
@@ -137,6 +144,7 @@ def fit(
         result, state = variant.fit(problem)
         warn_of_flat_axes(problem.spec, state.unidentified)
         warn_of_extremes(problem, result.scale)
+        warn_of_misfit(result, problem.spec.dims, problem.engine, problem.found)
     result._inputs = inputs
     warn_of_doubts(result, state, max_passes)
     return result

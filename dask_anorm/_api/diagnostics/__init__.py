@@ -1,0 +1,1 @@
+"""Whether a fit reproduces its data: the check, its advice, and the warning of `fit`."""

@@ -1,0 +1,1 @@
+"""Data beside what a fitted model would produce; start at discrepancies.py."""
