@@ -37,7 +37,6 @@ def trade(*, cache: str | os.PathLike[str] | None = None) -> xr.DataArray:
         30 x 30 x 6 x 10, with the dims ``exporter, importer, commodity, year``. A country's trade
         with itself is undefined, and NaN.
     """
-    require("rdata", "datasets", "The trade data")
     if folder := os.environ.get("DASK_ANORM_DATA"):
         path = Path(folder).expanduser() / _TRADE_FILE
         if not path.is_file():

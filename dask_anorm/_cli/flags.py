@@ -194,8 +194,9 @@ cov = pairs_flag(
     "Model",
     "--cov",
     "DIM=STRUCTURE",
-    "unstructured (the default), identity, diagonal, ar1, exchangeable or factor:RANK; or known: "
-    "ar1:RHO, exchangeable:RHO or a matrix FILE. Once for each dim.",
+    "unstructured (the default), identity, diagonal, ar1, exchangeable, shrunk, factor:RANK, "
+    "ar:ORDER[:variances] or matern[:SMOOTHNESS][:coords=X+Y][:sphere][:period=P][:nugget]"
+    "[:variances]; or known: ar1:RHO, exchangeable:RHO or a matrix FILE. Once for each dim.",
 )
 model = _group(
     "model",
@@ -221,26 +222,26 @@ prior = pairs_flag(
 )
 
 storage_options = pairs_flag(
-    "RunOptions",
+    "Running",
     "--storage-option storage_options",
     "NAME=VALUE",
     "Passed to fsspec for every URL, such as anon=true. May be repeated.",
     json_or_text,
 )
 memory_limit = functools.partial(
-    flag, "RunOptions", "--memory-limit", "SIZE", "Array memory for each process, such as 2GB."
+    flag, "Running", "--memory-limit", "SIZE", "Array memory for each process, such as 2GB."
 )
 workers = functools.partial(
-    flag, "RunOptions", "--workers", "N", "Start N local worker processes.", type=click.IntRange(1)
+    flag, "Running", "--workers", "N", "Start N local worker processes.", type=click.IntRange(1)
 )
-scratch = flag("RunOptions", "--scratch", "PATH", "A folder or URL for temporary arrays.")
-quiet = flag("RunOptions", "-q --quiet", None, "Show no progress. Warnings are still shown.")
+scratch = flag("Running", "--scratch", "PATH", "A folder or URL for temporary arrays.")
+quiet = flag("Running", "-q --quiet", None, "Show no progress. Warnings are still shown.")
 run = _group(
     "run",
     Run,
     memory_limit(),
     workers(),
-    flag("RunOptions", "--scheduler", "ADDRESS", "Use the Dask cluster at this address."),
+    flag("Running", "--scheduler", "ADDRESS", "Use the Dask cluster at this address."),
     scratch,
     storage_options,
     quiet,
