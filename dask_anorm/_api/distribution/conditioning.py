@@ -66,7 +66,7 @@ def marginal(params: Parameters, indexers: Mapping[Any, Any]) -> Parameters:
     mean, modes, scale = params.mean, dict(params.modes), params.scale
     for dim, labels in resolve_keys(params.dims, indexers, "marginal").items():
         chosen, covariance = _selected(params.positions[dim], labels), modes[dim].covariance
-        mean = _taken(mean, dim, chosen.values)
+        mean = taken(mean, dim, chosen.values)
         if chosen.ndim:
             modes[dim] = Mode(dim, covariance.subset(chosen.values), along(chosen, dim))
         else:
@@ -81,7 +81,7 @@ def condition(params: Parameters, observed: Any, at: Any, options: RunOptions) -
     """The distribution of the other slices of a dim, or of those `at` some labels, given some."""
     y = as_data_array(observed)
     y = y.expand_dims([d for d in params.dims if d not in y.dims and d in y.coords])
-    dim = _partly_seen(params, y)
+    dim = _partly_seen(params, y, at)
     own = params.positions[dim]
     if dim not in own.indexes:
         own = own.assign_coords({dim: own.values})
@@ -102,15 +102,15 @@ def condition(params: Parameters, observed: Any, at: Any, options: RunOptions) -
     extra = [each for each in y.dims if each not in params.dims]
     modes = {each: Mode(each, Identity(y.sizes[each]), along(y, each)) for each in extra}
     modes |= params.modes | {dim: Mode(dim, given.covariance, along(chosen, dim))}
-    mean = _taken(params.mean, dim, chosen.values)
+    mean = taken(params.mean, dim, chosen.values)
     if given.regression is None:
         mean = mean.assign_coords(modes[dim].coords) if dim in mean.dims else mean
         return Parameters(mean, modes, params.scale * given.scale)
 
     # M_b + (Y_a - M_a) x Sigma_ba Sigma_aa^-1
     if given.used is not None:
-        y, seen = _taken(y, dim, given.used), seen[given.used]
-    errors = residuals(y.data, broadcast_over(_taken(params.mean, dim, seen), y.dims))
+        y, seen = taken(y, dim, given.used), seen[given.used]
+    errors = residuals(y.data, broadcast_over(taken(params.mean, dim, seen), y.dims))
     shift = tucker(errors, {y.dims.index(dim): given.regression})
     expr = Map(np.add, shift, as_source(broadcast_over(mean, y.dims)), fresh=True)
     defer = expr.size > y.size and is_large(expr.size, options)
@@ -119,7 +119,7 @@ def condition(params: Parameters, observed: Any, at: Any, options: RunOptions) -
     return Parameters(mean.transpose(*modes), modes, params.scale * given.scale)
 
 
-def _partly_seen(params: Parameters, y: xr.DataArray) -> Hashable:
+def _partly_seen(params: Parameters, y: xr.DataArray, at: Any) -> Hashable:
     """The one dim along which `y` has only some of the slices."""
     if lacking := [dim for dim in params.dims if dim not in y.dims]:
         raise InputError(
@@ -129,6 +129,16 @@ def _partly_seen(params: Parameters, y: xr.DataArray) -> Hashable:
     short = [
         dim for dim, size in zip(params.dims, params.shape, strict=True) if y.sizes[dim] < size
     ]
+    if not short and at is not None and not isinstance(at, slice):
+        asked = pd.Index(np.ravel(list(at) if isinstance(at, set | frozenset) else at))
+        for dim, own in params.positions.items():
+            asked = asked[~asked.isin(own.get_index(dim))]
+        if len(asked):
+            raise InputError(
+                f"`at` names {listing(asked)}, which the distribution has along no dim, and "
+                "`condition` knows only its own labels. To reach new ones, use "
+                "`fit.predict(y, at={dim: labels})`, or build the distribution with them."
+            )
     if len(short) != 1:
         found = f"only some along {listing(short)}" if short else "all, leaving none to predict"
         raise InputError(
@@ -166,7 +176,7 @@ def _selected(own: xr.DataArray, labels: Any) -> xr.DataArray:
         cause = f"it has no label {listing(absent)}" if absent else error
         raise InputError(
             f"Cannot select along {dim!r}: {cause}. Its labels are {listing(index[:6])}"
-            f"{', ...' * (len(index) > 6)}."
+            f"{', ...' * (len(index) > 6)}.{' `Fit.predict` reaches new ones.' * bool(absent)}"
         ) from error
     if chosen.dims not in ((), (dim,)):  # xarray drops the levels of a MultiIndex that it matched
         chosen = own.isel({dim: chosen.values})
@@ -176,7 +186,7 @@ def _selected(own: xr.DataArray, labels: Any) -> xr.DataArray:
     return chosen
 
 
-def _taken(array: xr.DataArray, dim: Hashable, positions: np.ndarray) -> xr.DataArray:
+def taken(array: xr.DataArray, dim: Hashable, positions: np.ndarray) -> xr.DataArray:
     """Some entries along `dim`, if the array has it. A run is a slice, which copies nothing."""
     if dim not in array.dims:
         return array

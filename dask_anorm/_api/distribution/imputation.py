@@ -2,29 +2,47 @@
 
 import functools
 import math
-import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.checks import check_word, whole_number, whole_seed
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import Frame
 from dask_anorm._api.distribution.density import line_up
 from dask_anorm._api.distribution.missing import masked_data
 from dask_anorm._api.distribution.parameters import Parameters
-from dask_anorm._api.model.covariances import Mode
-from dask_anorm._api.model.structures import DimLabels
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._errors import AnormWarning, InputError
+from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
 from dask_anorm._inference.missing.solver import CGSettings, Solver, outer
-from dask_anorm._io.arrays.coordinates import along
+
+
+class Settings:
+    """The options of `impute` and `predict`, checked."""
+
+    def __init__(
+        self, draws: int, seed: Any, solver: Choice, probes: int, options: RunOptions
+    ) -> None:
+        whole_number(draws, "draws", 0)
+        whole_number(probes, "probes", 2)
+        check_word(solver, "solver", SOLVERS)
+        self.draws, self.solver, self.options = draws, solver, options
+        self.arguments = draws, seed, solver, probes, options
+        self._seed, self._probes = seed, probes
+
+    @functools.cached_property
+    def key(self) -> int:
+        """The seed of the draws."""
+        return whole_seed(self._seed)
+
+    def cg_settings(self) -> CGSettings:
+        """Without a seed, the probes are still the same each time."""
+        return CGSettings(self._probes, 0 if self._seed is None else self.key)
 
 
 def impute(
@@ -37,10 +55,8 @@ def impute(
     options: RunOptions,
 ) -> xr.Dataset:
     """The Dataset that `ArrayNormal.impute` describes."""
-    whole_number(draws, "draws", 0)
-    whole_number(probes, "probes", 2)
-    check_word(choice, "solver", SOLVERS)
-    key = whole_seed(seed)
+    settings = Settings(draws, seed, choice, probes, options)
+    key = settings.key
     seen = line_up(params, y)
     like = as_data_array(seen.values) if seen.labelled is None else seen.labelled
     frame = Frame(like.dims, [like.coords])
@@ -48,9 +64,9 @@ def impute(
     if taken := [name for name in added if frame.has(name)]:
         raise InputError(f"The result needs the name {taken[0]!r}. Rename that dim or coordinate.")
 
-    covariances, cg_settings = seen.covariances(), CGSettings(probes, 0 if seed is None else key)
+    covariances, cg_settings = seen.covariances(), settings.cg_settings()
     with masked_data(
-        seen.values, seen.centre, _residuals, covariances, choice, cg_settings, options
+        seen.values, seen.centre, residuals_or_nan, covariances, choice, cg_settings, options
     ) as at:
         engine, solver = at.engine, at.holes.solver(covariances)
 
@@ -78,7 +94,7 @@ def impute(
 
 
 @np.errstate(invalid="ignore")  # R's NA is a signalling NaN
-def _residuals(block: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def residuals_or_nan(block: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """NaN also where the mean is, since such a cell says nothing of the others."""
     if np.isinf(block).any() or np.isinf(centre).any():
         raise InputError("The data or the mean holds infinities. Correct them, or make them NaN.")
@@ -113,65 +129,21 @@ def _std(
     return np.where(np.isnan(block), root * outer(units, region) + 0 * centre, 0.0)
 
 
-def impute_fitted(
-    around: Callable[[Parameters], Any],
-    params: Parameters,
-    dims: tuple[Hashable, ...],
-    left_out: bool,
-    y: Any,
-    *settings: Any,
-) -> xr.Dataset:
-    """`impute` for data like that of a fit, with its `dims` and any labels that it left out."""
-    data = as_data_array(y)
-    if not isinstance(y, xr.DataArray) and data.ndim == len(dims) and not data.coords:
-        unnamed = not set(data.dims) & set(params.dims)
-        y = data = data.rename(dict(zip(data.dims, dims, strict=True))) if unnamed else data
-    kept = {}
-    for dim in params.dims if left_out else ():
-        own = params.positions[dim].indexes.get(dim)
-        if own is None or data.sizes.get(dim, 0) <= len(own):
-            continue
-        index = data.get_index(dim)
-        if not index.is_unique or (positions := index.get_indexer(own)).min() < 0:
-            continue  # the labels do not match, which `impute` explains
-        if mode := _extended(params, data, dim, positions):
-            params = Parameters(params.mean, params.modes | {dim: mode}, params.scale)
-            continue
-        kept[dim] = np.sort(positions)
-        warnings.warn(
-            f"The fit left out {listing(index.delete(positions))} of {dim!r}, so missing cells "
-            "there stay NaN.",
-            AnormWarning,
-            stacklevel=3,
-        )
+def spread_out(
+    array: xr.Variable,
+    kept: Mapping[Hashable, np.ndarray],
+    sizes: Mapping[Hashable, int],
+    missing: xr.Variable | None = None,
+    observed: Any = None,
+) -> xr.Variable:
+    """An array of the `kept` positions, at full size: NaN elsewhere, or what was `observed`."""
     if not kept:
-        return around(params)._impute(y, *settings)
-    numbered = data.assign_coords(
-        {dim: data.get_index(dim) for dim in kept if dim not in data.indexes}
-    )
-    part = around(params)._impute(numbered.isel(kept), *settings)
-    whole = part.reset_coords(drop=True).reindex({dim: numbered.indexes[dim] for dim in kept})
-    for name, array in whole.data_vars.items():
-        given = data.variable if name in ("mean", "draws") else 0.0
-        values = array.variable.where(data.variable.isnull(), given)
-        even = values.chunks and {dim: max(sizes) for dim, sizes in values.chunksizes.items()}
-        whole[name] = values.chunk(even) if even else values
-    whole = whole.drop_vars([dim for dim in kept if dim not in data.indexes])
-    lost = data.size - part["mean"].size
-    return whole.assign_coords(data.coords).assign_attrs(n_missing=part.n_missing + lost)
-
-
-def _extended(
-    params: Parameters, y: xr.DataArray, dim: Hashable, positions: np.ndarray
-) -> Mode | None:
-    """A mode for all the labels of `y`, if the mean and the covariance carry over to new ones."""
-    fitted = params.modes[dim].covariance
-    try:
-        covariance = DimLabels(y, dim).built(fitted.extended, fitted.ordered)
-    except InputError:  # such as a negative rho that more labels cannot share
-        return None
-    if covariance is None or dim in params.mean.dims:
-        return None
-    # Other labels may mean another unit of time.
-    same = math.isclose(covariance.subset(positions).log_det, fitted.log_det, abs_tol=1e-9)
-    return Mode(dim, covariance, along(y, dim)) if same else None
+        return array
+    numbered = xr.DataArray(array).assign_coords(kept)
+    whole = numbered.reindex({dim: np.arange(sizes[dim]) for dim in kept}).variable
+    if missing is not None:
+        whole = whole.where(missing, observed)
+    if whole.chunks is not None:  # Zarr takes only even chunks
+        whole = whole.chunk({dim: max(each) for dim, each in whole.chunksizes.items()})
+    whole.attrs = array.attrs
+    return whole

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._api.common.alignment import listing
+from dask_anorm._api.common.ownership import with_own_labels
 from dask_anorm._api.mle.options import FitOptions
+from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
@@ -33,7 +35,10 @@ from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanc
 from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.mle.lbfgs import Point
+from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._model.model import Model
+from dask_anorm._model.structures.identity import Identity
+from dask_anorm._model.structures.registry import is_estimated
 
 
 @dataclass(frozen=True)
@@ -173,8 +178,8 @@ def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Speci
 
 
 def without_labels(spec: Specification, dropped: Mapping[Hashable, list[int]]) -> Specification:
-    """The same model without some positions along some dims."""
-    model, y, kept = spec.model, spec.y, {}
+    """The same model without some positions along some dims. It remembers what they had."""
+    model, y, kept, whole = spec.model, spec.y, {}, dict(spec.whole)
     covariances, designs = list(model.covariances), dict(model.designs or {})
     for dim, gone in dropped.items():
         axis = spec.dims.index(dim)
@@ -185,6 +190,8 @@ def without_labels(spec: Specification, dropped: Mapping[Hashable, list[int]]) -
             designs[axis] = _checked_design(designs[axis][positions], dim)
         if dim not in y.indexes:  # so that the result still says which positions it has
             y = y.assign_coords({dim: np.arange(y.sizes[dim])})
+        given = Identity(each.size) if is_estimated(spec.structures[dim]) else each
+        whole.setdefault(dim, Mode(dim, given, with_own_labels(along(y, dim).to_dataset()).coords))
 
     def subset(array: Any) -> Any:
         labels = {dim: y[dim].variable for dim in kept if dim in array.dims}
@@ -193,10 +200,12 @@ def without_labels(spec: Specification, dropped: Mapping[Hashable, list[int]]) -
 
     form = spec.mean
     known = None if form.known is None else subset(form.known)
-    form = MeanForm(known, form.constant, {dim: subset(x) for dim, x in form.designs.items()})
+    varying = {*form.designs, *(() if known is None else known.dims)}
+    before = form.whole or (form if varying & set(kept) else None)
+    form = MeanForm(known, form.constant, {d: subset(x) for d, x in form.designs.items()}, before)
     estimated = tuple(axis for axis in model.estimated if covariances[axis].size > 1)
     model = Model(tuple(covariances), estimated, None if model.designs is None else designs)
-    return replace(spec, y=y.isel(kept), mean=form, model=model)
+    return replace(spec, y=y.isel(kept), mean=form, model=model, whole=whole)
 
 
 def _checked_design(design: np.ndarray, dim: Any) -> np.ndarray:

@@ -22,6 +22,8 @@ class Mode:
     dim: Hashable
     covariance: Covariance
     coords: xr.Coordinates  # those along `dim`; there may be none
+    # With the labels that a fit left out. Only a covariance that was known has its values there.
+    whole: "Mode | None" = None
 
     def matrix(self, correlation: bool = False) -> xr.DataArray:
         """The covariance or correlation matrix, labelled."""

@@ -40,6 +40,7 @@ class MeanForm:
     known: xr.DataArray | None
     constant: tuple[Hashable, ...]
     designs: Mapping[Hashable, xr.DataArray]  # with dims (dim, term_name(dim))
+    whole: "MeanForm | None" = None  # with the values and rows of labels that a fit left out
 
     def kind(self, dim: Hashable) -> str:
         """One word for the mean along a dim."""
@@ -62,7 +63,8 @@ class MeanForm:
     def kept(self) -> "MeanForm":
         """The same form for a result, which must outlive the arrays that it was given."""
         known = None if self.known is None else kept(self.known)
-        return MeanForm(known, self.constant, {dim: kept(x) for dim, x in self.designs.items()})
+        designs = {dim: kept(x) for dim, x in self.designs.items()}
+        return MeanForm(known, self.constant, designs, self.whole and self.whole.kept())
 
     def expanded(self, coefficients: xr.DataArray) -> xr.DataArray:
         """The mean for these coefficients. It is lazy if they are, or if it is large."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Specification:
     structures: Mapping[Hashable, str]  # as summaries name them, in the order of `y`
     mean: MeanForm
     model: Model
+    whole: Mapping[Hashable, Mode] = field(default_factory=dict)  # of dims that lost labels
 
     @property
     def independent(self) -> list[Hashable]:
@@ -77,7 +78,7 @@ class Specification:
         for dim in self.y.dims:
             covariance, factor = covariances[self.dims.index(dim)].normalised()
             labels = with_own_labels(along(self.y, dim).to_dataset())
-            modes[dim] = Mode(dim, covariance, labels.coords)
+            modes[dim] = Mode(dim, covariance, labels.coords, self.whole.get(dim))
             scale *= factor
         return modes, scale
 

@@ -1,7 +1,7 @@
 """Covariance structures as users name them. Each builds its own covariance for a dim."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.checks import whole_number
 from dask_anorm._api.model.operands import from_matrix, rows_along
 from dask_anorm._api.model.places import coordinate_values
-from dask_anorm._api.model.time_coordinate import time_order, time_steps
+from dask_anorm._api.model.time_coordinate import in_steps_of, time_order, time_steps
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures import ar1, diagonal, exchangeable, registry
 from dask_anorm._model.structures.covariance import Covariance
@@ -26,12 +26,15 @@ class DimLabels:
 
     like: xr.DataArray
     dim: Hashable
+    fitted: xr.DataArray | None = None  # some of them, whose median step is the unit of time
 
     @property
     def size(self) -> int:
         return self.like.sizes[self.dim]
 
     def times(self) -> np.ndarray | None:
+        if self.fitted is not None:
+            return in_steps_of(self.fitted, self.like, self.dim)
         return time_steps(self.like, self.dim)
 
     def numbers(self, name: str | None) -> np.ndarray:
@@ -52,7 +55,7 @@ class DimLabels:
     def built(self, build: Callable[["DimLabels"], Any], ordered: bool) -> Any:
         """A covariance, built on the labels in the order of time if need be, in their own order."""
         order = time_order(self.like, self.dim) if ordered else None
-        labels = self if order is None else DimLabels(self.like.isel({self.dim: order}), self.dim)
+        labels = self if order is None else replace(self, like=self.like.isel({self.dim: order}))
         try:
             covariance = build(labels)
         except InputError as error:

@@ -66,6 +66,35 @@ def time_steps(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     return np.abs(times - times[0]) / np.median(steps)
 
 
+def in_steps_of(fitted: xr.DataArray, y: xr.DataArray, dim: Hashable) -> np.ndarray:
+    """The times of `y`, in the median step of `fitted`, all of whose labels it has."""
+    if dim not in fitted.coords:
+        fitted = fitted.assign_coords({dim: np.arange(fitted.sizes[dim])})
+    own, times = _times(fitted, dim), _times(y, dim)
+    if own is None or times is None:
+        raise InputError(
+            f"The labels of {dim!r} do not say how far the new ones are from the fitted ones. "
+            "Both must be numbers, or both dates, and at least two must have been fitted."
+        )
+    among = times[y.indexes[dim].get_indexer(fitted.indexes[dim])]
+    if not np.allclose(np.diff(among), np.diff(own), rtol=1e-6, atol=0):
+        raise InputError(
+            f"The fitted labels of {dim!r} count whole months or days, and a new one falls between "
+            f"them. Give labels like {listing(fitted.indexes[dim][-2:])}."
+        )
+    among, rounding = np.sort(among), 0.0
+    unit = np.median(np.diff(among))
+    if time_steps(fitted.sortby(dim), dim) is None:
+        unit = np.ptp(among) / (len(among) - 1)
+        floats = fitted[dim].dtype.kind == "f"
+        rounding = 4 * np.finfo(fitted[dim].dtype).eps * np.abs(times).max() / unit if floats else 0
+    steps = (times - among[0]) / unit
+    # The rounding of the unit adds up with the distance.
+    whole = np.abs(steps - steps.round()) <= min(rounding * (1 + np.ptp(steps) / len(among)), 0.25)
+    steps = np.where(whole, steps.round(), steps)
+    return np.abs(steps - steps[0])
+
+
 def _times(y: xr.DataArray, dim: Hashable) -> np.ndarray | None:
     """The coordinate as numbers, or None if it is absent or is not a time."""
     if dim not in y.coords or y.sizes[dim] < 2:

@@ -25,26 +25,51 @@ def read_fields(kind: type[Fields], attrs: Mapping[Any, Any]) -> Fields:
 def mode_groups(modes: Mapping[Hashable, Mode]) -> dict[str, xr.Dataset]:
     """A group for each mode, with its labels and the arrays that rebuild it exactly."""
     groups = {}
-    for axis, (dim, mode) in enumerate(modes.items()):
-        covariance = mode.covariance
-        arrays = {
-            f"_{name}": ([f"_{name}_{k}" for k in range(np.ndim(values))], values)
-            for name, values in covariance.to_arrays().items()
-        }
-        attrs = {"dim": dim, "structure": covariance.name, "size": covariance.size}
-        groups[f"modes/{axis}"] = for_tree(xr.Dataset(arrays, mode.coords, attrs))
+    for axis, mode in enumerate(modes.values()):
+        groups[f"modes/{axis}"] = for_tree(_mode_group(mode))
+        if mode.whole is not None:
+            groups[f"whole/modes/{axis}"] = _aside(_mode_group(mode.whole))
     return groups
+
+
+def _mode_group(mode: Mode) -> xr.Dataset:
+    covariance = mode.covariance
+    arrays = {
+        f"_{name}": ([f"_{name}_{k}" for k in range(np.ndim(values))], values)
+        for name, values in covariance.to_arrays().items()
+    }
+    attrs = {"dim": mode.dim, "structure": covariance.name, "size": covariance.size}
+    return xr.Dataset(arrays, mode.coords, attrs)
 
 
 def read_modes(tree: xr.DataTree) -> dict[Hashable, Mode]:
     """The inverse of `mode_groups`."""
     modes = {}
     for axis in range(len(tree["modes"].children)):
-        group = own_dataset(tree[f"modes/{axis}"])
-        arrays = {str(name)[1:]: each.values for name, each in group.data_vars.items()}
-        dim, structure, size = (group.attrs[key] for key in ("dim", "structure", "size"))
-        modes[dim] = Mode(dim, structures()[structure].from_arrays(size, arrays), group.coords)
+        whole = None
+        if f"/whole/modes/{axis}" in tree.groups:
+            whole = _read_mode(_from_aside(tree[f"whole/modes/{axis}"]))
+        mode = _read_mode(own_dataset(tree[f"modes/{axis}"]), whole)
+        modes[mode.dim] = mode
     return modes
+
+
+def _read_mode(group: xr.Dataset, whole: Mode | None = None) -> Mode:
+    arrays = {str(name)[1:]: each.values for name, each in group.data_vars.items()}
+    dim, structure, size = (group.attrs[key] for key in ("dim", "structure", "size"))
+    return Mode(dim, structures()[structure].from_arrays(size, arrays), group.coords, whole)
+
+
+def _aside(group: xr.Dataset) -> xr.Dataset:
+    """Under other names, since a group may not have more labels than the root along its dims."""
+    names = list(dict.fromkeys([*group.dims, *group.coords]))
+    renamed = group.rename({name: f"_whole_{k}" for k, name in enumerate(names)})
+    return renamed.assign_attrs(names=names)
+
+
+def _from_aside(node: Any) -> xr.Dataset:
+    group = node.to_dataset(inherit=False)
+    return group.rename({f"_whole_{k}": name for k, name in enumerate(group.attrs["names"])})
 
 
 def apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
@@ -75,6 +100,10 @@ def form_groups(form: MeanForm, dims: tuple[Hashable, ...]) -> dict[str, xr.Data
         groups["form/known"] = array_group(form.known)
     for dim, design in form.designs.items():
         groups[f"form/{dims.index(dim)}"] = array_group(design)
+    if (whole := form.whole) is not None:
+        arrays = {str(dims.index(dim)): design for dim, design in whole.designs.items()}
+        for name, array in arrays.items() if whole.known is None else [("known", whole.known)]:
+            groups[f"whole/form/{name}"] = _aside(array.to_dataset(name="_values"))
     return groups
 
 
@@ -84,7 +113,12 @@ def read_form(tree: xr.DataTree, dims: tuple[Hashable, ...]) -> MeanForm:
     known = read_array(tree["form/known"], "mean") if "known" in kinds.values() else None
     regressions = [dim for dim in dims if kinds[dim] == "design"]
     designs = {dim: read_array(tree[f"form/{dims.index(dim)}"], "design") for dim in regressions}
-    return MeanForm(known, tuple(dim for dim in dims if kinds[dim] == "constant"), designs)
+    constant, whole = tuple(dim for dim in dims if kinds[dim] == "constant"), None
+    if "/whole/form" in tree.groups:
+        arrays = {n: _from_aside(x)["_values"] for n, x in tree["whole/form"].children.items()}
+        rows = {dim: arrays[str(dims.index(dim))] for dim in regressions}
+        whole = MeanForm(arrays.get("known"), constant, rows)
+    return MeanForm(known, constant, designs, whole)
 
 
 def own_dataset(node: Any) -> xr.Dataset:

@@ -96,7 +96,7 @@ class AR1(Chain, Estimated):
         return cls(labels.size, round(random.uniform(0.3, 0.9), 2), labels.times())
 
     def extended(self, labels: Labels) -> Self:
-        return type(self)(labels.size, self.rho, labels.times())
+        return type(self)(labels.size, self.rho, labels.times()).with_decay(self._decay)
 
     def with_decay(self, decay: Decay) -> Self:
         """The same times, in the same order, with another rho."""

@@ -1,0 +1,1 @@
+"""A fit carried over to labels that it did not have."""

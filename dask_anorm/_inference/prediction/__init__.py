@@ -1,0 +1,1 @@
+"""The normal distribution of cells at new labels, given those that were observed."""
