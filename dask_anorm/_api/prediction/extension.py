@@ -177,6 +177,11 @@ class Extension:
         new = listing(self.index[positions[~found]])
         raise InputError(f"The fit has no label {new} along {dim!r}, and {cause}.")
 
+    def check(self, positions: np.ndarray) -> None:
+        """Refuse labels that are not `reached`, with the cause."""
+        self.covariance(positions)
+        self.check_mean(positions)
+
     def reached(self, positions: np.ndarray) -> np.ndarray:
         """Whether the model determines the cells at each of some distinct positions."""
         found = self.has_mean(positions)

@@ -28,8 +28,7 @@ def impute_extended(
         reached = axis.reached(found)
         if not reached.all():
             if not (left_out and np.isin(axis.fitted, found).all()):
-                axis.covariance(found)
-                axis.check_mean(found)
+                axis.check(found)
             kept[dim] = np.flatnonzero(reached)
             warnings.warn(
                 f"The fit left out {listing(axis.index[found[~reached]])} of {dim!r}, so missing "

@@ -100,6 +100,8 @@ def _arrays(at: MaskedData, kriging: Kriging, settings: Settings, lazy: bool) ->
         arrays["std"] = values(kriging.std(of_holes, holes.coupled))
     else:
         arrays["std"] = values(kriging.std())
+    if chunks := getattr(arrays["mean"], "chunks", None):
+        arrays = {name: each.rechunk(chunks) for name, each in arrays.items()}
     if settings.draws:
         numbers = range(settings.draws)
         draws = (kriging.draw(drawn(at.residuals, key, n), key, (n, 1)) for n in numbers)

@@ -40,11 +40,13 @@ def predict(
         )
     axes = {dim: model.axes.get(dim) or _replicates(y, dim) for dim in y.dims}
     places = {dim: targets(given, axes[dim].own) for dim, given in chosen.items()}
-    data, seen, wanted, kept = y, {}, {}, {}
+    data, seen, wanted, kept = y, {}, {}, dict[Hashable, np.ndarray]()
     for dim, axis in axes.items():
         positions = axis.of_data(y)
         if not (reached := axis.reached(positions)).all():
-            _check_empty(y.isel({dim: ~reached}), axis, positions[~reached], reached.any())
+            # Labels that the model does not reach can be passed over if they hold no data.
+            if not reached.any() or y.isel({dim: ~reached}).notnull().any():
+                axis.check(positions)
             data = taken(data, dim, np.flatnonzero(reached))
             kept |= {} if dim in places else {dim: np.flatnonzero(reached)}
         seen[dim] = positions[reached]
@@ -88,13 +90,6 @@ def predict(
 def _replicates(y: xr.DataArray, dim: Hashable) -> Extension:
     mode = Mode(dim, Identity(y.sizes[dim]), along(y, dim))
     return Extension(mode, Identity.name, MeanForm(None, (dim,), {}))
-
-
-def _check_empty(slices: xr.DataArray, axis: Extension, positions: np.ndarray, some: bool) -> None:
-    """Labels that the model does not reach can be passed over only if they hold no data."""
-    if not some or slices.notnull().any():
-        axis.covariance(positions)
-        axis.check_mean(positions)
 
 
 def _coords(

@@ -54,7 +54,9 @@ class HoleVariances:
             shape = [wanted.get(axis, 1) for axis in range(len(self.sizes))]
             return InMemory(self._of_mask(self.holes.mask.ravel()).reshape(shape))
         sizes = tuple(wanted.get(axis, size) for axis, size in enumerate(self.sizes))
-        expr = Map(self._of_block, residuals, whole=self.coupled, shape=sizes, workspace=3)
+        expr = Map(
+            self._of_block, residuals, whole=self.coupled, shape=sizes, workspace=direct.WORKSPACE
+        )
         expr.held_bytes = 3 * direct.working_bytes(self.holes.largest)
         picks = {
             axis: Weights(columns.clip(0), size)
@@ -72,7 +74,7 @@ class HoleVariances:
         mask = mask.reshape(math.prod(others), -1)
         masks, out = Masks.of(mask), np.zeros((len(mask), *self.shape))
         for number in np.flatnonzero(masks.holes):
-            rows = masks.take(number[None]).rows
+            rows = masks.take(np.array([number])).rows
             out[rows] = self._of_mask(mask[rows[0]])
         moved = np.moveaxis(out.reshape(*others, *self.shape), last, self.coupled)
         return np.ascontiguousarray(moved)

@@ -81,7 +81,7 @@ class Regression:
 
     def _of_new(
         self, new: np.ndarray
-    ) -> tuple[Operator | None, np.ndarray | None, np.ndarray, np.ndarray]:
+    ) -> tuple[Operator | None, np.ndarray, np.ndarray, np.ndarray]:
         covariance, used = self.covariance, np.arange(len(self.seen))
         if width := getattr(self.given, "bandwidth", None):  # no step is skipped, so ends suffice
             used = np.union1d(used[:width], used[-width:])
@@ -89,7 +89,8 @@ class Regression:
             found = covariance.conditional(self.seen, new)
             used = used if found.used is None else found.used
             left = found.scale * found.covariance.variances
-            return found.regression, found.regression and used, covariance.variances[new], left
+            used = used if found.regression else used[:0]
+            return found.regression, used, covariance.variances[new], left
         lower, step = part(self.given, used).lower, max(_BATCH, len(used))
         crossed, variances = [], []
         for start in range(0, len(new), step):  # a map needs no matrix among all its sites

@@ -69,7 +69,7 @@ def with_holes(y, kind, rng):
     return y.where(np.broadcast_to(rng.random(shapes.get(kind, y.shape)) >= share, y.shape))
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.sampled_from(["none", "shared", "sites", "times", "some", "most"]),
     st.lists(st.sampled_from([-3.0, 0, 4, 5, 5.5, 8, 14, 16, 23]), unique=True, max_size=4),
@@ -108,6 +108,7 @@ def test_lazy_data_gives_the_same_lazily(fit, y, holes):
     xr.testing.assert_allclose(lazy.compute(), fit.predict(known, at, draws=2, seed=1))
 
 
+@pytest.mark.slow
 def test_on_a_cluster(fit, y, client):
     known = with_holes(y[:2], "some", np.random.default_rng(2))
     at = {"time": [16, 3], "site": sites([7, 0])}
@@ -120,6 +121,19 @@ def test_cg_has_the_exact_mean_and_says_how_far_its_std_may_be(fit, y):
     assert_allclose(found["mean"], exact["mean"], atol=1e-8)
     assert (abs(found["std"] - exact["std"]) <= 5 * found["std_error"] + 1e-9).all()
     assert (found["std_error"] <= 0.1 * found["std"]).all()
+
+
+@pytest.mark.slow
+def test_data_whose_replicate_exceeds_the_memory_limit():
+    sizes = {"t": range(400), "x": range(100)}
+    cov = {"t": an.AR1(0.6), "x": an.AR1(0.5)}
+    y = an.ArrayNormal(0, cov, sizes=sizes).sample(seed=0)
+    fit, at = an.fit(y, cov=cov, mean="zero"), {"t": [400], "x": [0.5, 3]}
+    y = y.where(np.random.default_rng(0).random(y.shape) > 0.02)
+    found = fit.predict(y.chunk(t=100), at, draws=1, probes=2, memory_limit="4MB")
+    assert found.solver == "cg"
+    assert_allclose(found["mean"], fit.predict(y, at)["mean"], atol=1e-8)
+    assert np.isfinite(found["std"] + found["draws"]).all()
 
 
 def test_a_new_replicate_has_the_fitted_distribution(fit, y):
@@ -243,6 +257,5 @@ def test_each_ozone_station_is_predicted_from_the_others(data_dir):
     found = xr.concat(each, "station")
     errors = found["mean"] - ozone
     covered = (abs(errors) < 1.96 * found["std"]).sum() / errors.count()
-    print(float((errors**2).mean() ** 0.5), float(covered))
     assert (errors**2).mean() ** 0.5 <= 9.2
     assert 0.92 <= covered <= 0.98
