@@ -22,7 +22,10 @@ nav:
   - Guide:
       - model.md
       - choosing.md
+      - structures.md
+      - comparing.md
       - reading.md
+      - tables.md
       - missing.md
       - bayes.md
       - trade.md
@@ -36,5 +39,6 @@ nav:
       - api.md
       - errors.md
       - formats.md
+      - limits.md
       - tensr.md
       - architecture.md
