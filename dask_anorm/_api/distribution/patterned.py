@@ -189,5 +189,5 @@ def drawn_patterns(
     def added(*blocks: np.ndarray) -> Any:
         return sum(map(np.multiply, blocks[:count], blocks[count:]))
 
-    noise = amplitude_noise(fields, count, seed, draw)
+    noise = amplitude_noise(fields, count, seed, (draw, 1))
     return Map(added, *noise, *map(InMemory, arrays), fresh=True, workspace=1)

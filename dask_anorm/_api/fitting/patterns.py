@@ -1,6 +1,7 @@
 """`fit(..., patterns=r)`: large-scale patterns with random amplitudes in each replicate."""
 
 import math
+import warnings
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._api.distribution.patterned import PATTERN, PatternedNormal, drawn_patterns
 from dask_anorm._api.fitting.variant import Variant
 from dask_anorm._api.mle.diagnosis import explained
+from dask_anorm._api.mle.existence import USE_A_PRIOR
 from dask_anorm._api.mle.iteration import estimates, iterate
 from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
@@ -24,7 +26,7 @@ from dask_anorm._api.results import stored_model
 from dask_anorm._api.results.base import SEPARABLE
 from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference
 from dask_anorm._engine.sources import InMemory
-from dask_anorm._errors import InputError, NoMLEError
+from dask_anorm._errors import AnormWarning, InputError, NoMLEError
 from dask_anorm._inference.likelihood import UnboundedError
 from dask_anorm._inference.mle.lbfgs import State
 from dask_anorm._inference.patterns.choice import has_free_mean, with_patterns
@@ -200,7 +202,17 @@ class Patterned(Variant):
         except UnboundedError as error:
             raise explained(error, problem) from None
         identity = {"method": f"{problem.method} with {count} patterns", "prior": ""}
-        state = iterate(problem, objective, identity)
+        fewer = (
+            f"ask for fewer patterns: {count} may leave too little of {fields.count} replicates "
+            "to the separable part"
+        )
+        try:
+            state = iterate(problem, objective, identity)
+        except NoMLEError as error:
+            raise NoMLEError(str(error).replace(USE_A_PRIOR, f"or {fewer}")) from None
+        if state.stalled and not state.converged(problem.settings.tol):
+            note = f"The fit stalled. If a covariance is nearly singular, {fewer}."
+            warnings.warn(note, AnormWarning, stacklevel=3)
         covariances = state.optimum.covariances
         rows = objective.patterns(covariances)
         own = problem.metadata(plain, state.optimum)

@@ -32,7 +32,7 @@ def best_root(
         left = squares - np.square(roots @ products[..., None]).sum()
         return cells * math.log(left) + log_det if left > 0 else math.inf, left / cells, roots
 
-    lowest, scale, roots = deviance(root)
+    (lowest, scale, roots), change = deviance(root), math.inf
     for _ in range(_MOST_STEPS):
         shrunk = roots @ grams
         precision = (grams - shrunk.mT @ shrunk).mean(axis=0)
@@ -50,6 +50,7 @@ def best_root(
         else:
             break
         root, gain, (lowest, scale, roots) = moved @ inverse, lowest - found[0], found
-        if gain <= 0 or np.abs(moved.T @ moved - now).max() < 1e-9:
+        before, change = change, np.abs(moved.T @ moved - now).max()
+        if change < 1e-9 or (gain <= 0 and change >= before):  # or only rounding is left
             break
     return root

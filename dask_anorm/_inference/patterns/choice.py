@@ -3,7 +3,7 @@
 import numpy as np
 from dask.utils import format_bytes
 
-from dask_anorm._engine.expressions import Map, difference
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference
 from dask_anorm._engine.sources import InMemory, Source, head
 from dask_anorm._errors import MemoryLimitError, NoMLEError
 from dask_anorm._inference import means
@@ -22,7 +22,7 @@ _FILLING_TOL, _FILLING_PASSES = 1e-3, 100
 
 
 def has_free_mean(model: Model, fields: Fields) -> bool:
-    """Whether the mean is known or free along every axis of a field, so that it needs no weights."""
+    """Whether the mean is known or free along each axis of a field, so that it needs no weights."""
     return not set(model.designs or ()) & set(fields.axes)
 
 
@@ -36,6 +36,7 @@ def with_patterns(plain: Plain, fields: Fields, count: int, tol: float) -> Patte
         _check_room(plain, count, varies)
 
     unseen = np.zeros(fields.cells, bool)
+    residuals: ArrayExpr
     if isinstance(plain, ObservedLikelihood) and not streamed:
         # Zeros in the holes would make the EOFs rough, and rough patterns get no amplitude.
         *_, state = maximise(plain, model, None, _FILLING_TOL, _FILLING_PASSES)

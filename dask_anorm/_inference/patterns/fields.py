@@ -10,8 +10,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region, Shape
-from dask_anorm._engine.sources import InMemory
-from dask_anorm._inference.missing.solver import Solver, multiplied
+from dask_anorm._inference.missing.solver import multiplied
 from dask_anorm._kernels.operators import Operator
 
 _CACHED_CELLS = 2**16
@@ -45,13 +44,6 @@ class Fields:
         """The Tucker product of each row, given an operator for every axis."""
         product = multiplied(self.block(rows), operators, range(len(self.shape)))
         return self.rows(product).reshape(rows.shape)
-
-    def completed(self, rows: np.ndarray, engine: Engine, solver: Solver | None) -> np.ndarray:
-        """The rows with the conditional mean in place of each NaN."""
-        if solver is None:
-            return rows
-        filled = loaded(engine, solver.completed(engine, InMemory(self.block(rows))))
-        return self.rows(filled).reshape(rows.shape)
 
 
 def loaded(engine: Engine, expr: ArrayExpr) -> np.ndarray:

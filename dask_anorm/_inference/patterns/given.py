@@ -13,10 +13,10 @@ from dask_anorm._inference.patterns.fields import Fields
 from dask_anorm._model.model import Covariances
 
 
-def amplitude_noise(fields: Fields, count: int, seed: int, draw: int) -> list[Noise]:
+def amplitude_noise(fields: Fields, count: int, seed: int, stream: tuple[int, ...]) -> list[Noise]:
     """For each pattern, one standard normal a replicate."""
     shape = tuple(1 if axis in fields.axes else m for axis, m in enumerate(fields.shape))
-    return [Noise(shape, seed, (draw, 1, pattern)) for pattern in range(count)]
+    return [Noise(shape, seed, (*stream, pattern)) for pattern in range(count)]
 
 
 class Given:
@@ -58,7 +58,8 @@ class Given:
             amplitudes = mean.mT + (np.stack(noise, axis=-1) if noise else 0.0)
             return amplitudes @ roots @ gaps
 
-        noise = [] if seed is None else amplitude_noise(self._fields, self._count, seed, draw)
+        # Not the stream of `sample`, whose draws may be imputed under the same seed.
+        noise = [] if seed is None else amplitude_noise(self._fields, self._count, seed, (draw, 2))
         return self._map(of_rows, *noise)
 
     def _map(

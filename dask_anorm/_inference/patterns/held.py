@@ -56,7 +56,7 @@ class Held(PatternLikelihood):
         grams = np.empty((fields.count, *self._root.shape))
         for some in self._batches:
             masked = np.where(self._mask[some, None], np.nan, self.basis)
-            bases[some] = fields.completed(masked, self.engine, solver)
+            bases[some] = self._completed(masked, solver)
             white = fields.multiplied(bases[some], whiteners)
             grams[some] = white @ white.mT
 
@@ -68,7 +68,7 @@ class Held(PatternLikelihood):
             return rows - ((roots @ (bases @ weighted(rows)[..., None])).mT @ roots @ bases)[:, 0]
 
         def completed(rows: np.ndarray) -> np.ndarray:
-            return fields.completed(np.where(self._mask, np.nan, rows), self.engine, solver)
+            return self._completed(np.where(self._mask, np.nan, rows), solver)
 
         def curvature(move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             image = unexplained(completed(self._expanded(move)))
@@ -84,7 +84,11 @@ class Held(PatternLikelihood):
             roots, log_det = conditional(root, grams)
             errors = unexplained(residuals)
             dual = weighted(errors)
-            squares = float(np.vdot(residuals, dual))
+            # This is `residuals` . `dual`, without the cancellation that strong patterns bring.
+            white = np.linalg.solve(
+                np.eye(len(root)) + root @ grams @ root.T, root @ products[..., None]
+            )
+            squares = float(np.vdot(errors, dual) + np.vdot(white, white))
             if self.model.designs is None or not squares > 0:
                 break
             slope, step = self._slope(errors, dual, root, covariances)

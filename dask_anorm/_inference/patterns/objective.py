@@ -23,8 +23,9 @@ from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.missing.solver import Solver, Terms
-from dask_anorm._inference.patterns.fields import Fields
+from dask_anorm._inference.patterns.fields import Fields, loaded
 from dask_anorm._model.model import Covariances
+from dask_anorm._model.structures.identity import Identity
 
 Plain = Likelihood | ObservedLikelihood
 
@@ -38,6 +39,7 @@ class PatternLikelihood(Objective):
         self.holes = plain.holes if isinstance(plain, ObservedLikelihood) else None
         self.observed = plain.data.size - (self.holes.count if self.holes else 0)
         self._last: tuple[Covariances, np.ndarray, float] | None = None
+        self._error = 0.0
 
     @abstractmethod
     def _pass(
@@ -49,7 +51,7 @@ class PatternLikelihood(Objective):
         """One pass over the data. The `first` takes another, to check it."""
         checked = self.plain.evaluate(covariances, True).slice_variances if first else None
         try:
-            solver = self.holes and self.holes.solver(covariances)
+            solver = self.holes.solver(covariances) if self.holes else None
             found, weights = self._pass(covariances, solver)
         except (NearlySingularError, np.linalg.LinAlgError):
             if first:
@@ -89,6 +91,17 @@ class PatternLikelihood(Objective):
         assert self._last is not None
         return self._last
 
+    def _completed(self, rows: np.ndarray, solver: Solver | None) -> np.ndarray:
+        """Any number of fields, with the conditional mean in place of each NaN."""
+        if solver is None or self.holes is None:
+            return rows
+        block = self.fields.block(rows)
+        if self.holes.method == "cg":  # only it depends on the number of replicates
+            pairs = zip(solver.covariances, block.shape, strict=True)
+            solver = self.holes.solver(tuple(c if c.size == m else Identity(m) for c, m in pairs))
+        filled = loaded(self.engine, solver.completed(self.engine, InMemory(block)))
+        return self.fields.rows(filled).reshape(rows.shape)
+
     def _scatters(self, rows: np.ndarray, covariances: Covariances) -> list[Any]:
         """What a pass would give for a few fields in memory."""
         known: dict[Any, Any] = {}
@@ -113,8 +126,3 @@ class PatternLikelihood(Objective):
             raise np.linalg.LinAlgError("The residuals are out of range.")
         loglik = found.loglik - (log_det + self.observed * math.log(scale / found.scale)) / 2
         return replace(found, objective=loglik, loglik=loglik, scale=scale)
-
-
-def orthonormaliser(gram: np.ndarray) -> np.ndarray:
-    """The matrix that makes rows with these inner products orthonormal."""
-    return np.linalg.inv(np.linalg.cholesky(gram))

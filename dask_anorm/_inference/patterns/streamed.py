@@ -15,7 +15,7 @@ from dask_anorm._inference import means
 from dask_anorm._inference.likelihood import Evaluation, Objective, likelihood_pass
 from dask_anorm._inference.missing.solver import Solver
 from dask_anorm._inference.patterns.fields import Fields, Weighted
-from dask_anorm._inference.patterns.objective import PatternLikelihood, orthonormaliser
+from dask_anorm._inference.patterns.objective import PatternLikelihood
 from dask_anorm._model.model import Covariances, Model
 
 
@@ -73,9 +73,9 @@ class Streamed(PatternLikelihood):
         self, covariances: Covariances, solver: Solver | None
     ) -> tuple[Evaluation, np.ndarray]:
         engine, fields, model, n = self.engine, self.fields, self.model, self.fields.count
-        basis = fields.completed(self.basis, engine, solver)
+        basis = self._completed(self.basis, solver)
         white = fields.multiplied(basis, (each.whitener for each in covariances))
-        weights = orthonormaliser(white @ white.T)
+        weights = np.linalg.inv(np.linalg.cholesky(white @ white.T))
         del white
         basis = weights @ basis
         dual = fields.multiplied(basis, (each.precision for each in covariances))
@@ -99,7 +99,7 @@ class Streamed(PatternLikelihood):
         ratios = np.maximum(variances / scale, 1.0)
 
         # Less its expected patterns, a field is the rest + sum(t e / ratio). With their conditional
-        # covariance, each e adds xe' + ex' + c ee' to the scatter, which is a difference of squares.
+        # covariance, each e adds xe' + ex' + c ee' to the scatter: a difference of squares.
         roots = np.sqrt(n * np.clip(variances, 1e-8 * scale, scale))[:, None]  # of c
         cross = (rotation / (ratios[:, None] * roots)) @ cross
         less = self._scatters(cross, covariances)

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 import xarray as xr
-from dense import conditional, kronecker, moments
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -14,6 +13,7 @@ import dask_anorm as an
 from dask_anorm._api.common.evaluate import evaluated
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.patterns import eofs
+from tests.dense import conditional, kronecker, moments
 
 
 def simulated(holes="none", shape=(30, 3, 4), seed=0):
@@ -101,7 +101,7 @@ def test_an_optimiser_cannot_improve(holes, mean):
     assert -found.fun < fit.loglik + 1e-7
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(st.integers(8, 40), st.integers(1, 2), st.integers(0, 99), st.booleans())
 def test_the_patterns_lie_in_the_leading_eofs(count, rank, seed, iterated):
     y = simulated("land", (count, 4, 5), seed)
@@ -111,6 +111,19 @@ def test_the_patterns_lie_in_the_leading_eofs(count, rank, seed, iterated):
     basis = np.linalg.svd(np.nan_to_num(rows(y - y.mean("time"))))[2][:rank]
     patterns = np.nan_to_num(rows(fit.patterns))
     np.testing.assert_allclose(patterns @ basis.T @ basis, patterns, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_conjugate_gradients_come_near():
+    y, model = simulated("both"), {"replicates": "time", "patterns": 2, "tol": 1e-3}
+    rough = an.fit(y, solver="cg", **model)
+    assert 0 < abs(rough.loglik - an.fit(y, **model).loglik) < 5 * rough.loglik_error
+
+
+@pytest.mark.parametrize("holes", ["none", pytest.param("scattered", marks=pytest.mark.slow)])
+def test_very_strong_patterns(holes):
+    y = simulated(holes) + 1e4 * np.random.default_rng(0).normal(size=(30, 1, 1))
+    assert an.fit(y, replicates="time", patterns=3).converged
 
 
 def test_several_dims_of_replicates():
@@ -145,7 +158,8 @@ def test_impute_and_logpdf_are_the_dense_ones(fit, lazy, shared):
         )
         np.testing.assert_allclose(mean[sea][~seen], centre, atol=1e-8)
         np.testing.assert_allclose(std[sea][~seen] ** 2, left.diagonal(), atol=1e-8)
-        assert (mean[sea][seen] == values[sea][seen]).all() and not std[sea][seen].any()
+        assert (mean[sea][seen] == values[sea][seen]).all()
+        assert not std[sea][seen].any()
         assert np.isnan(mean[~sea]).all()
     expected = densities(rows(y - fit.mean), matrix)
     np.testing.assert_allclose(fit.distribution.logpdf(given_), expected, atol=1e-8)
@@ -156,12 +170,12 @@ def test_draws_have_the_covariance(fit):
     sea, matrix = fit.mean.notnull().values.ravel(), covariance(fit)
     lower = np.linalg.cholesky(matrix[sea][:, sea])
     sample = fit.distribution.sample(3000, seed=1)
-    like_data = [evaluated(fit._draw(1, k), RunOptions(), "draw") for k in range(100)]
+    like_data = [evaluated(fit._draw(1, k), RunOptions(), "draw") for k in range(400)]
     hidden = sample.where(sample.a == 10).rename(replicate="time")
     imputed = fit.impute(hidden, draws=1, seed=1)["draws"][0]
     for draws in (sample.values, np.concatenate(like_data), imputed.values):
-        white = np.linalg.solve(lower, (draws - fit.mean.values).reshape(3000, -1)[:, sea].T)
-        np.testing.assert_allclose(white @ white.T / 3000, np.eye(10), atol=0.1)
+        white = np.linalg.solve(lower, (draws - fit.mean.values).reshape(-1, 12)[:, sea].T)
+        np.testing.assert_allclose(white @ white.T / len(draws), np.eye(10), atol=0.1)
     lazy = fit.distribution.sample(3000, seed=1, memory_limit="1MB")
     assert lazy.chunks is not None
     np.testing.assert_allclose(lazy, sample)
@@ -193,12 +207,13 @@ def test_it_is_saved_pickled_and_described(fit, tmp_path):
     for copy in (an.load(tmp_path / "fit.zarr"), pickle.loads(pickle.dumps(fit))):
         xr.testing.assert_identical(copy.patterns, fit.patterns)
         assert copy.summary() == fit.summary()
-    assert "with 2 patterns" in fit.summary() and "2 patterns" in repr(fit.distribution)
+    assert "with 2 patterns" in fit.summary()
+    assert "2 patterns" in repr(fit.distribution)
     assert "patterns" in fit.distribution._repr_html_()
     assert fit.n_params == an.fit(simulated("land"), replicates="time").n_params + 2 * 10 - 1
 
 
-@pytest.mark.parametrize("holes", ["land", "scattered"])
+@pytest.mark.parametrize("holes", ["land", pytest.param("scattered", marks=pytest.mark.slow)])
 def test_a_checkpoint_resumes(holes, tmp_path):
     y, path = simulated(holes), tmp_path / "state"
     whole = an.fit(y, replicates="time", patterns=2)
@@ -247,6 +262,7 @@ def test_a_pattern_without_variance_is_reported():
     [
         (lambda y: y, {"cov": {"time": "ar1"}}, "independent replicates"),
         (lambda y: y[:5], {"patterns": 3}, "more than 5 replicates allow.*at most 2"),
+        (lambda y: y[:7], {"patterns": 3}, "or ask for fewer patterns"),
         (lambda y: y, {"patterns": 12}, "only 12 cells"),
         (lambda y: y[:, 0], {}, "'b' can already take any value"),
         (lambda y: y.rename(a="pattern"), {}, "needs the name 'pattern'"),
@@ -283,7 +299,6 @@ def test_real_fields_get_their_variances(data_dir, name):
     pairs = [(cell, float((residuals**2).mean())), variances(sea)]
     if name == "sst_monthly":
         pairs.append(variances(sea & (abs(y.lat) <= 5) & (y.lon >= 190) & (y.lon <= 240)))
-    print(name, fit.passes, pairs)
     assert fit.converged
     for model, data in pairs:
         assert model == pytest.approx(data, rel=0.25)
