@@ -1,7 +1,6 @@
 """Finding the basis, and the likelihood that suits the mask and the mean."""
 
 import numpy as np
-from dask.utils import format_bytes
 
 from dask_anorm._engine.expressions import ArrayExpr, Map, difference
 from dask_anorm._engine.sources import InMemory, Source, head
@@ -72,6 +71,6 @@ def _check_room(plain: Plain, count: int, varies: bool) -> None:
             cause = "holes that differ between replicates"
             cure = "hide each cell that has a hole in all of them"
         raise MemoryLimitError(
-            f"With {cause}, patterns={count} works in memory and needs {format_bytes(need)}, but "
-            f"the limit is {format_bytes(room)}. Raise memory_limit, or {cure}."
+            f"With {cause}, patterns={count} works in memory and needs {need / 1e6:,.0f} MB, "
+            f"but the limit is {room / 1e6:,.0f} MB. Raise memory_limit, or {cure}."
         )
