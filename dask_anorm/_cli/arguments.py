@@ -6,15 +6,17 @@ import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
+import click
 import xarray as xr
 
 from dask_anorm._api.model import structures
+from dask_anorm._api.model.space_time import from_text
 from dask_anorm._cli import flags, matrix_files
 from dask_anorm._errors import InputError
 from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.open_array import open_array
-from dask_anorm._io.paths.atomic_writes import check_destination
-from dask_anorm._io.paths.locations import relation
+from dask_anorm._io.paths.atomic_writes import destination, sole_writer
+from dask_anorm._io.paths.locations import Location, relation
 from dask_anorm._model.structures.registry import words
 
 _MEANS = ("zero", "constant", "free")
@@ -78,6 +80,8 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     name, _, value = text.partition(":")
     if text in words():
         return text
+    if not os.path.exists(text) and (chosen := from_text(text)) is not None:
+        return chosen
     if name in structures.WITH_VALUES:
         kind, convert, example = structures.WITH_VALUES[name]
         try:
@@ -89,7 +93,8 @@ def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     if not matrix_files.is_file(text):
         raise InputError(
             f"--cov {dim}={text} names neither a structure nor a file. Choose from "
-            f"{', '.join(words())}, factor:RANK, ar1:RHO and exchangeable:RHO, or check the path."
+            f"{', '.join(words())}, factor:RANK, matern, ar:ORDER, ar1:RHO and "
+            "exchangeable:RHO, or check the path."
         )
     return matrix_files.covariance(text, y, dim, run.storage_options)
 
@@ -102,7 +107,7 @@ def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
         and matrix_files.is_file(given[0])
         and given[0].partition("=")[0] not in y.dims
     ):
-        return matrix_files.array(given[0], y.dims, run.storage_options)
+        return matrix_files.mean(given[0], y, run.storage_options)
     forms: dict[Hashable, Any] = {}
     for text in given:
         name, _, form = text.partition("=")
@@ -118,6 +123,22 @@ def _mean(given: tuple[str, ...], y: xr.DataArray, run: flags.Run) -> Any:
     return forms or None
 
 
+def new_labels(
+    at: Mapping[str, str], y: xr.DataArray, data: flags.Data, run: flags.Run
+) -> dict[Hashable, Any]:
+    """`at` of `predict`."""
+    found: dict[Hashable, Any] = {}
+    for dim, text in by_dim(y, at, "--at").items():
+        if matrix_files.is_file(text):
+            found[dim] = matrix_files.places(text, y, dim, run.storage_options)
+        elif re.search(r"\.[A-Za-z]{2,7}$", text):
+            raise InputError(f"There is no file {text!r}, which --at names. Check the path.")
+        else:
+            texts = [each.strip() for each in text.split(",")]
+            found[dim] = matrix_files.new_labels(texts, y.indexes.get(dim), data.date_format)
+    return found
+
+
 def model_paths(model: flags.Model) -> list[str]:
     """The files that `--cov` and `--mean` name."""
     texts = [*model.cov.values(), *model.mean, *(each.partition("=")[2] for each in model.mean)]
@@ -127,17 +148,21 @@ def model_paths(model: flags.Model) -> list[str]:
     return [matrix_files.split(text)[0] for text in files]
 
 
-def check_outputs(
+def claim_outputs(
     out: str | None, overwrite: bool, inputs: list[str], run: flags.Run, **others: str | None
 ) -> None:
-    """Refuse an output that cannot be kept. `others` are further flags that name outputs."""
+    """Refuse an output that cannot be kept, and be its only writer until the command ends.
+
+    `others` are further flags that name outputs.
+    """
+    hold, options = click.get_current_context().with_resource, run.storage_options
     if out is not None:
-        check_destination(
-            out, overwrite=overwrite, inputs=inputs, storage_options=run.storage_options
-        )
+        hold(destination(out, overwrite=overwrite, inputs=inputs, storage_options=options))
     for name, path in others.items():
         for other in [*inputs, *([] if out is None else [out])]:
             if path is not None and (overlap := relation(path, other)):
                 raise InputError(f"--{name} {path} {overlap} {other}. Choose another path.")
+        if path is not None:
+            hold(sole_writer(Location(path, options)))
     if out is not None and run.scratch and relation(run.scratch, out) in ("is", "lies inside"):
         raise InputError(f"--scratch {run.scratch} is part of --out {out}. Choose another path.")
