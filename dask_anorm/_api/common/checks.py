@@ -40,5 +40,5 @@ def whole_seed(seed: Any, stored: bool = False) -> int:
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(6 if stored else 16), "little")
     raise InputError(
-        f"{seed!r} is not a seed. Give a whole number from 0, a NumPy Generator, or None."
+        f"{seed!r} is not a seed: seed must be a whole number from 0, a NumPy Generator, or None."
     )

@@ -57,7 +57,7 @@ CAUSES = {
     "large.rds": "half the memory",
     "zeros.mat": "limit of 1,024 MiB or 1,000 times",
     "nested.mat": "limit of 200 levels of nesting",
-    "type.mat": "damaged",  # SciPy's reader ends the process
+    "type.mat": "has no valid tag",  # SciPy's reader ends the process
 }
 SLOWER = {"empty.csv.gz", "columns.csv.gz", "endless-16.csv.gz"}
 
