@@ -22,7 +22,12 @@ nav:
   - Guide:
       - model.md
       - choosing.md
+      - checking.md
       - structures.md
+      - patterns.md
+      - noise.md
+      - student.md
+      - predicting.md
       - comparing.md
       - reading.md
       - tables.md
