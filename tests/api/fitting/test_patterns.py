@@ -55,6 +55,7 @@ CASES = [
     ("none", {"a": "identity", "b": "identity"}, TREND),
     ("none", {"a": "exchangeable"}, "constant"),
     ("land", None, None),
+    ("land", {"a": an.Matern(), "b": an.Autoregressive(2)}, None),
     ("land", {"a": "identity", "b": "ar1"}, TREND),
     ("land", {"b": "ar1"}, "constant"),
     ("scattered", None, None),
