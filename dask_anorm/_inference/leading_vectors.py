@@ -9,7 +9,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Summary
 from dask_anorm._kernels.low_rank import Sketch
-from dask_anorm._model.structures.factor_scatter import root_of_sketch
+from dask_anorm._model.factors.scatter import root_of_sketch
 
 _SPARE = 10  # probes beyond the directions that are wanted
 

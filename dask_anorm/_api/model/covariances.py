@@ -44,12 +44,12 @@ class Mode:
 
     def parameters(self) -> xr.Dataset:
         """The parameters of a structured covariance, by name."""
-        names = {
-            each: each + "_" * (each in (self.dim, *self.coords)) for each in ("factor", "lag")
-        }
-        names["mode"] = self.dim  # type: ignore[assignment]
+
+        def own(dim: str) -> Hashable:
+            return self.dim if dim == "mode" else dim + "_" * (dim in (self.dim, *self.coords))
+
         named = {
-            name: ([names.get(dim, dim) for dim in dims], np.array(values))
+            name: ([own(dim) for dim in dims], np.array(values))
             for name, (dims, values) in self.covariance.parameters().items()
         }
         labelled = any(self.dim in dims for dims, _ in named.values())

@@ -14,17 +14,17 @@ from dask_anorm._errors import InputError
 from dask_anorm._kernels.low_rank import Sketch, Stretch
 from dask_anorm._kernels.operators import Gram, Operator, Statistic
 from dask_anorm._kernels.regression import ThinProduct
-from dask_anorm._model.structures import checks
-from dask_anorm._model.structures.covariance import Conditional, Covariance, Labels
-from dask_anorm._model.structures.diagonal import LOG_VARIANCE_LIMIT, Diagonal, require_variation
-from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
-from dask_anorm._model.structures.factor_analysis import (
+from dask_anorm._model.factors.analysis import (
     LEAST_NOISE,
     Solution,
     analyse,
     regression_start,
 )
-from dask_anorm._model.structures.factor_scatter import Root, root_of_gram, root_of_sketch
+from dask_anorm._model.factors.scatter import Root, root_of_gram, root_of_sketch
+from dask_anorm._model.structures import checks
+from dask_anorm._model.structures.covariance import Conditional, Covariance, Labels
+from dask_anorm._model.structures.diagonal import LOG_VARIANCE_LIMIT, Diagonal, require_variation
+from dask_anorm._model.structures.estimated import Estimated, SingularScatterError, Update
 
 SHORT = 256  # a mode up to this size asks for its whole scatter
 _SPARE = 5  # directions followed beyond the rank, which speed up the last factor

@@ -1,0 +1,1 @@
+"""Factor analysis of one mode's scatter, which the structure `Factor` is updated by."""
