@@ -30,6 +30,18 @@ def advice(fit: Any, row: Row) -> str:
     """What to try, or nothing if the data agrees with the model."""
     if row.low <= row.data <= row.high:
         return ""
+    text = _cure(fit, row)
+    others = {
+        "patterns=": fit.patterns is None,
+        "noise=": not fit.noise,
+        "family=": math.isinf(fit.df),
+    }
+    if not all(others.values()) and any(new and word in text for word, new in others.items()):
+        text += " A model has only one of patterns, noise and a family."
+    return text
+
+
+def _cure(fit: Any, row: Row) -> str:
     kind, axis, above = row.statistic.kind, row.statistic.axis, row.data > row.high
     if kind == "tails":
         if above and fit.replicates and math.isinf(fit.df):

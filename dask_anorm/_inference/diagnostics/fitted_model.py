@@ -57,7 +57,8 @@ class FittedModel:
         """R with R R' the covariance of the cells in a small box of one replicate, but for df."""
         spans = (np.arange(span.start, span.stop) for span in box)
         parts = [c.entries(p[:, None], p) for c, p in zip(self.covariances, spans, strict=True)]
-        columns = [functools.reduce(np.kron, map(np.linalg.cholesky, parts)) * self.scale**0.5]
+        roots: list[np.ndarray] = [np.linalg.cholesky(each) for each in parts]
+        columns = [functools.reduce(np.kron, roots) * self.scale**0.5]
         if self.noise:
             columns.append(np.eye(len(columns[0])) * self.noise**0.5)
         if self.patterns is not None:

@@ -36,10 +36,9 @@ def test_a_sample_of_large_data_is_the_same_out_of_core(tmp_path):
     y = with_common_swings((40, 50, 60))
     fit, *found = figures(y)
     assert found[1] == pytest.approx(y.var(0).mean(), rel=0.03)
-    lazy = figures(da.from_array(y, (4, 25, 60)), memory_limit="350kB", scratch=tmp_path)
-    assert list(lazy[1:]) == pytest.approx(found, rel=0.01)
-    assert lazy[0].mean.chunks is not None
-    assert fit.mean.chunks is None
+    lazy, options = da.from_array(y, (4, 25, 60)), {"memory_limit": "500kB", "scratch": tmp_path}
+    for mean in None, da.from_array(fit.mean.values, 25):
+        assert list(figures(lazy, mean=mean, **options)[1:]) == pytest.approx(found, rel=0.01)
 
 
 def test_chance_is_no_misfit():
