@@ -130,5 +130,9 @@ class Predicting(Fitted):
         modes = self._separable._modes
         if self._metadata.n_left_out and not any(each.whole for each in self._modes.values()):
             modes = {dim: with_labels_of(y, mode) for dim, mode in modes.items()}
-        axes = {d: Extension(mode, self.structures[d], self._form) for d, mode in modes.items()}
+        patterned = () if self.patterns is None else self.patterns.dims
+        axes = {
+            dim: Extension(mode, self.structures[dim], self._form, dim in patterned)
+            for dim, mode in modes.items()
+        }
         return Extended(axes, self._form, self._coefficients, self.scale)

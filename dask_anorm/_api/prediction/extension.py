@@ -31,7 +31,8 @@ class Extension:
     The fitted data's include those that the fit left out, if it remembers them.
     """
 
-    def __init__(self, mode: Mode, structure: str, form: MeanForm) -> None:
+    def __init__(self, mode: Mode, structure: str, form: MeanForm, patterned: bool = False) -> None:
+        self.patterned = patterned  # the fit has patterns along this dim
         self.dim, self.mode, self.structure, self.form = mode.dim, mode, structure, form
         self.whole = whole = mode.whole or mode
         self.own = numbered(self.dim, whole.covariance.size, whole.coords)
@@ -112,6 +113,11 @@ class Extension:
         ranks = self.ranks(self.fitted)[positions]
         if (ranks >= 0).all():
             return part(fitted, ranks), 1.0
+        if self.patterned:
+            raise InputError(
+                f"The fit has no label {listing(self.index[positions[ranks < 0]])} along "
+                f"{self.dim!r}, and its patterns have no value there. Fit without `patterns`."
+            )
         if positions.max() < whole.size and not whole.is_identity:
             return part(whole, positions), 1 / whole.variances[self.fitted].mean()
         return part(self._extended(self.index[positions[ranks < 0]]), positions), 1.0

@@ -140,3 +140,16 @@ def test_a_variant_predicts_by_imputing(monkeypatch):
     closed = fit.predict(y, at)
     monkeypatch.setattr(type(fit), "_variant", {"noise": True})
     xr.testing.assert_allclose(fit.predict(y.chunk(), at).compute(), closed)
+
+
+def test_patterns_reach_no_new_label(monkeypatch):
+    y = an.ArrayNormal(0, {"t": an.AR1(0.8)}, sizes={"run": 4, "t": 9}).sample(seed=0)
+    y[:, 3] = np.nan
+    fit = an.fit(y, replicates="run", cov={"t": "ar1"}, mean="constant")
+    monkeypatch.setattr(
+        type(fit), "patterns", xr.DataArray(np.zeros((1, 8)), dims=("pattern", "t"))
+    )
+    with pytest.warns(an.AnormWarning, match="stay NaN"):
+        assert fit.impute(y)["mean"].isnull().equals(y.isnull())
+    with pytest.raises(an.InputError, match="no label 9 along 't', and its patterns"):
+        fit.predict(y, {"t": 9})
