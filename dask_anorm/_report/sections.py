@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._api.common.display import Overview
-from dask_anorm._errors import AnormWarning
+from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model.structures import registry
 from dask_anorm._plots import lettering
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
@@ -70,7 +70,11 @@ def _mean(result: Any) -> Iterator[str]:
         return
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", AnormWarning)
-        errors = result.standard_errors.transpose(*values.dims).values
+        try:
+            errors = result.standard_errors.transpose(*values.dims).values
+        except InputError as refusal:  # this model has none for this mean
+            errors = np.full(values.shape, np.nan)
+            warnings.warn(str(refusal), AnormWarning, stacklevel=1)
     yield page.paragraph("The coefficients of the mean, by generalised least squares:")
     labels = [_labels(values, dim) for dim in values.dims]
     numbers = values.values

@@ -186,7 +186,8 @@ class AnyFit(Result):
         return Overview(heading, figures, self._rows(","), self._boundaries())
 
     def _scale_figures(self) -> list[tuple[str, str, str]]:
-        return [("scale", f"{self._metadata.scale:.6g}", "The average variance of a cell.")]
+        meaning = "The model's average variance of a cell. The data's may differ: see `check`."
+        return [("scale", f"{self._metadata.scale:.6g}", meaning)]
 
     def _rows(self, size_format: str) -> list[list[str]]:
         rows = [["dim", "size", "mean", "covariance", "estimate"]]

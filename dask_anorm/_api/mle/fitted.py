@@ -27,7 +27,7 @@ class Fitted(AnyFit):
 
     @property
     def scale(self) -> float:
-        """The average variance of a cell, without any `noise` or `patterns`.
+        """The model's average variance of a cell, without any `noise` or `patterns`.
 
         Under family="student" it is that times (df - 2) / df.
         """
