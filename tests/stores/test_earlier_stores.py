@@ -31,6 +31,15 @@ Y = xr.DataArray(
     ["day", "hour", "site", "band"],
 )
 SAMPLING = {"replicates": "day", "draws": 4, "warmup": 2, "chains": 2, "seed": 1}
+SPACE_TIME = {"hour": an.Matern(None, nugget=True), "site": an.Autoregressive(2, variances=True)}
+FITS = {  # by the name of their checkpoint
+    "checkpoint": {},
+    "checkpoint_space_time": {"cov": SPACE_TIME | {"hour": an.Matern(1.5)}},
+    "checkpoint_shrunk": {"cov": {"site": "shrunk"}},
+    "checkpoint_noise": {"noise": True, "cov": {"hour": "ar1"}},
+    "checkpoint_patterns": {"patterns": 2},
+    "checkpoint_student": {"family": "student"},
+}
 RESULTS = {
     "fit": lambda: an.fit(
         Y.where(Y < 4),
@@ -44,6 +53,13 @@ RESULTS = {
     "factor_fit": lambda: an.fit_factor(Y, {"site": 1, "hour": 1}, replicates="day"),
     "posterior": lambda: an.sample_posterior(Y, cov={"hour": "ar1"}, **SAMPLING),
     "ordinal": lambda: an.sample_posterior((Y > 0) * 1 + (Y > 1), family="ordinal", **SAMPLING),
+    "space_time": lambda: an.fit(Y, replicates="day", cov=SPACE_TIME | {"band": "shrunk"}),
+    "left_out": lambda: an.fit(Y.where(Y.hour != 1), replicates="day", cov={"hour": an.AR1(0.5)}),
+    "noisy_fit": lambda: an.fit(
+        Y + Y[::-1].diff("site").pad(site=(0, 1), mode="edge").values, replicates="day", noise=True
+    ),
+    "patterned_fit": lambda: an.fit(Y, replicates="day", patterns=2),
+    "student_fit": lambda: an.fit(Y * (1 + Y.day % 3), replicates="day", family="student"),
 }
 UNFINISHED = {
     "run": (Y.isel(day=np.arange(240) % 20), SAMPLING | {"cov": {"hour": "ar1"}}),
@@ -59,13 +75,21 @@ def values(result):
         found |= {dim: result.corr[dim] for dim in ("hour", "site", "band")}
     if isinstance(result, an.Fit):
         found |= {"bic": result.bic, "scale": result.scale, "history": result.history.loglik}
+        found |= {"noise": result.noise, "lightness": 1 / result.df}
+        found |= {
+            name: x for name in ("patterns", "weights") if (x := getattr(result, name)) is not None
+        }
     if isinstance(result, an.Posterior):
         found["draws"] = result.tree["posterior"]["cov_band"]
     return {name: np.asarray(each, float).tolist() for name, each in found.items()}
 
 
-@pytest.mark.parametrize("name", RESULTS)
-@pytest.mark.parametrize("version", VERSIONS)
+def frozen(names, suffix=""):
+    """Each version with each of the names that it has."""
+    return [(v, name) for v in VERSIONS for name in names if (HERE / v / (name + suffix)).exists()]
+
+
+@pytest.mark.parametrize(("version", "name"), frozen(RESULTS, ".zip"))
 def test_a_result_opens(version, name, tmp_path):
     shutil.unpack_archive(HERE / version / f"{name}.zip", tmp_path)
     found = values(an.load(tmp_path))
@@ -73,13 +97,15 @@ def test_a_result_opens(version, name, tmp_path):
         np.testing.assert_allclose(found[key], expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-def test_a_checkpoint_resumes(version, tmp_path):
-    checkpoint = shutil.copy(HERE / version / "checkpoint", tmp_path)
-    with pytest.warns(an.AnormWarning, match="after 3 passes"):
-        an.fit(Y, replicates="day", checkpoint=checkpoint, max_passes=1)
-    resumed = an.fit(Y, replicates="day", checkpoint=checkpoint)
-    assert resumed.loglik == pytest.approx(an.fit(Y, replicates="day").loglik, rel=1e-10)
+@pytest.mark.parametrize(("version", "name"), frozen(FITS))
+def test_a_checkpoint_resumes(version, name, tmp_path):
+    checkpoint, model = shutil.copy(HERE / version / name, tmp_path), FITS[name]
+    with pytest.warns(
+        an.AnormWarning, match="after 3 passes" if not model else r"after \d+ passes"
+    ):
+        an.fit(Y, replicates="day", checkpoint=checkpoint, max_passes=1, **model)
+    resumed = an.fit(Y, replicates="day", checkpoint=checkpoint, **model)
+    assert resumed.loglik == pytest.approx(an.fit(Y, replicates="day", **model).loglik, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", UNFINISHED)
@@ -102,7 +128,8 @@ if __name__ == "__main__":
             result.save(f"{place}/store")
             shutil.make_archive(str(folder / name), "zip", f"{place}/store")
     (folder / "expected.json").write_text(json.dumps({k: values(v) for k, v in made.items()}))
-    an.fit(Y, replicates="day", checkpoint=folder / "checkpoint", max_passes=3)
+    for name, model in FITS.items():
+        an.fit(Y, replicates="day", checkpoint=folder / name, max_passes=3, **model)
     for name, (y, options) in UNFINISHED.items():
         with tempfile.TemporaryDirectory() as place:
             interrupted(pytest.MonkeyPatch(), 4, y, store=f"{place}/store", **options)
