@@ -114,7 +114,8 @@ class NoisyArrayNormal(ArrayNormal):
             for axis, labels in kept.items():
                 check_short(like.dims[axis], len(labels), options)
             ratio, filled = self.noise / scale, imputation._filled
-            law = kriging.Kriging(at.engine, at.residuals, covariances, ratio, pattern, kept)
+            read = Map(imputation._residuals, at.engine.data, at.engine.source(seen.centre))
+            law = kriging.Kriging(at.engine, at.residuals, read, covariances, ratio, pattern, kept)
             arrays = {
                 "mean": (like.dims, field(filled, law.mean(at.residuals))),
                 "std": (like.dims, field(std, law.variances())),

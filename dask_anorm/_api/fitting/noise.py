@@ -126,8 +126,8 @@ class NoisyFit(Fit):
 
     @classmethod
     def _from_tree(cls, tree: xr.DataTree) -> Self:
-        metadata, *rest = store.read_parts(tree)
-        return cls(_Metadata(**vars(metadata), noise=float(tree.attrs["noise"])), *rest)
+        parts = store.read_parts(tree)
+        return cls(_Metadata(**vars(parts[0]), noise=float(tree.attrs["noise"])), *parts[1:])
 
 
 class Noisy(Variant):
@@ -187,7 +187,8 @@ class Noisy(Variant):
             mean = (coverage := Coverage(engine, engine.data, model)).start
         mean = mean or problem.found.coefficients
         assert mean is not None
-        noisy = NoisyLikelihood(engine, engine.data, model, mean, holes and holes.pattern, coverage)
+        pattern = None if holes is None else holes.pattern
+        noisy = NoisyLikelihood(engine, engine.data, model, mean, pattern, coverage)
         if not noisy.ordinary:
             _check_mean_fits(model, engine.options)
 
@@ -214,10 +215,10 @@ class Noisy(Variant):
             "solver": holes and ("kronecker" if holes.mask is not None else "direct"),
             "balanced": holes is None or noisy.ordinary,
         }
-        plain, *rest = estimates(problem, noisy, state, covariances, own)
+        parts = estimates(problem, noisy, state, covariances, own)
         factor = math.prod(part.factor for part in position.parts.values())
-        figures = {"scale": plain.scale * factor, "noise": scale * position.ratio}
-        return NoisyFit(_Metadata(**vars(plain) | figures), *rest), state
+        figures = vars(parts[0]) | {"scale": parts[0].scale * factor}
+        return NoisyFit(_Metadata(**figures, noise=scale * position.ratio), *parts[1:]), state
 
 
 def _with_matrices(model: Model) -> list[int]:

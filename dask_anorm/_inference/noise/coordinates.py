@@ -120,7 +120,9 @@ class Structured:
 
     @property
     def _has_few(self) -> bool:
-        return self.count <= max(_FEW, _FEW_ENTRIES / self.covariance.size**2)
+        """And none that is redundant, along which Fisher's step could go any distance."""
+        mode = self.covariance
+        return self.count <= min(mode.n_params, max(_FEW, _FEW_ENTRIES / mode.size**2))
 
     @property
     def factor(self) -> float:

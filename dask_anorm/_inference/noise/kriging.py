@@ -68,12 +68,14 @@ class Kriging:
 
     The noise at a hole is independent of those cells, so its covariance with them is that of K.
     V is inverted only on the `kept` labels, and so a label that is never observed costs little.
+    `surveyed` is the `residuals` as the engine reads them, which a lazy result must not do.
     """
 
     def __init__(
         self,
         engine: Engine,
         residuals: ArrayExpr,
+        surveyed: ArrayExpr,
         covariances: Covariances,
         ratio: float,
         pattern: MissingPattern,
@@ -85,7 +87,7 @@ class Kriging:
             each.subset(kept[k]) if k in self._cut else each for k, each in enumerate(covariances)
         )
         if self._cut:
-            pattern = missing_pattern(engine, self._trimmed(residuals), inner)
+            pattern = missing_pattern(engine, self._trimmed(surveyed), inner)
         mask = Mask.of(pattern, inner, engine.layout.budget.task_bytes)
         self.precision = Precision([Spectrum.of(each) for each in inner], ratio, mask)
         self._across: dict[int, np.ndarray] = {}  # from the eigenvectors to every label

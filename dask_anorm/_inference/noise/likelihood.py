@@ -150,7 +150,7 @@ class NoisyLikelihood(Objective):
         self._known = {k: Spectrum.of(each) for k, each in modes if k not in separable.estimated}
 
     def start(self) -> Covariances | None:
-        return self.first and self.first.packed
+        return None if self.first is None else self.first.packed
 
     def coefficients(self, covariances: Covariances) -> Source:
         mean = self._best_mean(position := unpacked(covariances), self._precision(position))

@@ -91,7 +91,7 @@ class NormalEquations:
 
     def variances(self) -> np.ndarray:
         """Of the designs' coefficients, in units of the scale; size 1 along a free identity."""
-        change = np.ones((1, 1))
+        change: np.ndarray = np.ones((1, 1))
         for axis in self._axes:
             change = np.kron(change, self.to_designs[axis])
         rotated = self._back(((change @ self._inverses) * change).sum(axis=-1))

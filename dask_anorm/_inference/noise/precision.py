@@ -156,7 +156,7 @@ class Precision:
         weighted = multiplied(filled, there, coupled) / (self.signal(region) + self.ratio)
         weighted, rows = self.as_rows(multiplied(weighted, back, coupled)), self.as_rows(filled)
         for group in self.groups(region, block):
-            at, root = np.ix_(group.fibres, group.holes), self.root(group)
+            at, root = np.ix_(np.array(group.fibres), group.holes), self.root(group)
             rows[at] = -(weighted[at] @ root.T) @ root
         return multiplied(self.from_rows(rows, block.shape), there, coupled)
 

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -107,7 +107,7 @@ def test_it_is_the_dense_maximum(first, second, mean, holes):
         return -gls(y, x, np.kron(np.eye(12), one))[0]
 
     best = optimize.minimize(
-        cost, np.zeros(2 + sum(counts)), method="L-BFGS-B", options={"maxfun": 9}
+        cost, np.zeros(2 + sum(counts)), method="L-BFGS-B", options={"maxiter": 2}
     )
     assert -best.fun < fit.loglik + 1e-6
 
@@ -155,11 +155,14 @@ def test_a_long_dim_is_refused_unread(structure):
         an.fit(da.ones((4, 10**5)) * 2, replicates=0, cov={1: structure}, noise=True)
 
 
+@pytest.mark.parametrize("cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("holes", [None, "land"])
-def test_out_of_core_on_a_cluster(client, holes):
+def test_out_of_core(request, cluster, holes):
+    if cluster:
+        request.getfixturevalue("client")
     y, model = noisy((2000, 4, 5), holes), {"replicates": 0, "cov": AR, "noise": True, "tol": 1e-3}
     lazy = da.from_array(y, (500, 4, 5))
-    fit = an.fit(lazy, memory_limit="400kB", **model)
+    fit = an.fit(lazy, memory_limit="300kB", **model)
     assert fit._metadata.path != "memory"
     assert fit.loglik == pytest.approx(an.fit(y, **model).loglik, abs=1e-6)
     assert fit.distribution.logpdf(lazy).sum().compute() == pytest.approx(fit.loglik)
@@ -186,7 +189,6 @@ def distribution(rng, shape):
     return NoisyArrayNormal._around(an.ArrayNormal(rng.normal(size=shape), cov, 1.7)._params, 0.4)
 
 
-@settings(max_examples=40)
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(0, 999), st.booleans())
 def test_the_distribution_is_the_dense_one(shape, seed, lazy):
     rng = np.random.default_rng(seed)
