@@ -217,7 +217,7 @@ class Noisy(Variant):
         }
         parts = estimates(problem, noisy, state, covariances, own)
         factor = math.prod(part.factor for part in position.parts.values())
-        figures = vars(parts[0]) | {"scale": parts[0].scale * factor}
+        figures: dict[str, Any] = vars(parts[0]) | {"scale": parts[0].scale * factor}
         return NoisyFit(_Metadata(**figures, noise=scale * position.ratio), *parts[1:]), state
 
 
