@@ -124,8 +124,13 @@ class StudentLikelihood(ObservedLikelihood):
         """The likelihood of the first replicates about a weighted mean of all."""
         if shortcuts.subsample_model(self.model, self._mean) is None:
             return None
-        if self.model.designs is not None:
-            self.evaluate(self.model.covariances)
+        solver, allowed = self.holes.solver(self.model.covariances), _MOST_LEFT * self._observed
+        for _ in range(0 if self.model.designs is None else _MOST_ROUNDS):
+            step = self.engine.keep(self._step(solver, self._reweigh(solver)), "mean")
+            if not 0 < self.tails.scale < math.inf:
+                return None  # the first evaluation says what is wrong with the data
+            if self._move_mean(solver, step, allowed) <= allowed:
+                break
         part = super().subsample()
         if not isinstance(part, Likelihood | ObservedLikelihood):
             return None
@@ -157,20 +162,28 @@ class StudentLikelihood(ObservedLikelihood):
         return sums, terms, None
 
     def _weighted_pass(self, solver: Solver) -> tuple[list[Any], Source | None]:
-        """Find the `tails`; then the weighted scatters, and the step of an estimated mean."""
-        engine, model, covariances = self.engine, self.model, solver.covariances
+        """The weighted scatters, and the step of a mean that is estimated."""
+        completed = self._reweigh(solver)
+        targets = likelihood_pass(self._weighted(completed, 0.5), self.model, solver.covariances)
+        if self.model.designs is None:
+            return self.engine.compute(*targets, name="scatter"), None
+        *sums, step = self.engine.compute(*targets, self._step(solver, completed), name="scatter")
+        return sums, step
+
+    def _reweigh(self, solver: Solver) -> ArrayExpr:
+        """Find the `tails` at the present mean. Returns the completed residuals."""
+        engine = self.engine
         completed = solver.completed(engine, self._residuals())
         room = engine.resources.process_bytes - engine.layout.memory_bytes
         if self.holes.count and engine.layout.path == "memory" and completed.nbytes <= room / 2:
             completed = engine.keep(completed, "complete")
-        squares = self._sums(np.square, whitened(completed, covariances))
+        squares = self._sums(np.square, whitened(completed, solver.covariances))
         self.tails = best_tails(self.counts, squares)
-        targets = likelihood_pass(self._weighted(completed, 0.5), model, covariances)
-        if model.designs is None:
-            return engine.compute(*targets, name="scatter"), None
-        step = means.estimate(engine, self._weighted(completed), model, covariances)
-        *sums, found = engine.compute(*targets, step, name="scatter")
-        return sums, found
+        return completed
+
+    def _step(self, solver: Solver, completed: ArrayExpr) -> ArrayExpr | Contraction:
+        weighted = self._weighted(completed)
+        return means.estimate(self.engine, weighted, self.model, solver.covariances)
 
     def _move_mean(self, solver: Solver, step: Source, allowed: float) -> float:
         """Take the step for the present weights. Returns the log-likelihood that was left."""

@@ -211,6 +211,30 @@ def test_out_of_core_and_on_a_cluster(holes, client, tmp_path):
     assert float(lazy.sum()) == pytest.approx(fit.loglik, rel=1e-11)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("holes", [None, "land"])
+def test_a_wild_replicate_does_not_spoil_the_warm_start(holes):
+    y = data((2200, 32, 32), holes=holes)
+    y[1000] += 1e8
+    fit = an.fit(y.chunk(day=200), **MODEL, memory_limit="16MB")
+    assert fit.converged
+    assert fit.history.score[0] < 0.3
+    assert fit.weights.idxmin() == 1100
+    assert float(fit.distribution.logpdf(y).sum()) == pytest.approx(fit.loglik, rel=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "path"), [((2000, 12, 12), "slabs"), ((30, 120, 120), "panel")])
+def test_a_trend_out_of_core(shape, path):
+    y, options = data(shape, df=30), MODEL | {"cov": {"a": "ar1"}, "tol": 1e-4}
+    options["mean"] = {"day": np.vander(np.linspace(0, 1, shape[0]), 2), "a": "constant"}
+    if path == "panel":
+        options["cov"] = {"a": dense.random_covariance(np.random.default_rng(0), 120)}
+    fit = an.fit(y.chunk(day=shape[0] // 5), **options, memory_limit="2MB")
+    assert path in fit.summary().splitlines()[0]
+    assert fit.loglik == pytest.approx(an.fit(y, **options).loglik, rel=1e-10)
+
+
 @pytest.mark.parametrize("passes", [3, 500])
 @pytest.mark.filterwarnings("ignore:The fit stopped")
 def test_it_resumes(passes, tmp_path):
