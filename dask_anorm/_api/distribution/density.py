@@ -152,7 +152,7 @@ def _blockwise_deviance(seen: Observed, scale: float, options: RunOptions) -> An
         try:
             block = _checked_difference(values, centre)
         except _MissingCellsError:
-            block = _incomplete_difference(values, centre)
+            block = incomplete_difference(values, centre)
             covariances = tuple(modes.get(k) or Identity(m) for k, m in enumerate(block.shape))
             return block_deviances(block, covariances, scale, room).sum(axes, keepdims=True)
         return _sum_of_squares(multiplied(block, whiteners.values(), whiteners), axes) / scale
@@ -167,15 +167,15 @@ def _blockwise_deviance(seen: Observed, scale: float, options: RunOptions) -> An
 def _masked_deviance(seen: Observed, scale: float, options: RunOptions, solver: Choice) -> Any:
     """Read the mask first, and then use the solver that suits it."""
     axes, covariances = tuple(sorted(seen.whiteners)), seen.covariances()
-    operands = seen.values, seen.centre, _incomplete_difference
+    operands = seen.values, seen.centre, incomplete_difference
     with masked_data(*operands, covariances, solver, CGSettings(_PROBES), options) as at:
         if not at.holes.count:
             return _squares(seen, options) / scale
         shares, variances = deviances(at.engine, at.holes.solver(covariances), at.residuals, scale)
         if variances is None:
-            return at.evaluated(_summed(shares, axes, _sum), "logpdf").squeeze(axes)
+            return at.evaluated(summed_over(shares, axes, block_sum), "logpdf").squeeze(axes)
         # The error is wanted now, so the estimate that comes with it is not left lazy.
-        sums = at.computed(_Sums(shares, axes, _sum), _Sums(variances, axes, _sum))
+        sums = at.computed(_Sums(shares, axes, block_sum), _Sums(variances, axes, block_sum))
     warnings.warn(
         "The log density of the observed cells is an estimate, with a standard error of up to "
         f"{math.sqrt(sums[1].max()) / 2:.2g}. Pass solver='direct' for the exact value.",
@@ -186,7 +186,7 @@ def _masked_deviance(seen: Observed, scale: float, options: RunOptions, solver: 
 
 
 @np.errstate(invalid="ignore")  # R's NA is a signalling NaN
-def _incomplete_difference(block: np.ndarray, centre: np.ndarray) -> np.ndarray:
+def incomplete_difference(block: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """The residuals, with NaN just where the data has it."""
     out = np.subtract(block, centre, dtype=np.float64, order="C")
     if not (sound := np.isfinite(out) | np.isnan(block)).all():
@@ -235,10 +235,12 @@ def _squares(seen: Observed, options: RunOptions) -> Any:
             block = multiplied(block, seen.whiteners.values(), seen.whiteners, own=True)
             return _sum_of_squares(block, axes).squeeze(axes)
     expr = tucker(residuals(values, seen.centre), seen.whiteners)
-    return evaluated(_summed(expr, axes, _sum_of_squares), options, "logpdf").squeeze(axes)
+    return evaluated(summed_over(expr, axes, _sum_of_squares), options, "logpdf").squeeze(axes)
 
 
-def _summed(expr: ArrayExpr, axes: tuple[int, ...], function: Sum) -> ArrayExpr | ArrayReduction:
+def summed_over(
+    expr: ArrayExpr, axes: tuple[int, ...], function: Sum
+) -> ArrayExpr | ArrayReduction:
     """The target for a sum over `axes`, which stay with size 1."""
     total = _Sums(expr, axes, function)
     replicates = math.prod(total.result_shape)
@@ -248,7 +250,7 @@ def _summed(expr: ArrayExpr, axes: tuple[int, ...], function: Sum) -> ArrayExpr 
     return Map(partial(function, axes=axes), expr, whole=axes, shape=total.result_shape)
 
 
-def _sum(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+def block_sum(block: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return block.sum(axes, keepdims=True)
 
 

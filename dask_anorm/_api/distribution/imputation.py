@@ -71,7 +71,9 @@ def impute(
         engine, solver = at.engine, at.holes.solver(covariances)
 
         def filled(completed: ArrayExpr) -> Any:
-            return at.evaluated(Map(_filled, at.data, at.mean, completed, fresh=True), "impute")
+            return at.evaluated(
+                Map(with_holes_filled, at.data, at.mean, completed, fresh=True), "impute"
+            )
 
         arrays = {"mean": filled(solver.completed(engine, at.residuals))}
         variances, errors = solver.variances(engine, at.residuals)
@@ -101,7 +103,7 @@ def residuals_or_nan(block: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.subtract(block, centre, dtype=np.float64, order="C")
 
 
-def _filled(block: np.ndarray, centre: np.ndarray, completed: np.ndarray) -> np.ndarray:
+def with_holes_filled(block: np.ndarray, centre: np.ndarray, completed: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(block), centre + completed, block)
 
 

@@ -77,11 +77,11 @@ class NoisyArrayNormal(ArrayNormal):
         check_solver(solver)
         seen = density.line_up(self._params, y)
         precision, axes = self._precision(seen, options, Mask()), tuple(sorted(seen.modes))
-        given = seen.values, seen.centre, density._incomplete_difference, seen.covariances()
+        given = seen.values, seen.centre, density.incomplete_difference, seen.covariances()
         with masked_data(*given, "auto", CGSettings(), options) as at:
             mask = Mask.of(at.holes.pattern, given[-1], at.engine.layout.budget.task_bytes)
             shares = kriging.deviances(replace(precision, mask=mask), at.residuals, self.scale)
-            total = at.evaluated(density._summed(shares, axes, density._sum), "logpdf")
+            total = at.evaluated(density.summed_over(shares, axes, density.block_sum), "logpdf")
         values = -total.squeeze(axes) / 2
         if not values.ndim:
             return float(values)
@@ -104,7 +104,7 @@ class NoisyArrayNormal(ArrayNormal):
         def std(block: np.ndarray, centre: np.ndarray, variances: np.ndarray) -> np.ndarray:
             return np.where(np.isnan(block), np.sqrt(scale * variances) + 0 * centre, 0.0)
 
-        given = seen.values, seen.centre, imputation._residuals, covariances
+        given = seen.values, seen.centre, imputation.residuals_or_nan, covariances
         with masked_data(*given, "auto", CGSettings(), options) as at:
 
             def field(function: Any, expr: ArrayExpr) -> Any:
@@ -113,8 +113,8 @@ class NoisyArrayNormal(ArrayNormal):
             kept = kriging.observed_labels(pattern := at.holes.pattern, covariances)
             for axis, labels in kept.items():
                 check_short(like.dims[axis], len(labels), options)
-            ratio, filled = self.noise / scale, imputation._filled
-            read = Map(imputation._residuals, at.engine.data, at.engine.source(seen.centre))
+            ratio, filled = self.noise / scale, imputation.with_holes_filled
+            read = Map(imputation.residuals_or_nan, at.engine.data, at.engine.source(seen.centre))
             law = kriging.Kriging(at.engine, at.residuals, read, covariances, ratio, pattern, kept)
             arrays = {
                 "mean": (like.dims, field(filled, law.mean(at.residuals))),
@@ -128,7 +128,7 @@ class NoisyArrayNormal(ArrayNormal):
 
     def _sample(self, size: Any, seed: Any, options: RunOptions) -> xr.DataArray:
         params, key = self._params, whole_seed(seed)
-        frame, counts = simulation._replicated(params, size)
+        frame, counts = simulation.replicated_frame(params, size)
         mean = as_source(params.centre[(None,) * len(counts)])
         covariances = [mode.covariance for mode in self._modes.values()]
         white = Noise((*counts, *params.shape), key, (0,))

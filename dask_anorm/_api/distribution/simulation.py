@@ -23,7 +23,7 @@ _DIRECT_CELLS = 2**17
 
 def sample(params: Parameters, size: Any, seed: Any, options: RunOptions) -> xr.DataArray:
     """Independent draws, along new dims in front."""
-    frame, counts = _replicated(params, size)
+    frame, counts = replicated_frame(params, size)
     shape = (*counts, *params.shape)
     noise, cells = Noise(shape, whole_seed(seed)), math.prod(shape)
     centre, covariances = params.centre, [mode.covariance for mode in params.modes.values()]
@@ -37,7 +37,7 @@ def sample(params: Parameters, size: Any, seed: Any, options: RunOptions) -> xr.
     return frame.around(evaluated(expr, options, "sample", defer=is_large(cells, options)))
 
 
-def _replicated(params: Parameters, size: Any) -> tuple[Frame, tuple[int, ...]]:
+def replicated_frame(params: Parameters, size: Any) -> tuple[Frame, tuple[int, ...]]:
     """The labels of the draws, and the sizes of their new dims."""
     if size is None:
         return params.frame, ()

@@ -15,7 +15,7 @@ from dask_anorm._api.common.display import Overview
 from dask_anorm._api.common.evaluate import Frame
 from dask_anorm._api.distribution import conditioning
 from dask_anorm._api.distribution.array_normal import ArrayNormal
-from dask_anorm._api.distribution.density import Observed, _incomplete_difference, line_up
+from dask_anorm._api.distribution.density import Observed, incomplete_difference, line_up
 from dask_anorm._api.distribution.missing import MaskedData, masked_data
 from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._engine.expressions import ArrayExpr, Map
@@ -58,7 +58,7 @@ class ArrayStudent(ArrayNormal):
         check_word(solver, "solver", SOLVERS)
         seen, params = line_up(self._params, y), self._params
         replicates, covariances = self._replicates(seen), seen.covariances()
-        operands = seen.values, seen.centre, _incomplete_difference, covariances
+        operands = seen.values, seen.centre, incomplete_difference, covariances
         with masked_data(*operands, solver, CGSettings(_PROBES), options) as at:
             values = log_kernel(self.df, *self._distances(at, seen))
             if at.holes.count:  # they change the density at the mean

@@ -137,6 +137,7 @@ def fit(
     spec = specify(y, replicates, cov, mean, options)
     variant = chosen_variant(spec, prior, noise, patterns, family)
     variant.check(spec, settings)
+    variant.check_memory(spec, options)
     variant.check_existence(spec)
     inputs = checked_inputs(y, spec, settings, options)
     with opened(spec, options, settings, variant.typical_pass) as problem:

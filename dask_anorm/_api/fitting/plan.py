@@ -171,6 +171,7 @@ def plan(
     spec, missing, holes = specify(y, replicates, cov, mean, options), None, None
     variant = chosen_variant(spec, **model)
     variant.check(spec, settings)
+    variant.check_memory(spec, options)
     if survey:
         with opened(spec, options, settings, variant.typical_pass) as problem:
             spec, engine, holes = problem.spec, problem.engine, problem.holes

@@ -71,7 +71,7 @@ class StudentFit(Fit):
         normal = super()._standard_draw(seed, draw)
         if self.df == math.inf:
             return normal
-        shape = tuple(self._weights.sizes.get(dim, 1) for dim in self.dims)
+        shape = tuple(m if dim in self._weights.dims else 1 for dim, m in self.sizes.items())
         factors = Map(partial(stretch, self.df), Noise(shape, seed, (draw, 1), "random"))
         return Map(np.multiply, normal, factors, fresh=True)
 

@@ -12,6 +12,7 @@ from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference import likelihood
 from dask_anorm._inference.mle import shrinkage
@@ -24,6 +25,9 @@ class Variant:
 
     def check(self, spec: Specification, settings: FitOptions) -> None:
         """Refuse, before any data is read, what this model does not go with."""
+
+    def check_memory(self, spec: Specification, options: RunOptions) -> None:
+        """Refuse, before any data is read, what the memory limit has no room for."""
 
     def check_existence(self, spec: Specification) -> None:
         """Refuse a model that has no maximum whatever the data."""
