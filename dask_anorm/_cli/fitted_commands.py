@@ -55,11 +55,9 @@ def impute(run: flags.Run, as_json: bool, draws: int | None, **more: Any) -> Non
     Example:
       dask-anorm impute gappy.nc --fit fit.zarr --out filled.zarr
     """
-    options = flags.chosen({name: more.get(name) for name in ("solver", "probes", "seed")})
     with _opened("impute", run, **more) as (y, result, save):
         output.note("Imputing.", run.quiet)
-        options |= {"memory_limit": run.memory_limit, "scratch": run.scratch}
-        save(result.impute(y, draws or 0, **options), as_json)
+        save(result.impute(y, draws or 0, **_conditioning(run, more)), as_json)
 
 
 @_with_fit
@@ -73,6 +71,8 @@ def impute(run: flags.Run, as_json: bool, draws: int | None, **more: Any) -> Non
 )
 @flags.flag("Prediction", "--draws", "N", "Joint draws of the new observations.", type=int)
 @flags.seed("Prediction")
+@flags.solver
+@flags.probes
 @flags.run
 @flags.out("The Zarr store to write.", required=True)
 @flags.as_json
@@ -93,8 +93,12 @@ def predict(
     with _opened("predict", run, files=files, **more) as (y, result, save):
         new = arguments.new_labels(at, y, more["data"], run)
         output.note("Predicting.", run.quiet)
-        options = {"memory_limit": run.memory_limit, "scratch": run.scratch}
-        save(result.predict(y, new, draws=draws or 0, seed=more["seed"], **options), as_json)
+        save(result.predict(y, new, draws=draws or 0, **_conditioning(run, more)), as_json)
+
+
+def _conditioning(run: flags.Run, given: dict[str, Any]) -> dict[str, Any]:
+    chosen = flags.chosen({name: given[name] for name in ("solver", "probes", "seed")})
+    return chosen | {"memory_limit": run.memory_limit, "scratch": run.scratch}
 
 
 @contextlib.contextmanager

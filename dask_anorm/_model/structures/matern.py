@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 
 from dask_anorm._errors import InputError
@@ -59,13 +60,17 @@ class Form(NamedTuple):
     def checked_points(self, labels: Labels) -> np.ndarray:
         """Without a nugget, two labels at one place would have a correlation of 1."""
         points = self.points(labels)
-        distances = pdist(points)
-        same = distances <= _SAME_PLACE * max(
-            distances.max(initial=0), _SAME_PLACE * np.abs(points).max()
-        )
-        if same.any() and (same.all() or not self.nugget):
-            first, second = np.argwhere(squareform(same))[0]
-            cure = "Name other `coords`" if same.all() else "Pass nugget=True, or drop or merge one"
+        extent = float(np.linalg.norm(np.ptp(points, axis=0)))
+        near = _SAME_PLACE * max(extent, _SAME_PLACE * np.abs(points).max())
+        distances, neighbours = KDTree(points).query(points, k=2)  # a map has too many for a matrix
+        if (same := distances[:, 1] <= near).any() and (extent <= near or not self.nugget):
+            first = int(same.argmax())
+            second = next(int(each) for each in neighbours[first] if each != first)
+            cure = (
+                "Name other `coords`"
+                if extent <= near
+                else "Pass nugget=True, or drop or merge one"
+            )
             raise InputError(
                 f"{labels.name(first)} and {labels.name(second)} are at one place. {cure}."
             )
