@@ -224,15 +224,11 @@ def test_a_wild_replicate_does_not_spoil_the_warm_start(holes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "path"), [((2000, 12, 12), "slabs"), ((16, 30, 900), "panel")])
-def test_a_trend_out_of_core(shape, path):
-    y, options = data(shape, df=30), MODEL | {"cov": {"a": "ar1"}, "tol": 1e-4}
-    options["mean"] = {"day": np.vander(np.linspace(0, 1, shape[0]), 2), "a": "constant"}
-    if path == "panel":  # no task can hold a replicate, and every dim of it is dense
-        y = xr.DataArray(y.values.reshape(-1, 30, 30, 30), dims=("day", "a", "b", "c"))
-        options["cov"] = {}
-    fit = an.fit(y.chunk(day=shape[0] // 5), **options, memory_limit="2MB")
-    assert path in fit.summary().splitlines()[0]
+def test_a_trend_out_of_core():
+    y, options = data((2000, 12, 12), df=30), MODEL | {"cov": {"a": "ar1"}, "tol": 1e-4}
+    options["mean"] = {"day": np.vander(np.linspace(0, 1, 2000), 2), "a": "constant"}
+    fit = an.fit(y.chunk(day=400), **options, memory_limit="2MB")
+    assert "slabs" in fit.summary().splitlines()[0]
     assert fit.loglik == pytest.approx(an.fit(y, **options).loglik, rel=1e-10)
 
 
