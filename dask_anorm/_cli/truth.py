@@ -49,7 +49,7 @@ def write_truth(truth: Truth, place: Location) -> None:
     group = xr.Dataset(coords=arrays, attrs=attrs | {"dims": list(dims.items())})
     with place.reporting("write to"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        group.to_zarr(place.url, group=_GROUP, mode="a", storage_options=place.options or None)
+        group.to_zarr(place.url, group=_GROUP, mode="a", storage_options=place.zarr_options)
 
 
 def read_truth(path: str, options: StorageOptions) -> Truth:
@@ -59,7 +59,7 @@ def read_truth(path: str, options: StorageOptions) -> Truth:
         if not place.files.exists(f"{place.path}/{_GROUP}/zarr.json"):
             raise InputError(f"{path} holds no truth. Name a store from `dask-anorm simulate`.")
         group = xr.open_zarr(
-            place.url, group=_GROUP, chunks=None, storage_options=place.options or None
+            place.url, group=_GROUP, chunks=None, storage_options=place.zarr_options
         )
         if group.attrs["format_version"] > _VERSION:
             raise InputError(f"A newer release wrote {path}. Upgrade dask-anorm to read it.")

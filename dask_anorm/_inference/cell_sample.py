@@ -17,10 +17,13 @@ _CELLS = 2**14  # the mean square of so many normal values has an error of 1%
 def scattered_cells(shape: Shape) -> Cells:
     """All the cells, or one from each of many equal runs. They depend only on the shape."""
     size = math.prod(shape)
-    if size <= _CELLS:
-        return np.unravel_index(np.arange(size), shape)
-    edges = (np.arange(_CELLS + 1) * (size / _CELLS)).astype(np.int64)
-    return np.unravel_index(np.random.default_rng(0).integers(edges[:-1], edges[1:]), shape)
+    flat = np.arange(min(size, _CELLS))
+    if size > _CELLS:
+        edges = (np.arange(_CELLS + 1) * (size / _CELLS)).astype(np.int64)
+        flat = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    # They are held, and sent to workers, beside what the memory limit counts.
+    small = np.min_scalar_type(-max(*shape, 128) - 1)
+    return tuple(each.astype(small) for each in np.unravel_index(flat, shape))
 
 
 def within(cells: Cells, shape: Shape) -> Cells:

@@ -58,8 +58,8 @@ def styles(draw):
             for row in rows
         ]
         text = io.StringIO()
-        csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows(cells)
-        return saved(title + text.getvalue() + note, encoding)
+        csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(cells)
+        return saved(title + text.getvalue().replace("\n", ending) + note, encoding)
 
     return write
 

@@ -30,6 +30,7 @@ Y = xr.DataArray(
     {"site": list("abcdef"), "hour": [0, 1, 3, 4]},
     ["day", "hour", "site", "band"],
 )
+NOISY = Y.cumsum("hour").cumsum("band") + 2 * np.diff(Y[::-1], axis=2, prepend=0)
 SAMPLING = {"replicates": "day", "draws": 4, "warmup": 2, "chains": 2, "seed": 1}
 SPACE_TIME = {"hour": an.Matern(None, nugget=True), "site": an.Autoregressive(2, variances=True)}
 FITS = {  # by the name of their checkpoint
@@ -55,9 +56,7 @@ RESULTS = {
     "ordinal": lambda: an.sample_posterior((Y > 0) * 1 + (Y > 1), family="ordinal", **SAMPLING),
     "space_time": lambda: an.fit(Y, replicates="day", cov=SPACE_TIME | {"band": "shrunk"}),
     "left_out": lambda: an.fit(Y.where(Y.hour != 1), replicates="day", cov={"hour": an.AR1(0.5)}),
-    "noisy_fit": lambda: an.fit(
-        Y + Y[::-1].diff("site").pad(site=(0, 1), mode="edge").values, replicates="day", noise=True
-    ),
+    "noisy_fit": lambda: an.fit(NOISY, replicates="day", noise=True),
     "patterned_fit": lambda: an.fit(Y, replicates="day", patterns=2),
     "student_fit": lambda: an.fit(Y * (1 + Y.day % 3), replicates="day", family="student"),
 }

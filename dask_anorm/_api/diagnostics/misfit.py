@@ -9,7 +9,6 @@ import numpy as np
 from dask_anorm._api.diagnostics.unlabelled import fitted_model
 from dask_anorm._api.distribution.parameters import broadcast_over
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import AnormWarning
 from dask_anorm._inference.cell_sample import picked, within
 from dask_anorm._inference.data_summary import DataSummary
@@ -26,7 +25,7 @@ def warn_of_misfit(
     if isinstance(mean, np.ndarray):
         centre = mean[within(found.cells, mean.shape)]
     else:
-        (centre,) = engine.compute(picked(as_source(mean), found.cells), name="mean")
+        (centre,) = engine.compute(picked(engine.source(mean), found.cells), name="mean")
     model = fitted_model(fit, {dim: fit._modes[dim] for dim in dims})
     if misfit := variance_misfit(model, found.cells, found.values - centre):
         sampled = len(found.values) < engine.data.size

@@ -48,6 +48,11 @@ class Location:
             self.path = self.path.rstrip("/")
             self.files.invalidate_cache()  # other processes write there too
 
+    @property
+    def zarr_options(self) -> dict[str, Any] | None:
+        """Zarr refuses options for a path, and its later releases for memory://, which has none."""
+        return None if self.url.startswith("memory://") else self.options or None
+
     @contextlib.contextmanager
     def reporting(self, action: str) -> Iterator[None]:
         """Turn a failure of the storage into an error that names the place."""

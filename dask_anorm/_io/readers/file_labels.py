@@ -175,7 +175,7 @@ def _without_rounding(values: list[np.ndarray]) -> list[np.ndarray]:
         return values
     steps = [np.diff(np.unique(each)).min() for each in values if len(np.unique(each)) > 1]
     if "M" in kinds:
-        slack: Any = _TIME_ROUNDING if steps else np.timedelta64(0)
+        slack: Any = _TIME_ROUNDING if steps else np.timedelta64(0, "us")
     elif steps:
         slack = np.abs(distinct).max() * (4 * _SINGLE if any(single) else _DOUBLE)
     else:  # nothing tells the spacing, so neighbours in single precision must stay apart

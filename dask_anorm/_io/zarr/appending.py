@@ -71,7 +71,7 @@ class Stream:
                     attributes=node["attributes"],
                     dimension_names=node["dimension_names"],
                     overwrite=True,
-                    storage_options=self._place.options or None,
+                    storage_options=self._place.zarr_options,
                     config={"write_empty_chunks": True},
                 )
                 if is_labels:
@@ -92,7 +92,7 @@ class Stream:
                 array: Any = zarr.open_array(
                     f"{self._place.url}/{group}/{stored}",
                     mode="r+",
-                    storage_options=self._place.options or None,
+                    storage_options=self._place.zarr_options,
                 ).with_config({"write_empty_chunks": True})
                 if dask.is_dask_collection(values) and array.chunks[axis] == 1:
                     aligned = values.rechunk(array.chunks)  # so that each chunk has one writer
@@ -132,7 +132,7 @@ class Stream:
         dataset = encode_dataset(dataset)
         for variable in dataset.variables.values():
             lay_out(variable, compress=True)
-        url, options = f"{self._place.url}/{group}", self._place.options or None
+        url, options = f"{self._place.url}/{group}", self._place.zarr_options
         write = begin_writing(dataset, url, mode="w", storage_options=options)
         if dask.is_dask_collection(dataset):
             on_pool(dask.compute, write)

@@ -97,7 +97,7 @@ def open_tree(
     place = Location(path, storage_options)
     _check_present(place)
     try:
-        root: Any = zarr.open(place.url, mode="r", storage_options=place.options or None)
+        root: Any = zarr.open(place.url, mode="r", storage_options=place.zarr_options)
         kind, version = _identify(place, root.attrs, versions)
         if lost := _incomplete_arrays(root):
             raise OSError(f"chunks of {', '.join(lost)} are missing")
@@ -247,7 +247,7 @@ def _write(groups: dict[str, xr.Dataset], draft: Location) -> None:
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
         # The marker, or an empty folder that an object store still lists.
         warnings.filterwarnings("ignore", "Object at .* is not recognized")
-        options = draft.options or None
+        options = draft.zarr_options
         writes = [
             begin_writing(
                 dataset, draft.url, group=name.strip("/") or None, mode="a", storage_options=options

@@ -92,7 +92,7 @@ def log_normal(residuals, cov):
 def test_it_exists_for_constant_slices_and_few_replicates_and_ignores_the_unit():
     y = np.random.default_rng(1).normal(size=(3, 30, 4))
     y[:, 7] = 2
-    with pytest.raises(an.NoMLEError, match=r"prior=Prior\(\)"):
+    with pytest.raises(an.NoMLEError, match="need 8 independent replicates"):
         an.fit(y, replicates=0)
     fit, other = (an.fit(each, replicates=0, prior=an.Prior()) for each in (y, 1e3 * y + 50))
     assert fit.converged
