@@ -114,3 +114,12 @@ def test_the_lowest_versions_come_from_the_declared_bounds():
         lowest(project | {"dependencies": ["c"]})
     # One bound a package, or the pins would contradict each other.
     assert len(lowest(PROJECT)) == len(declared(*EXTRAS))
+
+
+def test_a_plain_fit_waits_for_no_slow_import():
+    code = (
+        "import sys, numpy, dask_anorm\n"
+        "dask_anorm.fit(numpy.random.default_rng(0).normal(size=(9, 2, 3)), replicates=0)\n"
+        "print({'scipy.signal', 'scipy.stats', 'matplotlib'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

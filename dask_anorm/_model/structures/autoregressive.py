@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._kernels.bands import Bands, InverseBands
@@ -78,6 +78,8 @@ class Autoregressive(BandScatter, Parametric):
     @cached_property
     def _autocovariances(self) -> np.ndarray:
         """At each lag that occurs."""
+        from scipy import signal  # a second to import, which other structures need not wait for
+
         rows, first = self._levinson[0], [self.factor]
         for k in range(1, self.order + 1):
             first.append(-rows[k, 1 : k + 1] @ first[::-1])
