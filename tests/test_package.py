@@ -4,6 +4,7 @@ import ast
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 import tomllib
 from importlib import metadata
