@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -58,6 +59,7 @@ GRAM = Shortcut(
 
 
 def _fit(y, memory_limit=None):
+    warnings.filterwarnings("ignore", "The fitted model gives a cell")
     result = an.fit(y, replicates=0, memory_limit=memory_limit)
     assert result.converged
     return result.loglik, f", {result.passes} passes"
