@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.md, wherever in a file they stand."""
 
 import ast
+import functools
 import graphlib
 import itertools
 import re
@@ -26,7 +27,7 @@ ROWS = {
         "fitting",
         "selection load",
     ],
-    "_io": ["arrays paths", "tables zarr checkpoints", "readers", "open_array"],
+    "_io": ["arrays paths", "tables zarr checkpoints", "readers export", "open_array"],
 }
 STRANGERS = {
     "_kernels": {"dask", "distributed", "xarray", "zarr", "pandas"},
@@ -36,7 +37,12 @@ STRANGERS = {
 }
 
 
+@functools.cache
 def imports():
+    return list(_imports())
+
+
+def _imports():
     for file in FILES:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):

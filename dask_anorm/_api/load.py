@@ -11,6 +11,7 @@ from dask_anorm._api.fitting.student import StudentFit
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.results.base import Result
+from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._api.results.stored_model import NEWEST_VERSION
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.zarr.stores import open_tree
@@ -51,7 +52,8 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     versions = dict.fromkeys(_KINDS, NEWEST_VERSION)
     kind, _, tree = open_tree(path, versions=versions, storage_options=storage_options)
     try:
-        return _KINDS[kind]._from_tree(tree)
+        result = _KINDS[kind]._from_tree(tree)
+        result._quantity = Quantity.read(tree)
     except AnormError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -59,3 +61,4 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
             f"The {kind} in {os.fspath(path)} is incomplete or was altered ({error!r}). "
             "Restore it from a copy, or compute it again."
         ) from error
+    return result

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from typing import Any
 
 import click
 
@@ -142,3 +143,25 @@ def convert(
             **run.arguments,
         )
     printing.print_array(y, out, as_json)
+
+
+@click.command(cls=flags.Command)
+@click.argument("store")
+@flags.out("The file to write: NAME.nc or NAME.csv.", required=True)
+@flags.storage_options
+def export(store: str, out: str, overwrite: bool, storage_options: dict[str, Any]) -> None:
+    """Write a saved result, or the output of impute or predict, as NetCDF or tidy CSV.
+
+    \b
+    Example:
+      dask-anorm export fit.zarr --out fit.nc
+    """
+    from dask_anorm._api.load import load
+    from dask_anorm._io import export as exporting
+    from dask_anorm._io.zarr.stores import open_arrays
+
+    dataset = open_arrays(store, storage_options)
+    if dataset is None:
+        dataset = load(store, storage_options=storage_options).to_dataset()
+    exporting.export(dataset, out, overwrite, [store], storage_options)
+    output.note(f"Wrote {out}.")

@@ -37,6 +37,7 @@ class _Commands(click.Group):
         result_commands.show,
         result_commands.compare,
         result_commands.report,
+        data_commands.export,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -120,7 +120,8 @@ class Posterior(PosteriorDraws):
         Under a flat prior it is NaN where no observed cell bears on it. Lazy if it is large.
         """
         known = self._form.known
-        return self._form.expanded(self.coefficients) if known is None else lent(known)
+        mean = self._form.expanded(self.coefficients) if known is None else lent(known)
+        return self._quantity.described(mean, "mean")
 
     @property
     def imputed(self) -> xr.DataArray:
@@ -129,7 +130,7 @@ class Posterior(PosteriorDraws):
             raise InputError("A missing level has no mean. See `probabilities`.")
         if self.draws and "imputed" not in self._means:
             raise InputError("The imputed cells were not kept. Sample with keep='imputed'.")
-        return lent(self._mean_of("imputed"))
+        return lent(self._mean_of("imputed")).assign_attrs(self.attrs)
 
     @property
     def cut_points(self) -> xr.DataArray:

@@ -26,6 +26,7 @@ from dask_anorm._api.common.checks import whole_number, whole_seed
 from dask_anorm._api.model.label_digests import label_digests
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import specify
+from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.jobs import for_jobs, run_jobs
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
@@ -211,6 +212,7 @@ def sample_posterior(
                 result = _sample(run, setup, store, earlier, inputs)
     warn_of_prior(result, spec, setup.sampler.prior)
     result._y, result._options, result._inputs = spec.y, options, inputs
+    result._quantity = Quantity.of(spec.y, latent=levels is not None)
     return result
 
 

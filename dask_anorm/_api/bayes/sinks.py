@@ -19,6 +19,7 @@ from dask_anorm._api.bayes.variables import Variables
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._api.results import stored_model
+from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.resources import RunOptions, local_resources
@@ -150,8 +151,9 @@ class StoreSink:
         for group in run.variables.groups:
             empty = {name: np.empty(shape) for name, shape in run.shapes(group, 0).items()}
             groups[group] = run.dataset(group, empty, 0)
+        tree = posterior_store.as_tree(run.metadata, run.modes, run.spec.mean, groups)
         save_tree(
-            posterior_store.as_tree(run.metadata, run.modes, run.spec.mean, groups),
+            Quantity.of(run.spec.y, latent=bool(run.metadata.levels)).added_to(tree),
             self._path,
             kind=Posterior._KIND,
             version=stored_model.version_for(run.modes),

@@ -12,7 +12,7 @@ from dask_anorm._io.paths.input_files import sources_of
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
-_KEPT_CELLS = 2**22
+KEPT_CELLS = 2**22
 
 
 def with_own_labels(labelled: Labelled) -> Labelled:
@@ -23,7 +23,7 @@ def with_own_labels(labelled: Labelled) -> Labelled:
     own = {
         name: each.compute().copy()
         for name, each in labelled.coords.variables.items()
-        if name not in labelled.xindexes and each.size <= _KEPT_CELLS
+        if name not in labelled.xindexes and each.size <= KEPT_CELLS
     }
     return labelled.assign_coords(own) if own else labelled
 
@@ -31,7 +31,7 @@ def with_own_labels(labelled: Labelled) -> Labelled:
 def kept(array: xr.DataArray) -> xr.DataArray:
     """A copy in memory, unless the array is large."""
     array = with_own_labels(array)
-    if array.size > _KEPT_CELLS:
+    if array.size > KEPT_CELLS:
         return watched(array)
     return array.copy(deep=False, data=np.array(array.data))
 
@@ -59,6 +59,6 @@ def lent(array: xr.DataArray) -> xr.DataArray:
     """The array for a user, who cannot change the original through it. A large one is read-only."""
     if array.chunks is not None:
         return array.copy(deep=False)
-    if array.size <= _KEPT_CELLS:
+    if array.size <= KEPT_CELLS:
         return array.copy()
     return array.copy(deep=False, data=np.broadcast_to(array.data, array.shape))

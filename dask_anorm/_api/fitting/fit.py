@@ -15,6 +15,7 @@ from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import specify
+from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.mle.lbfgs import Method
@@ -147,6 +148,6 @@ def fit(
         warn_of_flat_axes(problem.spec, state.unidentified)
         warn_of_extremes(problem, result.scale)
         warn_of_misfit(result, problem.spec.dims, problem.engine, problem.found)
-    result._inputs = inputs
+    result._inputs, result._quantity = inputs, Quantity.of(problem.spec.y)
     warn_of_doubts(result, state, max_passes)
     return result

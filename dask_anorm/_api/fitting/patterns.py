@@ -45,7 +45,7 @@ class PatternedFit(Fit):
     @property
     def patterns(self) -> xr.DataArray:
         """Over `("pattern", ...)`, in the data's units: orthogonal, and the largest first."""
-        return lent(self._patterns)
+        return self._quantity.described(lent(self._patterns), "pattern")
 
     @property
     def standard_errors(self) -> xr.DataArray:

@@ -64,7 +64,7 @@ class AnyFit(Result):
 
         It is NaN where no observed cell determines it.
         """
-        return lent(self._mean)
+        return self._quantity.described(lent(self._mean), "mean")
 
     @property
     def coefficients(self) -> xr.DataArray:

@@ -17,6 +17,7 @@ from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import Specification, specify
 from dask_anorm._api.model.structures import Factor
+from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference.data_summary import summarise_data
@@ -119,7 +120,7 @@ def fit_factor(
             state = iterate(problem, objective, identity)
         result = _result(problem, axes, objective, state)
         warn_of_extremes(problem, result.scale)
-    result._inputs = inputs
+    result._inputs, result._quantity = inputs, Quantity.of(problem.spec.y)
     warn_of_doubts(result, state, max_passes)
     return result
 

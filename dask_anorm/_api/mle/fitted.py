@@ -68,6 +68,17 @@ class Fitted(AnyFit):
         """Under family="student", each replicate's weight, which is small for an outlier."""
         return None
 
+    def _estimates(self, own: set[Hashable]) -> dict[str, xr.DataArray]:
+        arrays = super()._estimates(own)
+        if "noise" in self._variant:
+            noise = xr.DataArray(self.noise)
+            arrays["noise"] = self._quantity.described(noise, "variance of the noise", 2)
+        if self.patterns is not None:
+            arrays["patterns"] = self.patterns
+        if self.weights is not None:
+            arrays |= {"df": xr.DataArray(self.df), "weights": self.weights}
+        return arrays
+
     def _logpdf(self, y: xr.DataArray, **options: Any) -> Any:
         return self.distribution.logpdf(y, **options)
 

@@ -57,11 +57,7 @@ def estimates(fit: Result, coefficients: xr.DataArray | None) -> xr.Dataset:
     for dim, mode in fit._modes.items():
         if mode.covariance.holds_matrix:
             arrays[f"cov_{dim}"] = apart(mode.matrix(), own)
-        for name, values in mode.parameters().items():
-            factors = {
-                d: unused_name(f"{dim}_{d}".rstrip("_"), own) for d in values.dims if d != dim
-            }
-            arrays[f"{name}_{dim}"] = values.rename(factors)
+        arrays |= stored_model.parameter_arrays(dim, mode.parameters(), own)
     taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
     names = {name: unused_name(name, taken) for name in arrays}
     attrs = dataclasses.asdict(fit._metadata) | {"coefficients": names.get(main)}

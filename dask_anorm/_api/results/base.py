@@ -12,7 +12,9 @@ import xarray as xr
 from dask_anorm._api.common.display import table
 from dask_anorm._api.model.covariances import HasModes, Mode
 from dask_anorm._api.model.mean import MeanForm
-from dask_anorm._api.results.stored_model import version_for
+from dask_anorm._api.results.quantity import Quantity
+from dask_anorm._api.results.stored_model import apart, parameter_arrays, unused_name, version_for
+from dask_anorm._io.export import export
 from dask_anorm._io.zarr.stores import save_tree
 from dask_anorm._model.structures import registry
 
@@ -45,6 +47,17 @@ class Result(HasModes):
         self._modes = dict(modes)  # of every dim of the data
         self._form = form.kept()
         self._inputs: list[str] = []  # the files behind the data, which `save` must spare
+        self._quantity = Quantity()
+
+    @property
+    def name(self) -> Hashable | None:
+        """That of the data."""
+        return self._quantity.name
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The data's `units`, `long_name` and `standard_name`, as far as it had them."""
+        return dict(self._quantity.attrs)
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -85,7 +98,7 @@ class Result(HasModes):
             Passed to fsspec for a URL.
         """
         save_tree(
-            self._to_tree(),
+            self._quantity.added_to(self._to_tree()),
             path,
             kind=self._KIND,
             version=version_for(self._modes, self._VERSION),
@@ -93,6 +106,60 @@ class Result(HasModes):
             inputs=self._inputs,
             storage_options=storage_options,
         )
+
+    def to_dataset(self) -> xr.Dataset:
+        """The estimates, with their units and the data's coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `scale`, any `noise`, `patterns` or `weights`, and `<parameter>_<dim>` for each
+            structured dim. A dim with a matrix has `corr_<dim>`, and `covariance_<dim>`, which is
+            `scale` x `cov[dim]` and so is in the square of the data's units.
+        """
+        own = {name for dim, mode in self._modes.items() for name in (dim, *mode.coords)}
+        arrays = self._estimates(own | set(self._quantity.coords))
+        taken = {name for array in arrays.values() for name in (*array.coords, *array.dims)}
+        taken |= set(self._quantity.coords)
+        dataset = xr.Dataset({unused_name(name, taken): each for name, each in arrays.items()})
+        coords = self._quantity.coords.variables
+        fitting = {name: each for name, each in coords.items() if {*each.dims} <= {*dataset.dims}}
+        structures = ", ".join(f"{dim}: {name}" for dim, name in self.structures.items())
+        title = self._overview().heading
+        return dataset.assign_coords(fitting).assign_attrs(title=title, structures=structures)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write `to_dataset()` for other programs. Only what `save` writes can be loaded again.
+
+        Parameters
+        ----------
+        path : str or path
+            Ending in ".nc" for NetCDF, or in ".csv" for a tidy table with a row for each number.
+        overwrite : bool, default False
+            Whether to replace a file that is there.
+        storage_options : dict, optional
+            Passed to fsspec for a URL.
+        """
+        export(self.to_dataset(), path, overwrite, self._inputs, storage_options)
+
+    def _estimates(self: Any, own: set[Hashable]) -> dict[str, xr.DataArray]:
+        """The variables of `to_dataset`, whose new dims avoid the data's `own` names."""
+        described = self._quantity.described
+        arrays = {"mean": self.mean, "scale": described(xr.DataArray(self.scale), "variance", 2)}
+        for dim in self.cov:
+            if self._modes[dim].covariance.holds_matrix:
+                covariance = described(self.cov[dim] * self.scale, "covariance", 2)
+                arrays[f"covariance_{dim}"] = apart(covariance, own)
+                arrays[f"corr_{dim}"] = apart(described(self.corr[dim], "correlation", 0), own)
+        for dim, parameters in self.parameters.items():
+            arrays |= parameter_arrays(dim, parameters, own)
+        return arrays
 
     @abstractmethod
     def _to_tree(self) -> xr.DataTree:

@@ -34,7 +34,7 @@ def mode_groups(modes: Mapping[Hashable, Mode]) -> dict[str, xr.Dataset]:
     for axis, mode in enumerate(modes.values()):
         groups[f"modes/{axis}"] = for_tree(_mode_group(mode))
         if mode.whole is not None:
-            groups[f"whole/modes/{axis}"] = _aside(_mode_group(mode.whole))
+            groups[f"whole/modes/{axis}"] = aside(_mode_group(mode.whole))
     return groups
 
 
@@ -54,7 +54,7 @@ def read_modes(tree: xr.DataTree) -> dict[Hashable, Mode]:
     for axis in range(len(tree["modes"].children)):
         whole = None
         if f"/whole/modes/{axis}" in tree.groups:
-            whole = _read_mode(_from_aside(tree[f"whole/modes/{axis}"]))
+            whole = _read_mode(from_aside(tree[f"whole/modes/{axis}"]))
         mode = _read_mode(own_dataset(tree[f"modes/{axis}"]), whole)
         modes[mode.dim] = mode
     return modes
@@ -66,14 +66,15 @@ def _read_mode(group: xr.Dataset, whole: Mode | None = None) -> Mode:
     return Mode(dim, structures()[structure].from_arrays(size, arrays), group.coords, whole)
 
 
-def _aside(group: xr.Dataset) -> xr.Dataset:
+def aside(group: xr.Dataset) -> xr.Dataset:
     """Under other names, since a group may not have more labels than the root along its dims."""
     names = list(dict.fromkeys([*group.dims, *group.coords]))
     renamed = group.rename({name: f"_whole_{k}" for k, name in enumerate(names)})
     return renamed.assign_attrs(names=names)
 
 
-def _from_aside(node: Any) -> xr.Dataset:
+def from_aside(node: Any) -> xr.Dataset:
+    """The inverse of `aside`."""
     group = node.to_dataset(inherit=False)
     return group.rename({f"_whole_{k}": name for k, name in enumerate(group.attrs["names"])})
 
@@ -82,6 +83,20 @@ def apart(matrix: xr.DataArray, own: set[Hashable]) -> xr.DataArray:
     """The matrix with other names along its columns, where the data uses those for something."""
     columns = {matrix.dims[1], *along(matrix, matrix.dims[1])}
     return matrix.rename({name: unused_name(str(name), own) for name in columns & own})
+
+
+def parameter_arrays(
+    dim: Hashable, parameters: xr.Dataset, own: set[Hashable]
+) -> dict[str, xr.DataArray]:
+    """A dim's parameters, with names for them and their other dims that no other dim's have."""
+
+    def qualified(other: Hashable) -> str:
+        return unused_name(f"{dim}_" + str(other).rstrip("_").removeprefix(f"{dim}_"), own)
+
+    return {
+        f"{name}_{dim}": values.rename({d: qualified(d) for d in values.dims if d != dim})
+        for name, values in parameters.items()
+    }
 
 
 def unused_name(name: str, taken: set[Hashable]) -> str:
@@ -109,7 +124,7 @@ def form_groups(form: MeanForm, dims: tuple[Hashable, ...]) -> dict[str, xr.Data
     if (whole := form.whole) is not None:
         arrays = {str(dims.index(dim)): design for dim, design in whole.designs.items()}
         for name, array in arrays.items() if whole.known is None else [("known", whole.known)]:
-            groups[f"whole/form/{name}"] = _aside(array.to_dataset(name="_values"))
+            groups[f"whole/form/{name}"] = aside(array.to_dataset(name="_values"))
     return groups
 
 
@@ -121,7 +136,7 @@ def read_form(tree: xr.DataTree, dims: tuple[Hashable, ...]) -> MeanForm:
     designs = {dim: read_array(tree[f"form/{dims.index(dim)}"], "design") for dim in regressions}
     constant, whole = tuple(dim for dim in dims if kinds[dim] == "constant"), None
     if "/whole/form" in tree.groups:
-        arrays = {n: _from_aside(x)["_values"] for n, x in tree["whole/form"].children.items()}
+        arrays = {n: from_aside(x)["_values"] for n, x in tree["whole/form"].children.items()}
         rows = {dim: arrays[str(dims.index(dim))] for dim in regressions}
         whole = MeanForm(arrays.get("known"), constant, rows)
     return MeanForm(known, constant, designs, whole)

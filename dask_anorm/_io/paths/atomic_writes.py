@@ -5,6 +5,7 @@ import os
 import posixpath
 import re
 import shutil
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 
@@ -143,6 +144,20 @@ def replace_file(place: Location, content: bytes, child: str = "") -> None:
                 file.flush()
                 os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
             os.replace(draft, path)
+        finally:
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(draft)
+
+
+@contextlib.contextmanager
+def staged_file(place: Location) -> Iterator[str]:
+    """A local path to write, which becomes the file `place` if the block ends without an error."""
+    with sole_writer(place) as claim, tempfile.TemporaryDirectory() as folder:
+        draft = f"{claim.folder if place.local else folder}/.{_random()}.unfinished"
+        try:
+            yield draft
+            claim.confirm()
+            (os.replace if place.local else place.files.put_file)(draft, place.path)
         finally:
             with contextlib.suppress(FileNotFoundError):
                 os.remove(draft)

@@ -120,6 +120,21 @@ def open_tree(
         ) from error
 
 
+def open_arrays(path: PathLike, storage_options: StorageOptions = None) -> xr.Dataset | None:
+    """What `save_array` wrote, lazily. None if the store holds a result."""
+    place = Location(path, storage_options)
+    _check_present(place)
+    with place.reporting("read"):
+        root: Any = zarr.open(place.url, mode="r", storage_options=place.zarr_options)
+        if KIND in root.attrs or not isinstance(root, zarr.Group):
+            return None
+        if lost := _incomplete_arrays(root):
+            raise InputError(f"Chunks of {', '.join(lost)} are missing from {place.name}.")
+        undecoded: Any = {"decode_times": False, "decode_timedelta": False}
+        consolidated = root.metadata.consolidated_metadata is not None
+        return decode_dataset(xr.open_zarr(root.store, consolidated=consolidated, **undecoded))
+
+
 def _on_web(url: str) -> bool:
     """Whether this is on a web server. Most list no folders, whatever Zarr's store says."""
     return url.startswith(("http://", "https://"))

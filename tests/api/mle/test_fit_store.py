@@ -114,7 +114,7 @@ def test_a_posterior_shares_no_array_with_the_user():
 
 
 def test_a_lazy_known_mean_whose_store_is_gone_is_an_error(tmp_path, monkeypatch):
-    monkeypatch.setattr(ownership, "_KEPT_CELLS", 20)
+    monkeypatch.setattr(ownership, "KEPT_CELLS", 20)
     mean = zarr.create_array(tmp_path / "mean.zarr", data=VALUES[0])
     fit = an.fit(VALUES, replicates=0, mean=mean)
     np.testing.assert_array_equal(lazy := fit.mean, VALUES[0])
