@@ -27,7 +27,13 @@ ROWS = {
         "fitting",
         "selection load",
     ],
-    "_io": ["arrays paths", "tables zarr checkpoints", "readers export", "open_array"],
+    "_io": [
+        "arrays paths",
+        "tables zarr checkpoints",
+        "readers export",
+        "table_files",
+        "open_array",
+    ],
 }
 STRANGERS = {
     "_kernels": {"dask", "distributed", "xarray", "zarr", "pandas"},

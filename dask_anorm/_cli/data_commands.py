@@ -128,7 +128,7 @@ def convert(
     from dask_anorm._api.prepare import convert as converting
     from dask_anorm._cli import arguments, cluster, printing
 
-    arguments.claim_outputs(out, overwrite, list(data.paths), run)
+    arguments.claim_outputs(out, overwrite, data.files, run)
     y = arguments.open_data(data, run)
     # They may be dims that only the split makes, so `convert` resolves them.
     cut = [int(d) if d.removeprefix("-").isdecimal() and d not in y.dims else d for d in replicates]

@@ -123,7 +123,7 @@ def _opened(
     from dask_anorm._cli import arguments, cluster, printing
     from dask_anorm._io.zarr.stores import save_array
 
-    inputs = [*data.paths, *(arguments.model_paths(model) if fitted is None else [fitted])]
+    inputs = [*data.files, *(arguments.model_paths(model) if fitted is None else [fitted])]
     inputs += files or []
     arguments.claim_outputs(out, overwrite, inputs, run)
     result = None if fitted is None else an.load(fitted, storage_options=run.storage_options)

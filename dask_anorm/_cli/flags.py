@@ -131,6 +131,9 @@ class Data:
     paths: tuple[str, ...]
     variable: list[str]
     dims: list[str]
+    wide: str | None
+    stations: list[str]
+    coords: tuple[str, ...]
     levels: list[str]
     missing: tuple[str, ...]
     text_dims: list[str]
@@ -140,6 +143,11 @@ class Data:
     date_format: str | None
     sheet: str | None
     max_cells: int | None
+
+    @property
+    def files(self) -> list[str]:
+        """All that is read."""
+        return [*self.paths, *self.coords]
 
 
 @dataclass(frozen=True)
@@ -180,6 +188,9 @@ data = _group(
     list_flag("Data", "--dims", "DIM", "A table's columns of labels, or names for unnamed axes."),
     list_flag("Data", "--levels", "VALUE", "The ordered values, lowest first."),
     flag("Data", "--missing", "VALUE", "A value that marks missing cells.", multiple=True),
+    flag("Tables", "--wide", "DIM", "The dim that a wide table's columns of values make."),
+    list_flag("Tables", "--stations", "COLUMN", "The coordinates of scattered places."),
+    flag("Tables", "--coords", "FILE", "A table of coordinates along one dim.", multiple=True),
     list_flag("Tables", "--text-dims", "DIM", "Columns whose labels stay text."),
     flag("Tables", "--encoding", "NAME", "The encoding, such as cp1252."),
     flag("Tables", "--delimiter", "CHAR", "The character between fields."),

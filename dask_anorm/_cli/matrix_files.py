@@ -16,18 +16,18 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import default_dims, listing
 from dask_anorm._io.open_array import open_array
 from dask_anorm._io.paths.locations import Location, StorageOptions
-from dask_anorm._io.readers.delimited import text_grid, text_table
+from dask_anorm._io.readers.delimited import text_grid
 from dask_anorm._io.readers.detection import File, find_files, format_of
-from dask_anorm._io.readers.excel import excel_grid, excel_table, sheet_names
-from dask_anorm._io.readers.parquet import parquet_grid, parquet_table
-from dask_anorm._io.readers.rdata import r_grid, r_table
+from dask_anorm._io.readers.excel import excel_grid, sheet_names
+from dask_anorm._io.readers.parquet import parquet_grid
+from dask_anorm._io.readers.rdata import r_grid
+from dask_anorm._io.table_files import TABLES
 from dask_anorm._io.tables.columns import Request, joined
 from dask_anorm._io.tables.matching import like
 from dask_anorm._io.tables.matrix import Grid
 from dask_anorm._io.tables.matrix_header import Layout
 from dask_anorm._io.tables.pivot import table_arrays
 
-_TABLES = {"text": text_table, "excel": excel_table, "parquet": parquet_table, "r": r_table}
 _GRIDS = {"text": text_grid, "excel": excel_grid, "parquet": parquet_grid, "r": r_grid}
 # The flags of DATA that say how its text is written.
 _STYLE = ("encoding", "delimiter", "decimal", "date_format")
@@ -128,7 +128,7 @@ def _array(
     def long(kind: str, files: list[File], request: Request) -> xr.DataArray:
         labelled = [name for name, dim in names.items() if dim in indexes]
         request = replace(request, dims=list(names), text_dims=labelled, any_dims=True)
-        table = joined([_TABLES[kind](file, request) for file in files], text)
+        table = joined([TABLES[kind](file, request) for file in files], text)
         (found,) = table_arrays(table, request, text).values()
         for name in set(labelled) & set(found.dims):
             found[name] = like(
@@ -197,7 +197,7 @@ def _read(
     path, name = split(text)
     with _own_advice(text), Location(path, options).reporting("read"):
         files = find_files(path, options)
-        if (kind := format_of(files[0])) not in _TABLES or kind == "r":
+        if (kind := format_of(files[0])) not in TABLES or kind == "r":
             try:
                 found = open_array(path, name, storage_options=options)
             except InputError as error:

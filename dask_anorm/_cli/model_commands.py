@@ -76,7 +76,7 @@ def fit(
     import dask_anorm as an
     from dask_anorm._cli import arguments, cluster, priors
 
-    inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
+    inputs = [*data.files, *arguments.model_paths(model), *priors.paths(prior)]
     arguments.claim_outputs(out, overwrite, inputs, run, checkpoint=fitting["checkpoint"])
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(fitting) | run.arguments
@@ -128,7 +128,7 @@ def sample(
     import dask_anorm as an
     from dask_anorm._cli import arguments, cluster, priors
 
-    inputs = [*data.paths, *arguments.model_paths(model), *priors.paths(prior)]
+    inputs = [*data.files, *arguments.model_paths(model), *priors.paths(prior)]
     arguments.claim_outputs(out, overwrite, inputs, run, store=sampling["store"])
     y = arguments.open_data(data, run)
     given = arguments.model_arguments(model, y, run) | flags.chosen(sampling) | run.arguments

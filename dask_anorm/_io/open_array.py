@@ -14,25 +14,24 @@ import xarray as xr
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.arrays.validation import checked, coded, default_dims, listing, repeated
 from dask_anorm._io.paths.locations import PathLike
-from dask_anorm._io.readers.delimited import text_table
 from dask_anorm._io.readers.detection import File, find_files, format_of
-from dask_anorm._io.readers.excel import excel_table
+from dask_anorm._io.readers.grib import grib_entries
 from dask_anorm._io.readers.joining import combined, stacked
 from dask_anorm._io.readers.matlab import matlab_entries
 from dask_anorm._io.readers.missing import Decoder
 from dask_anorm._io.readers.netcdf import netcdf_entries
 from dask_anorm._io.readers.npy import npy_entries, npz_entries
-from dask_anorm._io.readers.parquet import parquet_table
 from dask_anorm._io.readers.rdata import r_entries
 from dask_anorm._io.readers.variables import Entry, choose
 from dask_anorm._io.readers.zarr import pickled, zarr_entries
-from dask_anorm._io.tables.columns import Request, Table, from_frame, joined
-from dask_anorm._io.tables.pivot import table_arrays
+from dask_anorm._io.table_files import TABLES, arrays_of, with_coordinates
+from dask_anorm._io.tables.columns import Request, Table, from_frame
+from dask_anorm._io.tables.forms import STATION
 
-_TABLES = {"text": text_table, "excel": excel_table, "parquet": parquet_table}
 _CONTAINERS = {
     "zarr": zarr_entries,
     "netcdf": netcdf_entries,
+    "grib": grib_entries,
     "npy": npy_entries,
     "npz": npz_entries,
     "matlab": matlab_entries,
@@ -47,6 +46,9 @@ def open_array(
     variable: str | Sequence[str] | None = None,
     *,
     dims: Sequence[str] | None = None,
+    wide: str | None = None,
+    stations: Sequence[str] | None = None,
+    coords: PathLike | Sequence[PathLike] | None = None,
     levels: Sequence[Any] | None = None,
     missing: Sequence[str | float] = (),
     text_dims: Sequence[str] = (),
@@ -60,9 +62,9 @@ def open_array(
 ) -> xr.DataArray:
     """Open a file as a labelled array, lazily where its format allows.
 
-    Zarr, NetCDF, HDF5, .npy, uncompressed .npz and MATLAB 7.3 stay on disk. R files, older MATLAB
-    files and long tables (CSV, TSV, Excel, Parquet, R data frames) are read into memory. The format
-    is told from the content. Nothing in a file is ever unpickled or run.
+    Zarr, NetCDF, HDF5, GRIB, .npy, uncompressed .npz and MATLAB 7.3 stay on disk. R files, older
+    MATLAB files and tables (CSV, TSV, Excel, Parquet, R data frames) are read into memory. The
+    format is told from the content. Nothing in a file is ever unpickled or run.
 
     Parameters
     ----------
@@ -75,6 +77,15 @@ def open_array(
     dims : list of str, optional
         For a table, the columns that label a cell; combinations with no row are missing cells.
         For an array without dim names, a name for each axis. For one with names, their order.
+    wide : str, optional
+        For a table with a column for each station or visit, a name for the dim that those make.
+        They are the columns in `variable`, or else all that are not in `dims`.
+    stations : list of str, optional
+        For rows at scattered places, the columns of their coordinates, such as ``["lon", "lat"]``.
+        The distinct places become the dim ``"station"``.
+    coords : str, path-like or a list of them, optional
+        A table with a column named as a dim, and a row for each of its labels. Its other columns
+        become coordinates along that dim.
     levels : list, optional
         The ordered values, lowest first, such as ``["never", "sometimes", "often"]``. They become
         0, 1, 2, ... and are kept in ``attrs["levels"]``.
@@ -114,9 +125,15 @@ def open_array(
     >>> y = open_array("era5_uk.nc")  # doctest: +SKIP
     >>> y = open_array("trade.csv", "value", dims=["from", "to", "year"])  # doctest: +SKIP
     """
+    order, places = _names(dims, "dims") or [], _names(stations, "stations") or []
+    made = [*(_names(wide, "wide") or ()), *[STATION] * bool(places)]
+    if len(made) > 1 and (made[0] == STATION or not places):
+        raise InputError(f"`wide` takes one name, and with `stations` another than {STATION!r}.")
     request = Request(
         variables=_names(variable, "variable"),
-        dims=_names(dims, "dims"),
+        dims=[*(dim for dim in order if dim not in (*made, *places)), *places] or None,
+        wide=None if wide is None else made[0],
+        stations=places,
         levels=None if levels is None else _distinct(levels, "levels"),
         missing=[missing] if isinstance(missing, str | Real) else list(missing),
         text_dims=_names(text_dims or None, "text_dims") or (),
@@ -140,8 +157,15 @@ def open_array(
     arrays = _together([_read(file, request, decoder) for file in files], files, request, what)
     with _reading(what):
         decoder.report(what)
-    several = len(arrays) > 1 or not isinstance(variable, str | None)
+    several = len(arrays) > 1 or not (isinstance(variable, str | None) or wide)
     y = stacked(arrays, what) if several else next(iter(arrays.values()))
+    if made and set(made) <= set(order):
+        y = y.transpose(..., *(dim for dim in order if dim not in places))
+    for each in [coords] if isinstance(coords, str | os.PathLike) else coords or ():
+        with _reading(each):
+            for file in find_files(each, storage_options):
+                y = with_coordinates(y, file.seekable(), request)
+                files.append(file)
     y.encoding = {"source": files[0].path, "sources": [file.path for file in files]}
     return y
 
@@ -171,7 +195,7 @@ def _check(request: Request) -> None:
         raise InputError(f"delimiter={request.delimiter!r} is not one character, such as ';'.")
     if not isinstance(request.max_cells, Real) or not request.max_cells >= 1:
         raise InputError(f"max_cells={request.max_cells!r} is not a positive number.")
-    if unknown := set(request.text_dims) - set(request.dims or ()):
+    if unknown := set(request.text_dims) - {*(request.dims or ()), request.wide}:
         raise InputError(
             f"text_dims names {listing(unknown)}, which `dims` does not. Add it there."
         )
@@ -219,11 +243,13 @@ def _read(file: File, request: Request, decoder: Decoder) -> Table | Arrays:
     with _reading(file):
         file = file.seekable()
         kind = format_of(file)
-        if kind in _TABLES:
-            return _TABLES[kind](file, request)
+        if kind not in _CONTAINERS:
+            return TABLES[kind](file, request)
         entries = _CONTAINERS[kind](file)
         if (table := _data_frame(entries, request, file)) is not None:
             return table
+        if request.wide or request.stations:
+            raise InputError(f"`wide` and `stations` are for tables, and {file} holds arrays.")
         arrays = {}
         for name in choose(entries, request.variables, file):
             y = entries[name].read()
@@ -296,7 +322,7 @@ def _together(
     arrays = [part for part in parts if isinstance(part, dict)]
     if not arrays:
         tables = [part for part in parts if isinstance(part, Table)]
-        return table_arrays(joined(tables, what), request, what)
+        return arrays_of(tables, files, request, what)
     if len(arrays) == 1:
         return arrays[0]
     names = [str(file) for file in files]

@@ -18,7 +18,7 @@ from dask_anorm._io.paths.atomic_writes import NODE_METADATA
 from dask_anorm._io.paths.claims import FOLDER_SUFFIX
 from dask_anorm._io.paths.locations import file_system
 
-FORMATS = "Zarr, NetCDF, HDF5, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
+FORMATS = "Zarr, NetCDF, HDF5, GRIB, .npy, .npz, .RData, .rds, .mat, CSV, TSV, Excel and Parquet"
 
 LARGEST_DOWNLOAD_BYTES = 2**28
 
@@ -32,12 +32,12 @@ _SIGNATURES = {
     "excel": (b"\xd0\xcf\x11\xe0",),
     "r": (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00\x00", b"A\n2\n", b"A\n3\n"),
 }
-_NOT_READ = {
-    b"GRIB": "a GRIB file. Open it with xarray and cfgrib, or convert it to NetCDF",
-    b"\x0e\x03\x13\x01": "an HDF4 file. Convert it to HDF5 or NetCDF, as h4toh5 does",
-}
+_HDF4 = b"\x0e\x03\x13\x01"
+# Of edition 1 or 2. A bulletin's heading may come first.
+_GRIB = re.compile(rb"(?s).{0,200}?GRIB...[\x01\x02]")
 _SUFFIXES = {
     "NetCDF or HDF5": (".nc", ".nc3", ".nc4", ".cdf", ".h5", ".hdf5", ".he5"),
+    "GRIB": (".grib", ".grib1", ".grib2", ".grb", ".grb2"),
     "NumPy": (".npy", ".npz"),
     "R": (".rdata", ".rda", ".rds"),
     "Parquet": (".parquet", ".pq"),
@@ -240,9 +240,12 @@ def format_of(file: File) -> str:
             return kind
     if _has_user_block(file, stored):
         return "netcdf"
-    for signature, advice in _NOT_READ.items():
-        if start.startswith(signature) and b"\0" in start[:16]:
-            raise InputError(f"{file} is {advice}.")
+    if _GRIB.match(start):
+        if start != stored:
+            raise InputError(f"{file} is a compressed GRIB file. Unpack it first.")
+        return "grib"
+    if start.startswith(_HDF4):
+        raise InputError(f"{file} is an HDF4 file. Convert it to HDF5 or NetCDF, as h4toh5 does.")
     if file.path.lower().endswith(".mat"):  # version 4 has no signature
         return "matlab"
     for name, suffixes in _SUFFIXES.items():

@@ -36,6 +36,8 @@ class Request:
     sheet: str | int | None = None
     max_cells: float = limits.CELLS
     any_dims: bool = False  # whether the table may lack some of `dims`, as a known mean does
+    wide: str | None = None  # the dim whose labels are the names of the columns of values
+    stations: Sequence[str] = ()  # those of `dims` that together say where a station is
 
 
 @dataclass(frozen=True)
@@ -108,21 +110,25 @@ def narrowed(header: Sequence[Any], request: Request) -> Request:
 
 def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str, int]]:
     """The name and position of each column of labels, and then of each column of values."""
-    named = {i: tidy(str(cell)) for i, cell in enumerate(header) if not is_blank(cell)}
+    named = {i: spelling(cell) for i, cell in enumerate(header) if not is_blank(cell)}
     if not named:
         raise InputError(f"{what} is empty: it has no header and no rows. Save it again.")
     columns = listing(name[:40] for name in named.values())
     if not request.dims:
         raise InputError(
             f"{what} is a table with the columns {columns}. Name those that label a cell with "
-            "`dims`, and the one with the values with `variable`."
+            "`dims`, and the one with the values with `variable`. If it is wide, name those that "
+            "label a row with `dims`, and the dim that the other columns make with `wide`."
         )
     chosen = []
     for name in [*request.dims, *(request.variables or ())]:
         found = matches(header, name)
         if len(found) != 1:
             cause = "more than one column" if found else "no column"
-            raise InputError(f"{what} has {cause} {name!r}. Its columns are {columns}.")
+            across = not found and name in request.dims and request.wide is None
+            across = across and len(named) > len(request.dims) + 1
+            hint = f" If those are the labels of {name!r}, pass wide={name!r}." * across
+            raise InputError(f"{what} has {cause} {name!r}. Its columns are {columns}.{hint}")
         chosen.append((name, found[0]))
     taken = {position for _, position in chosen}
     if len(taken) < len(chosen):
@@ -131,11 +137,12 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
         rest = [(name, position) for position, name in named.items() if position not in taken]
         if not rest:
             raise InputError(f"{what} has no column left for the values. Take one out of `dims`.")
-        if len(rest) > 1:
+        if len(rest) > 1 and request.wide is None:
             raise InputError(
                 f"{what} has several columns that may hold the values: "
-                f"{listing(name for name, _ in rest)}. Choose one with `variable`, "
-                "or a list of them to make one more mode."
+                f"{listing(name for name, _ in rest)}. If it is long, with one value in a row, "
+                "choose that column with `variable`. If it is wide, with a column for each station "
+                "or visit, name the dim that they make, as in wide='station'."
             )
         chosen += rest
     return chosen
@@ -200,10 +207,11 @@ def joined(tables: Sequence[Table], what: str) -> Table:
         )
     labels = zip(*(table.labels for table in tables), strict=True)
     values = zip(*(table.values for table in tables), strict=True)
-    return Table([_joined(parts) for parts in labels], [_joined(parts) for parts in values])
+    return Table([in_sequence(parts) for parts in labels], [in_sequence(parts) for parts in values])
 
 
-def _joined(parts: Sequence[Column]) -> Column:
+def in_sequence(parts: Sequence[Column]) -> Column:
+    """The rows of several columns, one after the other."""
     first = parts[0]
     offsets = np.cumsum([0, *(len(part.cells) for part in parts[:-1])])
     starts = np.cumsum([0, *(len(part.codes) for part in parts[:-1])])
