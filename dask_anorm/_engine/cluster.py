@@ -10,18 +10,11 @@ from typing import Any
 
 import dask
 
+from dask_anorm._engine.progress.steps import own_worker
 from dask_anorm._errors import AnormError, AnormWarning, InputError
 
 _WAIT_FOR_WORKERS_SECONDS = 60
 _configuring = threading.Lock()
-
-
-def own_worker() -> Any:
-    """The worker whose task this thread runs, if any."""
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].get_worker()
-    return None
 
 
 def seceded() -> contextlib.AbstractContextManager[Any]:

@@ -8,10 +8,12 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
-from dask_anorm._engine.cluster import demand, own_worker, seceded
+from dask_anorm._engine.cluster import demand, seceded
 from dask_anorm._engine.expressions import ArrayExpr, Node, tucker
 from dask_anorm._engine.lazy import lazy
 from dask_anorm._engine.plan import ExecutionPlan, Pass, in_memory, out_of_core
+from dask_anorm._engine.progress.display import displayed
+from dask_anorm._engine.progress.steps import own_worker
 from dask_anorm._engine.reductions import Contraction, Reduction
 from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
@@ -75,6 +77,7 @@ class Engine:
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as stack:
             stack.enter_context(one_blas_thread())
+            stack.enter_context(displayed(self.options.progress))
             self._runner = Runner(self.resources, self.options, self.layout)
             stack.callback(self._runner.close)
             if self.resources.client is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from dask_anorm._engine.progress.steps import Work
 from dask_anorm._engine.regions import Region, amplification, overlapping, regular_edges
 from dask_anorm._engine.scheduling import WORST_AMPLIFICATION
 from dask_anorm._engine.sources import Computed, Source, Spill
@@ -66,17 +67,21 @@ def task_count(stage: Stage, slots: int) -> int:
     return sum(widths)
 
 
-def _run(
+def run_blocks(
     stage: Stage,
+    work: Work,
     numbers: range,
-    boxes: Sequence[tuple[int, Region]],
-    chunks: Sequence[np.ndarray],
+    boxes: Sequence[tuple[int, Region]] = (),
+    chunks: Sequence[np.ndarray] = (),
     *after: None,
 ) -> tuple[list[Any], list[Any]]:
+    """One task, given the chunks of Dask arrays that it needs and where each lies."""
     supplied: dict[int, list[tuple[Region, np.ndarray]]] = {}
     for (position, box), chunk in zip(boxes, chunks, strict=True):
         supplied.setdefault(position, []).append((box, np.asarray(chunk)))
-    return stage.run(numbers, supplied)
+    with work.entered():
+        work.check()
+        return stage.run(numbers, supplied)
 
 
 def combine(stage: Stage, parts: Iterable[tuple[list[Any], Any]]) -> tuple[list[Any], None]:
@@ -92,8 +97,10 @@ def _pick(result: tuple[Any, Any], kind: int, position: int) -> Any:
 class StageGraph:
     """The tasks of one stage. `after` are further tasks that must come before them."""
 
-    def __init__(self, stage: Stage, slots: int, after: Sequence[Delayed] = ()) -> None:
-        self.stage = stage
+    def __init__(
+        self, stage: Stage, slots: int, after: Sequence[Delayed] = (), work: Work | None = None
+    ) -> None:
+        self.stage, work = stage, work or Work()
         self.graph: dict[Any, Any] = {}
         self._token = uuid.uuid4().hex
         self._stage_key = self._add(DataNode(self._name("parameters"), stage))
@@ -115,8 +122,9 @@ class StageGraph:
             self._add(
                 Task(
                     (self._name(), number),
-                    _run,
+                    run_blocks,
                     self._stage_key,
+                    work,
                     numbers,
                     *self._chunks(computed, numbers),
                     *(TaskRef(each.key) for each in waits),

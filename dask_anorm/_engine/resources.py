@@ -12,7 +12,8 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from dask_anorm._engine.cluster import own_worker, workers
+from dask_anorm._engine.cluster import workers
+from dask_anorm._engine.progress.steps import own_worker
 from dask_anorm._errors import InputError
 
 # A worker spills at 60% of its memory, and Python with its libraries takes a share of that.

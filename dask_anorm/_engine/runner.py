@@ -1,10 +1,11 @@
 """Running the stages of a pass, and finding a home for what they write."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import dask.threaded
@@ -18,8 +19,10 @@ from dask_anorm._engine.cluster import (
     workers_asked_for,
 )
 from dask_anorm._engine.expressions import Node
-from dask_anorm._engine.graphs import StageGraph, backing_of, combine
+from dask_anorm._engine.graphs import StageGraph, backing_of, combine, run_blocks
 from dask_anorm._engine.plan import ExecutionPlan
+from dask_anorm._engine.progress.display import running
+from dask_anorm._engine.progress.steps import Work
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import Resources, RunOptions, cluster_resources, workers_see
 from dask_anorm._engine.scheduling import Schedule, schedule
@@ -114,7 +117,9 @@ class Runner:
             for spill in stage.outputs.values():
                 readers = [reader.block for reader in planned.readers(spill)]
                 self._allocate(spill, stage.block, readers, spill in planned.results)
-            values.update(zip(stage.reductions, self._run_stage(stage, planned), strict=True))
+            with running(stage.name, math.prod(stage.domain), self.resources.client) as work:
+                found = self._run_stage(stage, planned, work)
+            values.update(zip(stage.reductions, found, strict=True))
             for spill in (each for each in stage.sources if isinstance(each, Spill)):
                 if planned.readers(spill)[-1] is stage and spill not in planned.results:
                     if isinstance(spill.backing, Tiled):
@@ -144,13 +149,16 @@ class Runner:
             spill.backing = tiled = self.scratch.allocate(spill, block, readers)
             tiled.create()
 
-    def _run_stage(self, stage: Stage, planned: Schedule) -> list[Any]:
+    def _run_stage(self, stage: Stage, planned: Schedule, work: Work) -> list[Any]:
         computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)
         if self.plan.path == "memory" and not computed:
-            runs = shares(stage.n_blocks, self.resources.slots)
-            parts = self.pool.map(stage.run, runs) if len(runs) > 1 else map(stage.run, runs)
+            runs, run = (
+                shares(stage.n_blocks, self.resources.slots),
+                partial(run_blocks, stage, work),
+            )
+            parts = self.pool.map(run, runs) if len(runs) > 1 else map(run, runs)
             return combine(stage, parts)[0]
-        graph = StageGraph(stage, self.slots)
+        graph = StageGraph(stage, self.slots, work=work)
         if self.resources.client is not None:
             return self._on_cluster(graph, planned)
         key = graph.reductions().key

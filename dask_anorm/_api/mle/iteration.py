@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_anorm._api.common.progress import Convergence
+from dask_anorm._api.common.progress import convergence
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.diagnosis import explained
 from dask_anorm._api.mle.objective import Problem
@@ -66,7 +66,8 @@ def iterate(
             stack.enter_context(saved.claimed())
             if (arrays := saved.load()) is not None:
                 state = saved_states.from_arrays(arrays, like or model)
-        bar = stack.enter_context(Convergence(engine.options.progress, settings.tol))
+        shown = engine.options.progress
+        bar = stack.enter_context(convergence(shown, settings.tol, settings.max_passes))
         try:
             first = state or start()
             limits = settings.tol, settings.max_passes, settings.method
