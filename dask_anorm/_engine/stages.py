@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.progress.steps import finished
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import (
     Region,
@@ -170,6 +171,7 @@ class Stage:
 
         for piece in split(block, self.piece):
             self._run_piece(piece, dict(loaded), written, sums)
+            finished(math.prod(extent(piece)))
 
         unwritten = []
         for expr, spill in self.outputs.items():

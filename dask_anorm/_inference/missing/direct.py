@@ -8,6 +8,7 @@ import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map
+from dask_anorm._engine.progress.steps import step
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacked, stacks
 from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
@@ -156,7 +157,9 @@ class Direct(Solver):
             if small.any():
                 yield Compiled(side, masks.take(small), mask)
             masks, sizes = masks.take(~small), sizes[~small]
-        for stack in stacks(sizes, masks.repeats, WORTH_KEEPING, mask.size):
+        groups = list(stacks(sizes, masks.repeats, WORTH_KEEPING, mask.size))
+        for number, stack in enumerate(groups):
+            step("factoring", number, of=len(groups))
             some = masks.take(stack)
             yield Stacked(self._factors(side, mask[some.first], sizes[stack[0]]), some)
 

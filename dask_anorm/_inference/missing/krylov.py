@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from dask_anorm._engine.progress import steps
 from dask_anorm._inference.missing.solver import SolverError
 
 MOST_ITERATIONS = 5000
@@ -108,6 +109,8 @@ class _Run:
         self.residual, _, first = space.measured(self.residual, None)
         self.direction, norm, count = self.residual, first, 0
         while not norm <= self.tolerance**2 * first:
+            fallen = math.log(norm / first) / math.log(max(self.tolerance**2, 1e-32))
+            steps.step("solving", count, of=count / fallen if fallen > 0 else math.nan)
             self.direction, image, curvature = space.product(self.direction)
             if count == MOST_ITERATIONS or not 0 < curvature < math.inf:
                 raise _failure(count, math.sqrt(norm / first))
