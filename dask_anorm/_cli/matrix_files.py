@@ -22,7 +22,8 @@ from dask_anorm._io.readers.excel import excel_grid, sheet_names
 from dask_anorm._io.readers.parquet import parquet_grid
 from dask_anorm._io.readers.rdata import r_grid
 from dask_anorm._io.table_files import TABLES
-from dask_anorm._io.tables.columns import Request, joined
+from dask_anorm._io.tables.columns import Request, joined, name_key, spelling
+from dask_anorm._io.tables.forms import coordinate
 from dask_anorm._io.tables.matching import like
 from dask_anorm._io.tables.matrix import Grid
 from dask_anorm._io.tables.matrix_header import Layout
@@ -91,23 +92,39 @@ def design(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -
 
 
 def places(text: str, y: xr.DataArray, dim: Hashable, options: StorageOptions) -> xr.Dataset:
-    """New labels of `dim` with their coordinates: a table's columns, or those of an array."""
+    """New labels of `dim` with their coordinates: a table's columns, or an array's, or its grid."""
     # With no labels of the data to go by, since these are others.
     layout = Layout(str(dim))
 
-    def read(kind: str, files: list[File], request: Request) -> xr.Dataset:
-        grid = _GRIDS[kind](files[0], request, layout)
+    own = {name_key(name): name for name in y.coords}
+
+    def columns(kind: str, file: File, request: Request) -> tuple[Any, dict[str, Any]]:
+        try:
+            table = TABLES[kind](file, replace(request, dims=[str(dim)], wide="coordinate"))
+        except InputError as error:
+            if " has no column " not in str(error):
+                raise
+        else:
+            key = table.labels[0]
+            labels = [spelling(key.cells[code]) for code in key.codes]
+            return labels, {column.name: coordinate(column, request) for column in table.values}
+        grid = _GRIDS[kind](file, request, layout)
         if grid.columns is None:
-            raise InputError(f"{files[0]} has no header. Name each column after its coordinate.")
-        coords: dict[Hashable, Any] = {
-            name: (dim, x) for name, x in zip(grid.columns, grid.values.T, strict=True)
-        }
-        if grid.rows is not None:
-            coords[dim] = new_labels(grid.rows, y.indexes.get(dim), request.date_format)
+            raise InputError(f"{file} has no header. Name each column after its coordinate.")
+        return grid.rows, dict(zip(grid.columns, grid.values.T, strict=True))
+
+    def read(kind: str, files: list[File], request: Request) -> xr.Dataset:
+        labels, found = columns(kind, files[0], request)
+        coords: dict[Any, Any] = {own.get(name_key(k), k): (dim, x) for k, x in found.items()}
+        if labels is not None:
+            coords[dim] = new_labels(labels, y.indexes.get(dim), request.date_format)
         return xr.Dataset(coords=coords)
 
     coords = getattr(_read(text, y.dims, options, read), "coords", {})
-    if not (along := {name: x.variable for name, x in coords.items() if x.dims == (dim,)}):
+    along = {name: x.variable for name, x in coords.items() if x.dims == (dim,)}
+    axes = {name: x.variable for name, x in coords.items() if x.dims == (name,)}
+    along = along or {n: x for n, x in axes.items() if n in y.coords and y[n].dims == (dim,)}
+    if not along:
         raise InputError(f"{text} has no coordinates along {dim!r}. Give a table of them.")
     return xr.Dataset(coords=along)
 

@@ -1,5 +1,7 @@
 """`check` and `predict`, and the departures from the paper's model, against the library."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +73,24 @@ def test_predict_takes_labels_and_a_table_of_places(cli, stations):
     at = {"site": places.set_index("site").to_xarray(), "hour": [6, 7]}
     xr.testing.assert_allclose(xr.open_zarr("new.zarr"), fitted(stations).predict(stations, at))
     assert "no file 'old.csv'" in cli.error(f"predict s.nc {MODEL} --at site=old.csv --out o.zarr")
+
+
+@pytest.mark.filterwarnings("ignore::dask_anorm.AnormWarning")
+def test_places_may_have_remarks_or_be_a_grid(cli, stations):
+    fit = fitted(stations)
+    fit.save("fit.zarr")
+    command = "predict s.nc --fit fit.zarr --overwrite --out new.zarr --at"
+    grid = xr.Dataset(coords={"lat": [50.5, 51.5], "lon": [0.5, 2, 3.5]})
+    xr.DataArray(np.zeros((2, 3)), grid.coords, name="height").to_netcdf("grid.nc")
+    cli(command, "site=grid.nc")
+    expected = fit.predict(stations, {"site": grid})
+    xr.testing.assert_allclose(xr.open_zarr("new.zarr"), expected)
+    Path("new.csv").write_text("Site,LON,Lat,note\ne,2,50.5,near\nf,3.5,51.5,far\n")
+    cli(command, "site=new.csv")
+    found = xr.open_zarr("new.zarr")["mean"].sel(site="f")
+    np.testing.assert_allclose(found, expected["mean"].sel(lon=3.5, lat=51.5))
+    Path("new.csv").write_text("site,lon,lat\ne,2,50\nf,1,50\ng,(3),51\n")
+    assert "line 4" in cli.error(command, "site=new.csv")
 
 
 def test_a_saved_fit_takes_no_further_model(cli, stations):

@@ -35,7 +35,14 @@ def assert_undisturbed(fit):
         np.testing.assert_allclose(fit.cov[dim], expected.cov[dim], atol=1e-8)
 
 
-@pytest.mark.parametrize(("path", "shared"), [("slabs", True), ("panels", True), ("panels", False)])
+@pytest.mark.parametrize(
+    ("path", "shared"),
+    [
+        ("panels", True),
+        pytest.param("slabs", True, marks=pytest.mark.slow),
+        pytest.param("panels", False, marks=pytest.mark.slow),
+    ],
+)
 def test_a_killed_worker(path, shared, store, client, tmp_path, monkeypatch):
     marker = str(tmp_path / "killed")
 

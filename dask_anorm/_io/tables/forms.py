@@ -14,7 +14,7 @@ import xarray as xr
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import listing, repeated, shortest
 from dask_anorm._io.tables.columns import Column, Request, Table, check_rows, in_sequence, spelling
-from dask_anorm._io.tables.labels import is_date_like, read_labels
+from dask_anorm._io.tables.labels import is_date_like
 from dask_anorm._io.tables.matching import like
 from dask_anorm._io.tables.numbers import is_absent, is_number, read_values
 
@@ -33,6 +33,8 @@ def lengthened(table: Table, request: Request, what: str) -> Table:
         raise InputError(f"{what} has more than one column {listing(twice)}. Keep one of each.")
     if request.variables is None and request.wide not in request.text_dims:
         _check_header(names, request.wide, what)
+    for column in table.labels:
+        _check_rows(column, request)
 
     def again(column: Column) -> Column:
         codes = np.tile(column.codes, len(names))
@@ -63,6 +65,18 @@ def _check_header(names: list[str], dim: str, what: str) -> None:
         )
 
 
+def _check_rows(column: Column, request: Request) -> None:
+    """Refuse a last row of totals, which wide tables often have."""
+    last = int(column.codes[-1]) if len(column.codes) else None
+    if last is None or column.name in request.text_dims:
+        return
+    if _SUMMARY.fullmatch(label := spelling(column.cells[last])):
+        raise InputError(
+            f"{column.where(last)}: {label!r} seems to sum up the other rows. Remove it, or "
+            f"accept it as a label with text_dims=[{column.name!r}]."
+        )
+
+
 def as_stations(
     table: Table, names: Sequence[str], request: Request
 ) -> tuple[Table, dict[str, pd.Series]]:
@@ -71,14 +85,26 @@ def as_stations(
     A station is named by its coordinates, so that another file gives it the same label.
     """
     columns = [column for column in table.labels if column.name in names]
-    read = [read_labels(column, request) for column in columns]
-    places, codes = np.unique(np.column_stack([at for _, at in read]), axis=0, return_inverse=True)
-    coords = [labels[at] for (labels, _), at in zip(read, places.T, strict=True)]
+    read = [_numbers(column, request) for column in columns]
+    _, first, codes = np.unique(
+        np.column_stack(read), return_index=True, return_inverse=True, axis=0
+    )
+    coords = [values[first] for values in read]
     texts = [" ".join(map(_as_written, place)) for place in zip(*coords, strict=True)]
     stations = Column(STATION, texts, codes.ravel(), columns[0].place, None, True, True)
     others = [column for column in table.labels if column.name not in names]
     series = {column.name: pd.Series(x, texts) for column, x in zip(columns, coords, strict=True)}
     return replace(table, labels=[*others, stations]), series
+
+
+def _numbers(column: Column, request: Request) -> np.ndarray:
+    values, _ = read_values(replace(column, ordered=False), replace(request, levels=None))
+    if not (known := np.isfinite(values)).all():
+        raise InputError(
+            f"{column.where(column.codes[known.argmin()])} has no coordinate, so its value "
+            "belongs to no station. Fill it in, or remove the row."
+        )
+    return values
 
 
 def _as_written(value: Any) -> str:
@@ -123,10 +149,10 @@ def with_coordinates(
         raise InputError(f"The data has {listing(taken)} already. Remove it from {what}.")
     (rows,) = np.nonzero(labels.isin(index))
     rows = rows[labels[rows].get_indexer(index)]
-    return y.assign_coords({c.name: (dim, _coordinate(c, request)[rows]) for c in table.values})
+    return y.assign_coords({c.name: (dim, coordinate(c, request)[rows]) for c in table.values})
 
 
-def _coordinate(column: Column, request: Request) -> np.ndarray:
+def coordinate(column: Column, request: Request) -> np.ndarray:
     """Numbers, unless most of the column is text: a stray word among numbers is an error."""
     texts = [spelling(cell) for cell in column.cells]
     present = [text for text in texts if text and not is_absent(text)]

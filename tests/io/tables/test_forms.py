@@ -86,10 +86,13 @@ def test_wide_files_may_have_other_columns_and_some_may_be_chosen(write):
         ("id,age,1,2,3\na,30,1,2,3\n", {"dims": ["id"], "wide": "visit"}, "'age' would be"),
         (WIDE.replace("007", "Oslo"), {"dims": ["day"], "wide": "site"}, "more than one column"),
         (WIDE.replace(",5,", ",x,"), {"dims": ["day"], "wide": "site"}, "line 3, column '007'"),
+        ("id,1,2\na,1,2\nTotal,1,2\n", {"dims": ["id"], "wide": "visit"}, "line 3.*sum up"),
+        ("t,x,y,v\n1,NA,2,3\n", {"dims": ["t"], "stations": ["x", "y"]}, "line 2.*no coord"),
+        ("t,x,y,v\n1,(1),2,3\n", {"dims": ["t"], "stations": ["x", "y"]}, "not a number"),
         (WIDE, {"dims": ["day"], "wide": "site", "max_cells": 5}, "max_cells"),
     ],
 )
-def test_what_a_wide_table_leaves_open_is_refused(write, text, options, message):
+def test_what_a_table_leaves_open_is_refused(write, text, options, message):
     with pytest.raises(InputError, match=message):
         open_array(write(text), **options)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize
 
 import dask_anorm as an
 from dask_anorm._cli.main import main
@@ -32,11 +32,12 @@ def simulated(theta=0.6, share_missing=0.0):
 
 
 def loglik(y, sigma):
-    rows = y.values.reshape(len(y), -1)
-    return sum(
-        stats.multivariate_normal.logpdf(row[seen], cov=sigma[np.ix_(seen, seen)])
-        for row, seen in zip(rows, ~np.isnan(rows), strict=True)
-    )
+    """Each row's covariance has the identity in place of its holes."""
+    rows = y.values.reshape(len(y), -1, 1)
+    seen, rows = ~np.isnan(rows), np.nan_to_num(rows)
+    own = np.where(seen & seen.mT, sigma, np.eye(len(sigma)))
+    squares = np.sum(rows * np.linalg.solve(own, rows))
+    return -(squares + np.linalg.slogdet(own)[1].sum() + seen.sum() * np.log(2 * np.pi)) / 2
 
 
 @pytest.mark.parametrize("share_missing", [0, 0.2])
