@@ -79,7 +79,7 @@ def test_every_optional_import_names_an_extra_that_has_it():
     assert declared(*(extra for _, extra in calls)) == declared("all")
 
 
-@pytest.mark.parametrize("extra", ["bayes", "plot", "formats", "datasets", "s3"])
+@pytest.mark.parametrize("extra", ["bayes", "plot", "formats", "grib", "datasets", "s3"])
 def test_a_missing_extra_names_its_packages_and_this_interpreter(extra):
     with pytest.raises(MissingExtraError, match=rf"'absent' of .*\[{extra}\]\. Install") as caught:
         require("absent.part", extra, "This")

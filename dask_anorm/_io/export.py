@@ -53,7 +53,8 @@ def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
         if each.dtype.kind == "T"
     }
     encoded = encoded.assign(texts)
-    for each in (encoded, *encoded.variables.values()):
+    described: list[Any] = [encoded, *encoded.variables.values()]
+    for each in described:
         each.attrs = {key: _as_attribute(value) for key, value in each.attrs.items()}
     with dask.config.set(scheduler="synchronous"):  # the file has one writer
         encoded.to_netcdf(path, engine="netcdf4")

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pandas as pd
 import xarray as xr
 
 from dask_anorm._errors import InputError
@@ -24,7 +25,8 @@ def arrays_of(
     """An array for each column of values of long tables, or the one that wide tables make."""
     if request.wide is not None:
         tables = [forms.lengthened(t, request, str(f)) for t, f in zip(tables, files, strict=True)]
-    table, places = joined(tables, what), {}
+    table = joined(tables, what)
+    places: dict[str, pd.Series] = {}
     if request.stations:
         table, places = forms.as_stations(table, request.stations, request)
         request = replace(request, text_dims=[*request.text_dims, forms.STATION])
