@@ -98,7 +98,7 @@ class Factors:
         matrix[which, padding] = matrix[which, :, padding] = 0.0
         matrix[which, padding, padding] = 1.0
         self._diagonal = matrix.diagonal(axis1=1, axis2=2).copy()
-        self.root = _inverse_cholesky(matrix)
+        self.root = inverse_cholesky(matrix)
         self.log_det = -2 * np.log(self.root.diagonal(axis1=1, axis2=2)).sum(axis=1) - side.log_det
         self.root[which, padding, padding] = 0.0
 
@@ -210,7 +210,7 @@ def _summarised(
     return mode.summarise_entries(np.append(i, j), np.append(j, i), halves)
 
 
-def _inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
+def inverse_cholesky(matrices: np.ndarray) -> np.ndarray:
     """L^-1 for each L L' of a stack, which it may overwrite."""
     try:
         if matrices.shape[1] <= _STACKED and len(matrices) > 4:

@@ -1,6 +1,7 @@
 """The density of the observed cells, as a sum over all the cells."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,17 @@ from dask_anorm._model.model import Covariances
 
 
 def deviances(
-    engine: Engine, solver: Solver, residuals: ArrayExpr, scale: float
+    engine: Engine, solver: Solver, residuals: ArrayExpr, scale: float, axes: Iterable[int]
 ) -> tuple[ArrayExpr, ArrayExpr | None]:
     """Shares of -2 (log density - that of a complete array at its mean), and of their variance.
 
-    Only their sums over a replicate mean anything.
+    Only their sums over the `axes` of a replicate mean anything.
     """
     white = whitened(solver.completed(engine, residuals), solver.covariances)
     log_dets, variances = solver.log_dets(engine, residuals)
+    if variances is not None and solver.shares_errors:  # at worst all the fibres have one error
+        fibres = math.prod(residuals.shape[axis] for axis in axes if axis in solver.others)
+        variances = Map(lambda v, r: np.broadcast_to(fibres * v, r.shape), variances, residuals)
 
     def of_block(region: Region, given: np.ndarray, z: np.ndarray, log_det: np.ndarray) -> Any:
         return z**2 / scale + log_det - np.isnan(given) * _credits(solver, region, scale)

@@ -9,7 +9,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.sources import InMemory, Noise
 from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides, terms
-from dask_anorm._inference.missing.solver import Solver, Terms, multiplied
+from dask_anorm._inference.missing.solver import Solver, Terms, folded, multiplied
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated
 
@@ -33,13 +33,9 @@ class Kronecker(Solver):
     ) -> ArrayExpr:
         if self.side.observed:
             return super().draw(engine, residuals, scale, seed, stream)
-        # Noise for the holes alone, folded into a box that is no longer than a fibre on any axis.
-        shape, left = list(residuals.shape), len(self._holes[0])
-        for axis in reversed(self.coupled):
-            shape[axis] = min(shape[axis], left)
-            left = -(-left // shape[axis])
+        shape = folded(residuals.shape, self.coupled, len(self._holes[0]))  # for the holes alone
         square_roots = {axis: self.covariances[axis].square_root for axis in self.others}
-        noise = tucker(Noise(tuple(shape), seed, stream), square_roots)
+        noise = tucker(Noise(shape, seed, stream), square_roots)
         return self._map(residuals, noise, std=math.sqrt(scale))
 
     def _map(self, *inputs: ArrayExpr, std: float = 0.0) -> ArrayExpr:

@@ -74,11 +74,7 @@ def probe(
     if not coefficients:
         return Probe(signs, 0.0, 0.0)
     norms, lengths = np.array(coefficients).T
-    ratios = norms[1:] / norms[:-1]
-    diagonal = 1 / lengths + np.append(0.0, ratios / lengths[:-1])
-    values, vectors = eigh_tridiagonal(diagonal, -np.sqrt(ratios) / lengths[:-1])
-    if not values[0] > 0:
-        raise _failure(len(norms), math.nan)
+    values, vectors = spectrum(norms, lengths)
     logs, shares = np.log(values), norms[0] * vectors[0] ** 2
     log_det, variance = float(shares @ logs), 2 * float(shares @ logs**2)
     if function is None:
@@ -94,6 +90,16 @@ def probe(
         for weight, step in zip(weights, run, strict=False):
             total = run.total = space.added(run.total, weight, step.residual)
     return Probe(total, log_det, variance)
+
+
+def spectrum(norms: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of T, from the coefficients of the iterations."""
+    ratios = norms[1:] / norms[:-1]
+    diagonal = 1 / lengths + np.append(0.0, ratios / lengths[:-1])
+    values, vectors = eigh_tridiagonal(diagonal, -np.sqrt(ratios) / lengths[:-1])
+    if not values[0] > 0:
+        raise failure(len(norms), math.nan)
+    return values, vectors
 
 
 class _Run:
@@ -113,7 +119,7 @@ class _Run:
             steps.step("solving", count, of=count / fallen if fallen > 0 else math.nan)
             self.direction, image, curvature = space.product(self.direction)
             if count == MOST_ITERATIONS or not 0 < curvature < math.inf:
-                raise _failure(count, math.sqrt(norm / first))
+                raise failure(count, math.sqrt(norm / first))
             yield Step(self.residual, norm, norm / curvature)
             moved, before = space.added(self.residual, -norm / curvature, image), norm
             self.residual, self.total, norm = space.measured(moved, self.total)
@@ -121,9 +127,11 @@ class _Run:
             count += 1
 
 
-def _failure(count: int, residual: float) -> SolverError:
+def failure(count: int, residual: float) -> SolverError:
+    """The error for an iteration that has not converged."""
     return SolverError(
         f"Conjugate gradients did not converge for the missing cells: after {count:,} iterations "
         f"the relative residual is {residual:.1g}. Large gaps in a very smooth field do that. Pass "
-        "solver='direct', with a memory_limit that allows it, or choose a simpler covariance."
+        "solver='banded' or 'direct', with a memory_limit that allows it, or choose a simpler "
+        "covariance."
     )

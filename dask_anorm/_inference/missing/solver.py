@@ -36,10 +36,13 @@ class CGSettings:
     seed: int = 0
     tolerance: float = 1e-12  # of a solve, on the residual relative to the right-hand side
     probe_tolerance: float = 1e-6
+    adjustable: bool = False  # `probes` is only a default
 
 
 class Solver(ABC):
     """The conditional distribution of the holes under some covariances, at a scale of 1."""
+
+    shares_errors = False  # whether fibres may have the same probes
 
     def __init__(self, covariances: Covariances, coupled: Sequence[int]) -> None:
         self.covariances = covariances
@@ -112,6 +115,15 @@ def multiplied(
         if operator is not None:
             block = operator.apply(block, axis, overwrite=own)
     return block
+
+
+def folded(shape: Sequence[int], axes: Sequence[int], count: int) -> tuple[int, ...]:
+    """A box with room for `count` values along `axes`, and no longer than `shape` on any."""
+    box = list(shape)
+    for axis in reversed(axes):
+        box[axis] = min(box[axis], count)
+        count = -(-count // box[axis])
+    return tuple(box)
 
 
 def outer(vectors: Sequence[np.ndarray], region: Region) -> np.ndarray:
