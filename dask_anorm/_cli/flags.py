@@ -270,8 +270,8 @@ run = _group(
 seed = functools.partial(
     flag, names="--seed", metavar="N", text="Fixes the random draws.", type=click.IntRange(0)
 )
-solver = flag("Missing cells", "--solver", "NAME", "auto (the default), kronecker, direct or cg.")
-probes = flag("Missing cells", "--probes", "N", "The random vectors of the solver cg.", type=int)
+solver = flag("Missing cells", "--solver", "NAME", "auto (default), kronecker, direct, banded, cg.")
+probes = flag("Missing cells", "--probes", "N", "Random vectors behind an estimate.", type=int)
 as_json = flag("Output", "--json as_json", None, "Print JSON instead of text.")
 overwrite = flag("Output", "--overwrite", None, "Replace an earlier output.")
 

@@ -125,7 +125,7 @@ class ArrayNormal(HasModes):
             Its dims and labels may be in any order, and extra dims are independent replicates.
             Without dim names, its last axes are the distribution's; for that of a fit, it may
             also be laid out as the fitted data was.
-        solver : {"auto", "kronecker", "direct", "cg"}
+        solver : {"auto", "kronecker", "direct", "banded", "cg"}
             As in `impute`. With "cg" the value is an estimate, and a warning gives its error.
         memory_limit : int or str, optional
             Array memory for all the concurrent tasks of one process, such as ``"2GB"``.
@@ -167,7 +167,7 @@ class ArrayNormal(HasModes):
             How many completed copies of `y` to draw, for multiple imputation.
         seed : int or numpy.random.Generator, optional
             A seed gives the same draws for any chunks or workers, under one solver.
-        solver : {"auto", "kronecker", "direct", "cg"}
+        solver : {"auto", "kronecker", "direct", "banded", "cg"}
             "kronecker" needs the same mask in every replicate, and "direct" few holes in each.
             "cg" takes any mask. Its mean and draws are exact too, but its `std` is an estimate.
         probes : int, default 32

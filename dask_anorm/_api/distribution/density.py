@@ -171,7 +171,8 @@ def _masked_deviance(seen: Observed, scale: float, options: RunOptions, solver: 
     with masked_data(*operands, covariances, solver, CGSettings(_PROBES), options) as at:
         if not at.holes.count:
             return _squares(seen, options) / scale
-        shares, variances = deviances(at.engine, at.holes.solver(covariances), at.residuals, scale)
+        chosen = at.holes.solver(covariances)
+        shares, variances = deviances(at.engine, chosen, at.residuals, scale, axes)
         if variances is None:
             return at.evaluated(summed_over(shares, axes, block_sum), "logpdf").squeeze(axes)
         # The error is wanted now, so the estimate that comes with it is not left lazy.

@@ -63,8 +63,9 @@ class ArrayStudent(ArrayNormal):
             values = log_kernel(self.df, *self._distances(at, seen))
             if at.holes.count:  # they change the density at the mean
                 at_mean = Map(lambda r: 0 * r, at.residuals)
+                within = set(range(len(covariances))) - set(replicates)
                 shares, variances = deviances(
-                    at.engine, at.holes.solver(covariances), at_mean, params.scale
+                    at.engine, at.holes.solver(covariances), at_mean, params.scale, within
                 )
                 values = values - _summed(at, np.asarray, shares, replicates) / 2
                 if variances is not None:

@@ -79,7 +79,7 @@ def fit(
         The most evaluations of the likelihood. A fit that stops short warns.
     method : {"lbfgs", "flip-flop"}
         "lbfgs" updates every mode from each pass. "flip-flop" updates one, as in Hoff (2011).
-    solver : {"auto", "kronecker", "direct", "cg"}
+    solver : {"auto", "kronecker", "direct", "banded", "cg"}
         For missing cells: "kronecker" or "direct", which are exact, or "cg", which estimates the
         likelihood and reports its `loglik_error`. "auto" chooses from the mask.
     probes : int, optional

@@ -24,6 +24,7 @@ from dask_anorm._inference.shortcuts import sweep_bytes
 _SOLVERS = {
     "kronecker": "exact, with one factorisation a pass",
     "direct": "exact, with one factorisation for each distinct mask",
+    "banded": "a block-banded factorisation for each distinct mask",
     "cg": "conjugate gradients, with an estimated likelihood",
 }
 

@@ -66,7 +66,7 @@ class Problem:
     @property
     def method(self) -> str:
         """What a checkpoint must agree on. Other probes give another function."""
-        if self.holes is None or self.holes.method != "cg":
+        if self.holes is None or not self.holes.estimated:
             return self.settings.method
         cg = self.holes.cg_settings
         return f"{self.settings.method} with {cg.probes} probes from seed {cg.seed}"

@@ -88,7 +88,7 @@ def _arrays(at: MaskedData, kriging: Kriging, settings: Settings, lazy: bool) ->
 
     completed = solver.completed(engine, at.residuals) if solver else at.residuals
     arrays = {"mean": values(kriging.mean(completed))}
-    if holes.method == "cg":  # the holes' share of the variance is that of some draws of them
+    if holes.too_large:  # the holes' share of the variance is that of some draws of them
         probes, seed = holes.cg_settings.probes, holes.cg_settings.seed
         mask = Map(lambda block: 0 * block, at.residuals, fresh=True)
         shifts = (kriging.shift(drawn(mask, seed, number, 2)) for number in range(probes))

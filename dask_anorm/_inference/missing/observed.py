@@ -101,7 +101,7 @@ class ObservedLikelihood(Objective):
 
     def error(self, covariances: Covariances, loglik: float) -> float:
         """The standard error of the `loglik` that these covariances gave; 0 if it is exact."""
-        if self.holes.method == "cg" and loglik not in self._errors:  # a checkpoint's, or a mode's
+        if self.holes.estimated and loglik not in self._errors:  # a checkpoint's, or a mode's
             loglik = self.evaluate(covariances).loglik
         return self._errors.get(loglik, 0.0)
 
