@@ -3,27 +3,45 @@
 Each function returns a new pyplot figure, to show, change or save.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from dask_anorm._api.bayes.posterior import Posterior
-from dask_anorm._api.common.alignment import Dims
+from dask_anorm._api.common.alignment import Dims, resolve_dims
 from dask_anorm._api.diagnostics.result import Check
+from dask_anorm._api.diagnostics.survey import Survey
 from dask_anorm._api.results.base import Result
+from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
-from dask_anorm._extras import require
 from dask_anorm._plots.chains import mixing, series, trace_panels
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
+from dask_anorm._plots.correlograms import correlogram_panels, correlograms
+from dask_anorm._plots.fields import Limit, correlation_map, map, mean, missing, patterns, std
+from dask_anorm._plots.figures import drawn
 from dask_anorm._plots.passes import history_panels
-from dask_anorm._plots.patterns import patterns
+from dask_anorm._plots.patterns import patterns as matrices_of
 from dask_anorm._plots.predictive import predictive_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["check", "convergence", "correlations", "eigen", "predictive", "traces"]
+__all__ = [
+    "check",
+    "convergence",
+    "correlation_map",
+    "correlations",
+    "correlogram",
+    "eigen",
+    "map",
+    "mean",
+    "missing",
+    "patterns",
+    "predictive",
+    "std",
+    "traces",
+]
 
 
 def correlations(result: Any, dims: Dims = None) -> "Figure":
@@ -53,7 +71,51 @@ def correlations(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.correlations(an.fit(y, replicates=0))
     """
-    return _drawn(heat_maps, patterns(result, dims))
+    return drawn(heat_maps, lambda: matrices_of(result, dims))
+
+
+def correlogram(
+    result: Any, y: Any = None, dims: Dims = None, *, memory_limit: Limit = None
+) -> "Figure":
+    """Correlation against distance or lag: the model's as a line, and the data's as points.
+
+    Both pool the same pairs of observed cells, which differ only along the panel's dims. Of large
+    data they are a sample.
+
+    Parameters
+    ----------
+    result : Fit, FactorFit or Posterior
+        The model's line has any patterns, noise or factors.
+    y : DataArray, Dataset, array or path, optional
+        The fitted data, or other replicates. It is read once.
+    dims : dim or list of dims, optional
+        By default the places, and each dim whose labels are numbers or times.
+    memory_limit : int or str, optional
+        As in `fit`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 12))
+    >>> figure = an.plot.correlogram(an.fit(y, replicates=0, cov={1: "ar1"}), y)
+    """
+
+    def content() -> Any:
+        survey = Survey(result, y, RunOptions(memory_limit))
+        chosen = None if dims is None else resolve_dims(result.dims, dims, "dims")
+        if not (found := correlograms(survey, chosen)):
+            raise InputError(
+                "There is no lag or distance to plot. That needs a dim of at least 3 labels that "
+                "are numbers, times or places. `plot.correlations` shows any dim."
+            )
+        return found
+
+    return drawn(correlogram_panels, content)
 
 
 def eigen(result: Any, dims: Dims = None) -> "Figure":
@@ -78,7 +140,7 @@ def eigen(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.eigen(an.fit(y, replicates=0), dims=1)
     """
-    return _drawn(eigen_panels, patterns(result, dims))
+    return drawn(eigen_panels, lambda: matrices_of(result, dims))
 
 
 def predictive(checks: Any) -> "Figure":
@@ -116,7 +178,7 @@ def predictive(checks: Any) -> "Figure":
             )
         elif "statistic" not in each.dims:
             named[name] = each.expand_dims("statistic")
-    return _drawn(predictive_panels, named)
+    return drawn(predictive_panels, lambda: named)
 
 
 def traces(posterior: Posterior, variables: str | Iterable[str] | None = None) -> "Figure":
@@ -146,7 +208,7 @@ def traces(posterior: Posterior, variables: str | Iterable[str] | None = None) -
             f"A {type(posterior).__name__} has no draws. Give a result of `sample_posterior`, or "
             "see the passes of a fit with `plot.convergence`."
         )
-    return _drawn(trace_panels, series(draws, variables))
+    return drawn(trace_panels, lambda: series(draws, variables))
 
 
 def convergence(result: Any) -> "Figure":
@@ -174,7 +236,7 @@ def convergence(result: Any) -> "Figure":
             f"A {type(result).__name__} has no convergence. Give a fit or a posterior."
         )
     found = result._diagnostics()
-    return _drawn(mixing, found.summary()) if found.summary else _drawn(history_panels, found)
+    return drawn(mixing, found.summary) if found.summary else drawn(history_panels, lambda: found)
 
 
 def check(result: Check) -> "Figure":
@@ -201,14 +263,3 @@ def check(result: Check) -> "Figure":
             f"A {type(result).__name__} is no check. Give what `fit.check(y)` returns."
         )
     return result.plot()
-
-
-def _drawn(draw: Callable[["Figure", Any], None], content: Any) -> "Figure":
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-    figure = pyplot.figure()
-    try:
-        draw(figure, content)
-    except BaseException:
-        pyplot.close(figure)
-        raise
-    return figure

@@ -1,6 +1,7 @@
 """Labels from the data as short plain text."""
 
-from collections.abc import Hashable, Sequence
+import textwrap
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,3 +49,15 @@ def shortened(labels: Sequence[str], longest: int = _LONGEST) -> list[str]:
 def name(text: Hashable) -> str:
     """The name of a dim, a model or a quantity, short enough for a title."""
     return shortened([printable(text)], 40)[0]
+
+
+def quantity(own: Hashable, attrs: Mapping[Any, Any], prefix: str = "") -> str:
+    """What an array measures, with its units, as in "2 metre temperature (K)"."""
+    words = attrs.get("long_name") or str(attrs.get("standard_name", "")).replace("_", " ")
+    text = f"{prefix} {shortened([printable(words or own or 'value')], 70)[0]}".strip()
+    return f"{text} ({name(attrs['units'])})" if attrs.get("units") else text
+
+
+def wrapped(text: str, width: int) -> str:
+    """On as many lines as it needs."""
+    return textwrap.fill(text, width)

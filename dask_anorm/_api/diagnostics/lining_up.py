@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,15 @@ _SAME_STEP = 0.15  # months differ by a tenth
 def lined_up(fit: Any, y: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, Mode]]:
     """The data with the fit's dims and order of labels, and a mode for each of its dims."""
     y, modes = _with_dims(fit, y), dict(fit._modes)
-    as_fitted = y.size == fit.n_observed + fit.n_missing
+    left_out = getattr(fit._metadata, "n_left_out", 0)  # the sampler leaves out no label
+    as_fitted, varying = y.size == math.prod(fit.sizes.values()) + left_out, fit.mean.dims
     for dim, mode in fit._modes.items():
         own = numbered(dim, mode.covariance.size, mode.coords)
-        may_differ = dim in fit.replicates and dim not in fit._mean.dims
-        if fit._metadata.n_left_out and (as_fitted or not may_differ):
+        may_differ = dim in fit.replicates and dim not in varying
+        if left_out and (as_fitted or not may_differ):
             y = _without_left_out(y, own, dim)
         if may_differ and not _has_labels(y, own, dim):
-            y, modes[dim] = _new_replicates(y, mode)
+            y, modes[dim] = _new_replicates(y, replace(mode, covariance=fit._covariance(dim)))
         else:
             order = aligned(own, dim, y, dim, "The fit").values
             y = y if (np.diff(order) > 0).all() else y.isel({dim: np.argsort(order)})
