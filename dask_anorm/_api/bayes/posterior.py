@@ -21,6 +21,7 @@ from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.common.display import Overview
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.results.base import SEPARABLE, Diagnostics
+from dask_anorm._api.results.cell_covariance import CellCovariance
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._extras import MissingExtraError
@@ -300,6 +301,10 @@ class Posterior(PosteriorDraws):
         if whole and dim in self.corr:
             return self.corr[dim].values[np.ix_(positions, positions)]
         return super()._entries(dim, positions)
+
+    def _cell_covariance(self) -> CellCovariance:
+        covariances = {dim: self._covariance(dim) for dim in self.dims}
+        return CellCovariance(covariances, self.scale, latent=bool(self._metadata.levels))
 
     def _checked_summary(self) -> pd.DataFrame | None:
         try:

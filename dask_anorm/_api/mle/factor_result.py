@@ -20,6 +20,7 @@ from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Matrices, Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, term_name
 from dask_anorm._api.results import stored_model
+from dask_anorm._api.results.cell_covariance import CellCovariance
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
@@ -239,6 +240,11 @@ class FactorFit(AnyFit):
         others = (each for each in self._factors.values() if each is not mode)
         weight = math.prod(np.sum(each.loadings**2) / each.size for each in others)
         return FactorCovariance(math.sqrt(weight) * mode.loadings, mode.variances)
+
+    def _cell_covariance(self) -> CellCovariance:
+        covariances = {dim: mode.covariance for dim, mode in self._modes.items()}
+        loadings = {dim: mode.loadings for dim, mode in self._factors.items()}
+        return CellCovariance(covariances, self.scale, loadings=loadings)
 
     def _scale_figures(self) -> list[tuple[str, str, str]]:
         return [

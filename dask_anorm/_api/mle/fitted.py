@@ -10,6 +10,7 @@ from dask_anorm._api.distribution.array_normal import ArrayNormal
 from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.model.covariances import Matrices
+from dask_anorm._api.results.cell_covariance import CellCovariance
 
 
 class Fitted(AnyFit):
@@ -78,6 +79,10 @@ class Fitted(AnyFit):
         if self.weights is not None:
             arrays |= {"df": xr.DataArray(self.df), "weights": self.weights}
         return arrays
+
+    def _cell_covariance(self) -> CellCovariance:
+        covariances = {dim: mode.covariance for dim, mode in self._modes.items()}
+        return CellCovariance(covariances, self.scale, self.noise, self.patterns, self.df)
 
     def _logpdf(self, y: xr.DataArray, **options: Any) -> Any:
         return self.distribution.logpdf(y, **options)

@@ -12,6 +12,7 @@ import xarray as xr
 from dask_anorm._api.common.display import table
 from dask_anorm._api.model.covariances import HasModes, Mode
 from dask_anorm._api.model.mean import MeanForm
+from dask_anorm._api.results.cell_covariance import CellCovariance
 from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._api.results.stored_model import apart, parameter_arrays, unused_name, version_for
 from dask_anorm._io.export import export
@@ -199,6 +200,10 @@ class Result(HasModes):
     @abstractmethod
     def _assumptions(self) -> str:
         """The model, in a sentence or two for the report."""
+
+    def _cell_covariance(self: Any) -> CellCovariance:
+        """That of any two cells, for figures."""
+        return CellCovariance({dim: self._covariance(dim) for dim in self.dims}, self.scale)
 
     def _brief(self, heading: str) -> str:
         rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
