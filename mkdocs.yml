@@ -19,6 +19,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - gallery.md
   - Guide:
       - model.md
       - choosing.md
@@ -45,5 +46,5 @@ nav:
       - errors.md
       - formats.md
       - limits.md
-      - tensr.md
+      - alternatives.md
       - architecture.md

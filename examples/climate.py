@@ -1,16 +1,12 @@
 """Choose a model for a month of hourly temperatures over the UK.
 
-    python examples/climate.py [era5_uk.nc] [--out climate.png] [--draws 19]
+    python examples/climate.py [--out climate.png] [--draws 19]
 
-The data is ECMWF's ERA5 for March 2019, as distributed with xarray's tutorials: 2 m temperature
-with dims day, hour, latitude and longitude. Without a path, it is `era5_uk.nc` in the folder
-that DASK_ANORM_DATA names. Days are treated as independent, which weather is not, so read the
-p-values as a guide; the last week is held out as a check that does not rest on that.
+Days are treated as independent, which weather is not, so read the p-values as a guide. The last
+week is held out as a check that does not rest on that.
 """
 
 import argparse
-import os
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -80,13 +76,11 @@ def draw(y, fits, table, held_out_cells):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    folder = Path(os.environ.get("DASK_ANORM_DATA", "."))
-    parser.add_argument("data", nargs="?", default=folder / "era5_uk.nc")
     parser.add_argument("--out", default="climate.png")
     parser.add_argument("--draws", type=int, default=0, help="to bootstrap every test, slowly")
     options = parser.parse_args()
 
-    month = an.open_array(options.data).load()  # 5 MB, and fitted many times
+    month = an.datasets.era5()
     y, held_out = month.isel(day=slice(-7)), month.isel(day=slice(-7, None))
     fits = fit_models(y)
     tests = {"bootstrap": True, "draws": options.draws} if options.draws else {"bootstrap": False}

@@ -1,14 +1,7 @@
 """Hide a tenth of a month of temperatures, fit the rest, and see how well the gaps are filled.
 
-    python examples/gap_filling.py [era5_uk.nc]
-
-The file holds 2 m temperature from ECMWF's ERA5 over (day, hour, latitude, longitude). By default
-it is looked for in the folder that DASK_ANORM_DATA names.
+python examples/gap_filling.py
 """
-
-import os
-import sys
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
@@ -52,12 +45,13 @@ def predictions(seen):
 
 
 def main():
-    path = sys.argv[1] if sys.argv[1:] else Path(os.getenv("DASK_ANORM_DATA", ".")) / "era5_uk.nc"
-    y = an.open_array(path).load()
+    y = an.datasets.era5()
     for hide in (at_random, in_blocks):
         hidden = hide(y, np.random.default_rng(0))
         print(f"\n{float(hidden.mean()):.1%} hidden {hide.__name__.replace('_', ' ')}")
+        filled = {}
         for name, mean, std in predictions(y.where(~hidden)):
+            filled[name] = mean
             errors = abs(y - mean).where(hidden)
             line = f"  {name:<20} RMSE {float(np.sqrt((errors**2).mean())):.3f} K"
             line += f"  median error {float(errors.median()):.3f} K"
@@ -65,6 +59,14 @@ def main():
                 covered = (errors <= 1.96 * std).sum() / hidden.sum()
                 line += f"  95% intervals cover {float(covered):.1%}"
             print(line, flush=True)
+
+    worst = {"day": int(hidden.sum(y.dims[1:]).argmax("day")), "hour": 12}
+    maps = {"what was seen": y.where(~hidden), "the truth": y}
+    maps |= {name: filled[name] for name in ("array normal", "linear in longitude")}
+    maps = {
+        name: each.isel(worst).rename(y.name).assign_attrs(y.attrs) for name, each in maps.items()
+    }
+    an.plot.map(maps).savefig("gap-filling.png", dpi=80)
 
 
 if __name__ == "__main__":
