@@ -1,5 +1,6 @@
 """The arrays at which a pass starts, which can be read a region at a time."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Literal
@@ -25,12 +26,16 @@ from dask_anorm._engine.regions import (
 # Seeded draws depend on this number: changing it changes every user's samples.
 _NOISE_TILE_CELLS = 2**15
 
+Part = tuple[Region, np.ndarray]
+
 
 class Source(ArrayExpr):
     """A stored array."""
 
     edges: Edges | None = None  # the chunks that are read as a unit; None if any box is cheap
     after: Any = None  # a Delayed that must have run before reading
+    cells_read: float = 0.0  # so far, as the process that plans the passes has counted them
+    part_of: "Source | None" = None  # whose reads these are too
 
     @property
     def grain(self) -> Shape | None:
@@ -41,13 +46,24 @@ class Source(ArrayExpr):
         """The values in `region`, not to be modified."""
         raise NotImplementedError
 
+    def cost(self, region: Region) -> int:
+        """The cells that are fetched to `read` a region: those of every chunk that it touches."""
+        if self.edges is None:
+            return math.prod(extent(region))
+        return sum(math.prod(extent(box)) for _, box in overlapping(self.edges, region))
+
+    def count(self, cells: float) -> None:
+        """Note that so many cells have been read."""
+        self.cells_read += cells
+        if self.part_of is not None:
+            self.part_of.count(cells)
+
     def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> np.ndarray:
+        self.count(math.prod(extent(region)))
         return self.read(region)
 
 
-def assemble(
-    region: Region, dtype: np.dtype, parts: Iterable[tuple[Region, np.ndarray]]
-) -> np.ndarray:
+def assemble(region: Region, dtype: np.dtype, parts: Iterable[Part]) -> np.ndarray:
     """The values in `region`, from boxes that cover it."""
     out = None
     for box, values in parts:
@@ -59,6 +75,49 @@ def assemble(
         out[relative(shared, region)] = values[relative(shared, box)]
     assert out is not None
     return out
+
+
+class Reader:
+    """Reads a source for one task, a block at a time. Dask may have `supplied` its chunks.
+
+    What the next block shares with this one, such as a halo, is kept. To read it again would
+    take whole chunks.
+    """
+
+    def __init__(self, source: Source, supplied: Sequence[Part] | None = None) -> None:
+        self.source, self.cells, self._supplied = source, 0, supplied
+        self._parts: list[Part] = []
+        self._shared: tuple[Region, Region] | None = None  # with the next block, and its rest
+
+    def load(self, region: Region, following: Region | None) -> None:
+        """Read a block. The next call will be for `following`."""
+        if self._supplied is not None:
+            self._parts = [(region, assemble(region, self.source.dtype, self._supplied))]
+            self.cells += math.prod(extent(region))
+            return
+        kept, rest = self._shared or (None, region)
+        self._parts = [] if kept is None else [(kept, self.values(kept).copy())]
+        self._parts.append((rest, self.source.read(rest)))
+        self.cells += self.source.cost(rest)
+        self._shared = _shared(region, following) if following and self.source.edges else None
+
+    def values(self, region: Region) -> np.ndarray:
+        """Those of a part of the block."""
+        if len(self._parts) == 1:
+            return self._parts[0][1][relative(region, self._parts[0][0])]
+        touching = (p for p in self._parts if min(extent(intersection(p[0], region))) > 0)
+        return assemble(region, self.source.dtype, touching)
+
+
+def _shared(first: Region, second: Region) -> tuple[Region, Region] | None:
+    """If `second` continues `first` along one axis and overlaps it: the overlap, and the rest."""
+    axes = [axis for axis, (a, b) in enumerate(zip(first, second, strict=True)) if a != b]
+    if len(axes) != 1:
+        return None
+    axis, a, b = axes[0], first[axes[0]], second[axes[0]]
+    if not a.start <= b.start < a.stop < b.stop:
+        return None
+    return intersection(first, second), (*first[:axis], slice(a.stop, b.stop), *first[axis + 1 :])
 
 
 class InMemory(Source):
@@ -108,8 +167,13 @@ class Transposed(Source):
         self.edges = source.edges and tuple(source.edges[axis] for axis in order)
 
     def read(self, region: Region) -> np.ndarray:
-        stored = tuple(region[self.order.index(axis)] for axis in range(len(region)))
-        return self.source.read(stored).transpose(self.order)
+        return self.source.read(self._stored(region)).transpose(self.order)
+
+    def cost(self, region: Region) -> int:
+        return self.source.cost(self._stored(region))
+
+    def _stored(self, region: Region) -> Region:
+        return tuple(region[self.order.index(axis)] for axis in range(len(region)))
 
 
 class _Head(Source):
@@ -123,12 +187,18 @@ class _Head(Source):
     def read(self, region: Region) -> np.ndarray:
         return self.source.read(region)
 
+    def cost(self, region: Region) -> int:
+        return self.source.cost(region)
+
 
 def head(source: Source, shape: Shape) -> Source:
     """The corner of a source that starts at its origin and has this shape."""
     if isinstance(source, Computed):
-        return Computed(source.array[everything(shape)], source.shuffle)
-    return _Head(source, shape)
+        corner: Source = Computed(source.array[everything(shape)], source.shuffle)
+    else:
+        corner = _Head(source, shape)
+    corner.part_of = source
+    return corner
 
 
 class Spill(Source):

@@ -1,14 +1,14 @@
 """One fused sweep over blocks: what a task runs."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dask_anorm._engine.expressions import ArrayExpr, Node
 from dask_anorm._engine.progress.steps import finished
-from dask_anorm._engine.reductions import Reduction
+from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.regions import (
     Region,
     Shape,
@@ -20,7 +20,7 @@ from dask_anorm._engine.regions import (
     split,
 )
 from dask_anorm._engine.scratch import Tiled
-from dask_anorm._engine.sources import InMemory, Source, Spill, assemble
+from dask_anorm._engine.sources import InMemory, Reader, Source, Spill
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.tiling import pass_over
 
@@ -139,29 +139,43 @@ class Stage:
                 needs[source] = hull(needs[source], wanted) if source in needs else wanted
         return needs
 
-    def run(self, numbers: range, supplied: Supplied | None = None) -> tuple[list[Any], list[Any]]:
-        """Compute some blocks. Returns the reductions' values, and the last block of each output.
+    @property
+    def combiners(self) -> list[Callable[[Any, Any], Any]]:
+        """For each value that `run` gives, what makes one of two."""
+        return [*(each.combine for each in self.reductions), add]
 
+    def count(self, cells: Sequence[int]) -> None:
+        """Tell the sources of this process what the tasks have read of them."""
+        for source, count in zip(self.sources, cells, strict=True):
+            source.count(count)
+
+    def run(self, numbers: range, supplied: Supplied | None = None) -> tuple[list[Any], list[Any]]:
+        """Compute some blocks. Returns some values, and the last block of each output.
+
+        The values are those of the reductions, and then the cells that were read of each source.
         An output that has a home in memory or in scratch is written there, and None is returned.
         """
         sums: dict[Node, Any] = dict.fromkeys(self.reductions)
         unwritten: list[Any] = []
+        readers = {
+            node: Reader(node, (supplied or {}).get(position))
+            for position, node in enumerate(self.nodes)
+            if isinstance(node, Source)
+        }
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
         with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
             for number in numbers:
-                unwritten = self._run_block(self.region(number), supplied or {}, sums)
-        return list(sums.values()), unwritten
+                needs = self.needs(block := self.region(number))
+                later = self.needs(self.region(number + 1)) if number + 1 in numbers else {}
+                for source, reader in readers.items():
+                    reader.load(needs[source], later.get(source))
+                unwritten = self._run_block(block, readers, sums)
+        return [*sums.values(), tuple(each.cells for each in readers.values())], unwritten
 
-    def _run_block(self, block: Region, supplied: Supplied, sums: dict[Node, Any]) -> list[Any]:
-        needs = self.needs(block)
-        loaded: dict[Node, tuple[Region, Any]] = {}
-        for position, node in enumerate(self.nodes):
-            if position in supplied and isinstance(node, Source):
-                loaded[node] = needs[node], assemble(needs[node], node.dtype, supplied[position])
-            elif isinstance(node, Source):
-                loaded[node] = needs[node], node.read(needs[node])
-
+    def _run_block(
+        self, block: Region, readers: Mapping[Source, Reader], sums: dict[Node, Any]
+    ) -> list[Any]:
         written: dict[Node, tuple[Region, np.ndarray]] = {}
         for expr, spill in self.outputs.items():
             region, backing = self.share(expr, block), getattr(spill, "backing", None)
@@ -170,7 +184,7 @@ class Stage:
             written[expr] = region, out
 
         for piece in split(block, self.piece):
-            self._run_piece(piece, dict(loaded), written, sums)
+            self._run_piece(piece, readers, written, sums)
             finished(math.prod(extent(piece)))
 
         unwritten = []
@@ -184,11 +198,15 @@ class Stage:
     def _run_piece(
         self,
         piece: Region,
-        values: dict[Node, tuple[Region, Any]],
+        readers: Mapping[Source, Reader],
         written: Mapping[Node, tuple[Region, np.ndarray]],
         sums: dict[Node, Any],
     ) -> None:
         needs = self.needs(piece)
+        values: dict[Node, tuple[Region, Any]] = {
+            source: (needs[source], reader.values(needs[source]))
+            for source, reader in readers.items()
+        }
         for node in self.nodes:
             region = needs[node]
             if node not in values:

@@ -90,6 +90,13 @@ class PlainZarrArray(ZarrArray):
             rows = (*self.chunk[: self.lead], 1, *self.chunk[self.lead + 1 :])
             self.edges = regular_edges(self.shape, rows)
 
+    def cost(self, region: Region) -> int:
+        if self.compressed:
+            return super().cost(region)
+        boxes = [box for _, box in overlapping(self.files, region)]
+        rows = sum(extent(intersection(box, region))[self.lead] for box in boxes)
+        return rows * self.row_bytes // self.dtype.itemsize
+
     def _read(self, region: Region) -> np.ndarray:
         out = np.empty(extent(region), self.dtype)
         for index, box in overlapping(self.files, region):

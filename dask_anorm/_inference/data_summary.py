@@ -1,6 +1,8 @@
 """The first read of the data: what is in it, before any model is fitted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,26 +30,38 @@ class DataSummary:
     magnitude: float  # the geometric mean size of some values that are not 0
     cells: Cells  # some from all over the array
     values: np.ndarray  # at those
+    reduced: means.Reduced | None = None
 
 
 def summarise_data(engine: Engine, model: Model, fingerprint: bool = False) -> DataSummary:
     """Count the missing cells, refuse infinite ones, and estimate the mean, in one read."""
+    targets = summary_targets(engine, model, fingerprint)
+    values = engine.compute(*targets.values(), name="summarise")
+    return summarised(engine, dict(zip(targets, values, strict=True)))
+
+
+def summary_targets(engine: Engine, model: Model, fingerprint: bool = False) -> dict[str, Node]:
+    """What a summary asks of a read, by name."""
     data, cells = engine.data, scattered_cells(engine.data.shape)
     targets: dict[str, Node] = {"counts": Reduction(_tally, data), "values": picked(data, cells)}
     if model.designs is not None:
         targets["mean"] = means.estimate(engine, data, model, model.covariances)
     if fingerprint:
         targets["hash"] = hash_reduction(data)
-    found = dict(zip(targets, engine.compute(*targets.values(), name="summarise"), strict=True))
+    return targets
+
+
+def summarised(engine: Engine, found: Mapping[str, Any]) -> DataSummary:
+    """The summary from the values of the `summary_targets`."""
     missing, infinite, checksum, exponents, sampled = found["counts"]
     if infinite:
         raise InputError(
             f"The data holds {infinite:,} infinite values. If they stand for missing cells, make "
             "them NaN: `y.where(numpy.isfinite(y))`."
         )
-    hashed = f"{found['hash']:016x}" if fingerprint else None
+    hashed = f"{found['hash']:016x}" if "hash" in found else None
     magnitude = 2.0 ** (exponents / max(sampled, 1) - 1)
-    digits = f"{checksum % 2**64:016x}"
+    digits, cells = f"{checksum % 2**64:016x}", scattered_cells(engine.data.shape)
     return DataSummary(
         missing, found.get("mean"), digits, hashed, magnitude, cells, found["values"]
     )

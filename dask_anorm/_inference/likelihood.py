@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -75,6 +76,10 @@ class Objective(ABC):
         """A much cheaper objective whose maximum is near, if there is one."""
         return None
 
+    def beginning(self) -> "Objective | None":
+        """The `subsample`, or else one that is cut from a correlated axis such as time."""
+        return self.subsample()
+
     def evaluate_float32(self, covariances: Covariances) -> Evaluation | None:
         """One pass in float32, if this objective has one and the values are within its range."""
         return None
@@ -114,22 +119,45 @@ def profile(model: Model, covariances: Covariances, sums: Sequence[np.ndarray]) 
     return Evaluation(loglik, loglik, scale, scaled)
 
 
+def in_float32(found: Evaluation, covariances: Covariances) -> Evaluation:
+    """The evaluation of a float32 pass, allowing for the rounding of the whiteners."""
+    cells = math.prod(each.size for each in covariances)
+    loglik = found.loglik + cells * shortcuts.rounding_of_whiteners(covariances)
+    return replace(found, objective=loglik, loglik=loglik, in_float32=True)
+
+
 class Likelihood(Objective):
     """The log-likelihood of complete data.
 
     `start` is the known mean, or the mean's coefficients at the model's starting covariances.
     """
 
-    def __init__(self, engine: Engine, data: ArrayExpr, model: Model, start: Source) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        data: ArrayExpr,
+        model: Model,
+        start: Source,
+        reduced: means.Reduced | None = None,
+    ) -> None:
         self.engine = engine
         self.data = data
         self.model = model
         self._coefficients = model.covariances, start
+        if reduced is not None:
+            self._reduced = reduced
+
+    @cached_property
+    def _reduced(self) -> means.Reduced | None:
+        if self.engine.immediate or not (bases := means.bases(self.model)):
+            return None
+        target = self.engine.contraction(self.data, bases)
+        return means.Reduced(bases, self.engine.keep(target, "mean"))
 
     def coefficients(self, covariances: Covariances) -> Source:
-        """The generalised least squares estimate, which takes a light pass if it has moved."""
+        """By generalised least squares. If they move, that takes a read, or `_reduced` serves."""
         if means.depends_on_covariances(self.model) and covariances is not self._coefficients[0]:
-            target = means.estimate(self.engine, self.data, self.model, covariances)
+            target = means.estimate(self.engine, self.data, self.model, covariances, self._reduced)
             self._coefficients = covariances, self.engine.keep(target, "mean")
         return self._coefficients[1]
 
@@ -146,10 +174,13 @@ class Likelihood(Objective):
         check_slice_variances(self.model, slice_variances, of_mean)
         return replace(profile(self.model, covariances, sums), slice_variances=slice_variances)
 
-    def subsample(self) -> "Likelihood | None":
+    def beginning(self) -> "Likelihood | None":
+        return self.subsample(along_time=True)
+
+    def subsample(self, along_time: bool = False) -> "Likelihood | None":
         """The likelihood of the first replicates about the mean of all."""
         start = self.coefficients(self.model.covariances)
-        part = shortcuts.subsample_model(self.model, start)
+        part = shortcuts.subsample_model(self.model, start, along_time)
         if part is None or not isinstance(self.data, Source):
             return None
         return Likelihood(self.engine, head(self.data, part.shape), part, start)
@@ -160,10 +191,7 @@ class Likelihood(Objective):
         residuals = difference(self.data, mean, np.float32)
         targets = likelihood_pass(residuals, self.model, covariances, np.float32)
         found = profile(self.model, covariances, self.engine.compute(*targets, name="scatter"))
-        if found.loglik == -math.inf:
-            return None
-        loglik = found.loglik + self.data.size * shortcuts.rounding_of_whiteners(covariances)
-        return replace(found, objective=loglik, loglik=loglik, in_float32=True)
+        return None if found.loglik == -math.inf else in_float32(found, covariances)
 
     def working_copy(self) -> WorkingCopy | None:
         """The residuals in float32, if the model suits sweeps and the memory has room."""

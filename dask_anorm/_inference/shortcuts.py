@@ -8,33 +8,45 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._inference import means
 from dask_anorm._model.model import Covariances, Model
-from dask_anorm._model.structures.identity import Identity
 
 _SUBSAMPLE = 8  # one replicate in so many
 _LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it
+_LEAST_STRETCH = 16  # correlated replicates
 _LEAST_FLOAT32_CELLS = 2**20
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
 
+def sampling_scores(model: Model) -> dict[int, float]:
+    """About each estimated axis' score at the true covariances: its estimate's standard error."""
+    cells = math.prod(model.shape)
+    return {k: math.sqrt(2 * model.covariances[k].n_params / cells) for k in model.estimated}
+
+
 def sampling_score(model: Model) -> float:
-    """About the score of the true covariances: how far an estimate from this data is from them."""
-    per_row = (model.covariances[k].n_params / model.shape[k] * 2 for k in model.estimated)
-    longest = max(p * model.shape[k] for p, k in zip(per_row, model.estimated, strict=True))
-    return math.sqrt(longest / math.prod(model.shape))
+    """The largest of the `sampling_scores`."""
+    return max(sampling_scores(model).values())
 
 
-def subsample_model(model: Model, coefficients: ArrayExpr) -> Model | None:
-    """The model of the first replicates about the mean of all, if that is worth fitting."""
+def subsample_model(
+    model: Model, coefficients: ArrayExpr, along_time: bool = False
+) -> Model | None:
+    """The model of the first replicates about the mean of all, if that is worth fitting.
+
+    With `along_time` they may be correlated, if their first part tells of the rest.
+    """
+    continuing = [k for k, x in model.estimates(model.covariances).items() if x.continued(x)]
     shared = [
         axis
         for axis, covariance in enumerate(model.covariances)
-        if covariance.is_identity and coefficients.shape[axis] == 1
+        if covariance.is_identity or (along_time and axis in continuing)
+        if coefficients.shape[axis] == 1
+        if covariance.is_identity or covariance.size >= _SUBSAMPLE * _LEAST_STRETCH
     ]
     constant = all(map(means.is_constant, (model.designs or {}).values()))
     if not (model.estimated and shared and constant):
         return None
     axis, covariances = max(shared, key=model.shape.__getitem__), list(model.covariances)
-    covariances[axis] = Identity(model.shape[axis] // _SUBSAMPLE)
+    covariances[axis] = covariances[axis].start_on(np.arange(model.shape[axis] // _SUBSAMPLE))
     part = Model(tuple(covariances), model.estimated, None)
     if math.prod(part.shape) < _LEAST_SUBSAMPLE_CELLS or sampling_score(part) > 0.25:
         return None
@@ -61,17 +73,21 @@ def _suits_float32(model: Model) -> bool:
 
 def float32_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
     """Whether float32 resolves a score of this size, and what a step from there will gain."""
-    if not _suits_float32(model):
-        return False
+    # A step gains about score^2 / 4 a cell.
+    in_range = _suits_float32(model) and 1e-12 < scale < 1e12
+    return in_range and score**2 / 4 > 10 * float32_error(model, covariances)
+
+
+def float32_error(model: Model, covariances: Covariances) -> float:
+    """About the error of a float32 pass in the log-likelihood of a cell."""
     growth = 1.0  # of the variance of a rounding error, through the cancellation in whitening
     for covariance in (covariances[axis] for axis in whitened_axes(model)):
         positions, variances = np.arange(covariance.size), covariance.variances
         if not 1e-6 < variances.min() <= variances.max() < 1e6:
-            return False
+            return math.inf
         growth *= np.mean(variances * covariance.precision_entries(positions, positions))
-    # A step gains about score^2 / 4 a cell. Rounding adds a bias, and noise that averages out.
-    error = _FLOAT32**2 * growth + _FLOAT32 * math.sqrt(growth / math.prod(model.shape))
-    return 1e-12 < scale < 1e12 and score**2 / 4 > 10 * error
+    # Rounding adds a bias, and noise that averages out.
+    return _FLOAT32**2 * growth + _FLOAT32 * math.sqrt(growth / math.prod(model.shape))
 
 
 def rounding_of_whiteners(covariances: Covariances) -> float:

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
-from dask_anorm._inference.likelihood import Objective, UnboundedError
+from dask_anorm._inference.likelihood import Evaluation, Objective, UnboundedError
 from dask_anorm._inference.missing.solver import SolverError
 from dask_anorm._inference.mle import flip_flop
 from dask_anorm._inference.mle.lbfgs import Method, State, advance
@@ -16,6 +17,7 @@ from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
 _MISLED = 100.0  # times the subsample's scale, at its covariances on the whole data
+_NEAR = 6.0  # times the sampling score; a start from an eighth of the data is at sqrt(7)
 _MOST_SWEEPS = 40
 
 
@@ -48,11 +50,11 @@ def _ascend(
 ) -> Iterator[State]:
     """Uphill until the slope is within `tol`."""
     take_shortcuts = method == "lbfgs"  # flip-flop is the textbook's, and takes no shortcut
-    scale, expected = math.nan, 0.0  # of the next pass
+    scale, expected, warm = math.nan, 0.0, None  # of the next pass
     if state is None:
         state = State(model.covariances)
         plain = model.covariances is objective.model.covariances
-        if take_shortcuts and plain and (warm := _warm_start(objective, model)) is not None:
+        if take_shortcuts and plain and (warm := warm_start(objective)) is not None:
             state, scale, expected = warm
         # Modes that hardly interact need only a few passes from a warm start.
         settled = state.trial is not model.covariances and not state.pairs
@@ -79,7 +81,7 @@ def _ascend(
         except SolverError:
             if not guessed:
                 raise
-        if evaluation is None or (guessed and not 0 < evaluation.scale < _MISLED * scale):
+        if evaluation is None or (guessed and (warm is None or warm.misled(evaluation))):
             state, expected = State(model.covariances), 0.0  # the subsample was unlike the rest
             continue
         if state.passes + 1 >= max_passes:  # too late to start again in other units
@@ -90,23 +92,41 @@ def _ascend(
         yield state
 
 
-def _warm_start(objective: Objective, model: Model) -> tuple[State, float, float] | None:
+class WarmStart(NamedTuple):
     """A start from a subsample, its scale, and the score that it should have on the whole data."""
-    if (part := objective.subsample()) is None:
+
+    state: State
+    scale: float
+    score: float
+
+    def misled(self, first: Evaluation) -> bool:
+        """Whether the first pass shows the subsample to be unlike the rest."""
+        return not 0 < first.scale < _MISLED * self.scale
+
+
+def warm_start(objective: Objective) -> WarmStart | None:
+    """From the objective's `beginning`, if it has one with a maximum."""
+    if (part := objective.beginning()) is None:
         return None
-    noise = shortcuts.sampling_score(part.model)
+    model, noise = objective.model, shortcuts.sampling_score(part.model)
     try:
-        *_, state = _ascend(part, part.model, None, noise / 4, _WARM_PASSES)
+        for state in _ascend(part, part.model, None, noise / 4, _WARM_PASSES):
+            near = state.trace[-1][1] < _NEAR * noise and not _interacting(state)
+            if near and _expected_score(state, part.model) <= noise / 4:
+                break  # without a pass to confirm it
     except (UnboundedError, NoMLEError, SolverError):  # the whole data may be fine
         return None
-    assert state.best is not None
-    start = tuple(
-        state.trial[axis] if axis in part.model.estimated else each
-        for axis, each in enumerate(model.covariances)
-    )
-    # If it took few steps, the modes interact only by chance, and in the whole data by another.
-    pairs = state.pairs if len(state.pairs) > 2 else ()
-    return State(start, pairs=pairs), state.best.scale, noise
+    start = list(model.covariances)
+    for axis, found in part.model.estimates(state.trial).items():
+        whole = model.estimates(start)[axis]
+        start[axis] = found if found.size == whole.size else whole.continued(found) or whole
+    pairs = state.pairs if _interacting(state) else ()
+    return WarmStart(State(tuple(start), pairs=pairs), state.optimum.scale, noise)
+
+
+def _interacting(state: State) -> bool:
+    """If it took few steps, the modes interact only by chance, and in other data by another."""
+    return len(state.pairs) > 2
 
 
 def _swept(objective: Objective, start: State, tol: float, max_passes: int) -> State | None:

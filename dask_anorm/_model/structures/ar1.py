@@ -98,6 +98,10 @@ class AR1(Chain, Estimated):
     def extended(self, labels: Labels) -> Self:
         return type(self)(labels.size, self.rho, labels.times()).with_decay(self._decay)
 
+    def continued(self, part: Self) -> Self:
+        in_range = self.steps.signed or not part._decay.negative
+        return self.with_decay(part._decay if in_range else Decay.of(0.0))
+
     def with_decay(self, decay: Decay) -> Self:
         """The same times, in the same order, with another rho."""
         other = copy.copy(self)
