@@ -41,7 +41,13 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **
     flags.count,
 )
 @flags.prior
-@flags.flag("Fitting", "--tol", "X", "The bound on the score.  [default: 1e-6]", type=float)
+@flags.flag(
+    "Fitting",
+    "--tol",
+    "X",
+    "The bound on the score, or statistical for 1% of the standard errors.  [default: 1e-6]",
+    type=lambda text: text if text == "statistical" else float(text),
+)
 @flags.flag("Fitting", "--max-passes", "N", "The most passes over the data.", type=int)
 @flags.flag("Fitting", "--method", "NAME", "lbfgs (the default), or the paper's flip-flop.")
 @flags.flag("Fitting", "--checkpoint", "FILE", "Keep the state here; the same command resumes.")

@@ -60,7 +60,7 @@ class Engine:
     ) -> None:
         self.options = options = options or RunOptions()
         self.data: Source = as_source(array, order)
-        self._array, self._order = array, order
+        self._array, self._order, self._given = array, order, self.data
         self._client = None if isinstance(self.data, InMemory) else active_client()
         self.resources = local_resources(options)
         plan = None
@@ -96,6 +96,11 @@ class Engine:
 
     def __exit__(self, *error: object) -> None:
         self._stack.close()
+
+    @property
+    def reads(self) -> float:
+        """How often the data, or its copy in memory or in scratch, has been read so far."""
+        return sum(each.cells_read for each in {self._given, self.data}) / max(self.data.size, 1)
 
     def source(self, array: Any, order: Sequence[int] | None = None) -> Source:
         """Another array, with as many axes as the data, ready for use in passes."""

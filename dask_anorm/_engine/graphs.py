@@ -86,8 +86,8 @@ def run_blocks(
 
 def combine(stage: Stage, parts: Iterable[tuple[list[Any], Any]]) -> tuple[list[Any], None]:
     """The results of several calls of `Stage.run` as one, without their blocks."""
-    columns = zip(stage.reductions, *(sums for sums, _ in parts), strict=True)
-    return [functools.reduce(each.combine, values) for each, *values in columns], None
+    columns = zip(stage.combiners, *(sums for sums, _ in parts), strict=True)
+    return [functools.reduce(each, values) for each, *values in columns], None
 
 
 def _pick(result: tuple[Any, Any], kind: int, position: int) -> Any:

@@ -118,7 +118,8 @@ class Runner:
                 readers = [reader.block for reader in planned.readers(spill)]
                 self._allocate(spill, stage.block, readers, spill in planned.results)
             with running(stage.name, math.prod(stage.domain), self.resources.client) as work:
-                found = self._run_stage(stage, planned, work)
+                *found, cells = self._run_stage(stage, planned, work)
+            stage.count(cells)
             values.update(zip(stage.reductions, found, strict=True))
             for spill in (each for each in stage.sources if isinstance(each, Spill)):
                 if planned.readers(spill)[-1] is stage and spill not in planned.results:

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.diagnostics.misfit import warn_of_misfit
 from dask_anorm._api.fitting.choice import chosen_variant
+from dask_anorm._api.fitting.variant import Variant
 from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import warn_of_flat_axes
 from dask_anorm._api.mle.iteration import checked_inputs, warn_of_doubts
@@ -31,7 +32,7 @@ def fit(
     noise: bool = False,
     patterns: int = 0,
     family: str = "normal",
-    tol: float = 1e-6,
+    tol: float | Literal["statistical"] = 1e-6,
     max_passes: int = 500,
     method: Method = "lbfgs",
     solver: Choice = "auto",
@@ -72,9 +73,10 @@ def fit(
     family : {"normal", "student"}
         With "student" each replicate is multivariate t, so that a few wild ones weigh little.
         Choose at most one of `prior`, `noise`, `patterns` and "student".
-    tol : float, default 1e-6
+    tol : float or "statistical", default 1e-6
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
-        norm of (whitened covariance - I), divided by sqrt(m).
+        norm of (whitened covariance - I), divided by sqrt(m). "statistical" stops once what is
+        left to gain is about 1% of the estimates' standard errors, which on large data is sooner.
     max_passes : int, default 500
         The most evaluations of the likelihood. A fit that stops short warns.
     method : {"lbfgs", "flip-flop"}
@@ -141,7 +143,7 @@ def fit(
     variant.check_memory(spec, options)
     variant.check_existence(spec)
     inputs = checked_inputs(y, spec, settings, options)
-    with opened(spec, options, settings, variant.typical_pass) as problem:
+    with opened(spec, options, settings, variant.typical_pass, type(variant) is Variant) as problem:
         if problem.left_out:
             variant.check_existence(problem.spec)
         result, state = variant.fit(problem)

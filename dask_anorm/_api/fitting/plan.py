@@ -16,8 +16,8 @@ from dask_anorm._api.mle.objective import opened
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import specify
 from dask_anorm._engine.resources import RunOptions
+from dask_anorm._inference import means
 from dask_anorm._inference.gibbs import setup
-from dask_anorm._inference.means import depends_on_covariances
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.shortcuts import sweep_bytes
 
@@ -180,7 +180,7 @@ def plan(
     else:
         engine = spec.engine(lambda data: variant.typical_pass(data, spec.model), options)
     layout = engine.layout
-    rereads = layout.path != "memory" and depends_on_covariances(spec.model)
+    rereads = layout.path != "memory" and means.rereads(spec.model)
     return Plan(
         path=layout.path,
         blocks=tuple(

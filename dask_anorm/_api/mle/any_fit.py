@@ -37,6 +37,7 @@ class AnyFit(Result):
         "bic",
         "converged",
         "passes",
+        "reads",
         "n_missing",
     )
 
@@ -122,13 +123,21 @@ class AnyFit(Result):
 
     @property
     def converged(self) -> bool:
-        """Whether the score reached `tol`."""
+        """Whether `tol` was met."""
         return self._metadata.converged
 
     @property
     def passes(self) -> int:
         """The evaluations over the whole data, with any that found a start."""
         return self._history.sizes["pass"]
+
+    @property
+    def reads(self) -> float | None:
+        """How often this call went through the data, with the mean and the warm start.
+
+        A part counts as its share. None for a stored fit that did not count them.
+        """
+        return self._metadata.reads
 
     @property
     def history(self) -> xr.Dataset:
@@ -214,7 +223,9 @@ class AnyFit(Result):
     @property
     def _outcome(self) -> str:
         passes = f"{self.passes} pass{'es' if self.passes > 1 else ''}"
-        return f"converged in {passes}" if self.converged else f"NOT converged after {passes}"
+        passes += "" if self.reads is None else f" and {self.reads:.1f} reads"
+        word = "converged statistically" if self._metadata.statistical else "converged"
+        return f"{word} in {passes}" if self.converged else f"NOT converged after {passes}"
 
     def _to_tree(self) -> xr.DataTree:
         return store.around(store.estimates(self, self._coefficients), self, self._history)

@@ -109,7 +109,7 @@ def fit_factor(
                 f"The data holds {found.missing:,} NaN, and `fit_factor` needs every cell. Select "
                 "a complete part, or use `fit` with Factor(rank), which allows missing cells."
             )
-        problem = Problem(spec, engine, settings, found)
+        problem = Problem(spec, engine, settings.for_model(model), found)
         objective: Any = problem.likelihood()
         if joint:
             start = partial(factor_likelihood.start, objective, axes)

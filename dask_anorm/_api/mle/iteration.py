@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.mle import saved_states
 from dask_anorm._inference.mle.lbfgs import State
 from dask_anorm._inference.mle.optimise import maximise
+from dask_anorm._inference.mle.statistical import Concluded, until_concluded
 from dask_anorm._io.checkpoints import Checkpoint
 from dask_anorm._io.paths.atomic_writes import check_beside
 from dask_anorm._io.paths.input_files import sources_of
@@ -69,10 +71,13 @@ def iterate(
         shown = engine.options.progress
         bar = stack.enter_context(convergence(shown, settings.tol, settings.max_passes))
         try:
-            first = state or start()
+            first = state or problem.start or start()
             limits = settings.tol, settings.max_passes, settings.method
-            for state in maximise(objective, model, first, *limits):
-                if saved is not None:
+            state, states = first, maximise(objective, model, first, *limits)
+            if settings.statistical and settings.method == "lbfgs":
+                states = until_concluded(objective, first, states)
+            for state in states:
+                if saved is not None and not isinstance(state, Concluded):
                     saved.save(saved_states.to_arrays(state, model))
                 bar.update(state.passes, *state.trace[-1])
         except UnboundedError as error:
@@ -103,8 +108,12 @@ def estimates(
         method=problem.settings.method,
         path=engine.layout.path,
         checksum=problem.found.checksum,
+        reads=round(problem.earlier_reads + engine.reads, 3),
+        statistical=problem.settings.statistical,
         **own,
     )
+    if isinstance(state, Concluded):
+        metadata = replace(metadata, loglik_error=state.loglik_error)
     loglik, score = np.array(state.trace).T
     history = xr.Dataset(
         {"loglik": ("pass", loglik), "score": ("pass", score)},

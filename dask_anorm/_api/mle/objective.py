@@ -34,7 +34,8 @@ from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
 from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._inference.missing.scarcity import never_together
-from dask_anorm._inference.mle.lbfgs import Point
+from dask_anorm._inference.mle.first_read import summary_and_first_pass
+from dask_anorm._inference.mle.lbfgs import Point, State
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._model.model import Model
 from dask_anorm._model.structures.identity import Identity
@@ -51,6 +52,8 @@ class Problem:
     found: DataSummary
     holes: Holes | None = None  # None if the data is complete
     left_out: int = 0  # the cells of those labels
+    start: State | None = None  # if the first read was a pass too
+    earlier_reads: float = 0.0  # by other engines
 
     def likelihood(self) -> Likelihood | ObservedLikelihood:
         """The log-likelihood of the observed cells."""
@@ -61,7 +64,7 @@ class Problem:
             )
         start = known or self.found.coefficients
         assert start is not None
-        return Likelihood(engine, engine.data, model, start)
+        return Likelihood(engine, engine.data, model, start, self.found.reduced)
 
     @property
     def method(self) -> str:
@@ -98,14 +101,21 @@ def opened(
     options: RunOptions,
     settings: FitOptions,
     typical: Callable[..., list[Node]] = typical_pass,
+    first_pass: bool = False,
 ) -> Iterator[Problem]:
     """Start an engine and summarise the data; again, if what that shows needs another engine."""
-    cells, resident = spec.y.size, 0.0
+    cells, resident, reads, engine = spec.y.size, 0.0, 0.0, None
     while True:
-        model = spec.model
+        model, settings = spec.model, settings.for_model(spec.model)
+        reads += engine.reads if engine else 0.0
         engine = spec.engine(functools.partial(typical, model=model), options, resident)
         with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
-            found, holes = summarise_data(engine, model, settings.checkpoint is not None), None
+            both, holes = None, None
+            if first_pass and settings.shares_first_read and not resident:
+                known = None if spec.mean.known is None else spec.source(engine, spec.mean.known)
+                both = summary_and_first_pass(engine, model, known)
+            fingerprint = settings.checkpoint is not None
+            found, start = both or (summarise_data(engine, model, fingerprint), None)
             if found.missing:
                 pattern = missing_pattern(engine, engine.data, model.covariances)
                 if _empty_labels(spec, pattern):
@@ -120,7 +130,7 @@ def opened(
                 if not resident and (resident := _crowding(engine, model, holes)):
                     continue
                 _warn_of_open_pairs(spec, engine, holes)
-            yield Problem(spec, engine, settings, found, holes, cells - spec.y.size)
+            yield Problem(spec, engine, settings, found, holes, cells - spec.y.size, start, reads)
             return
 
 

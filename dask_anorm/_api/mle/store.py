@@ -38,6 +38,8 @@ class Metadata:
     loglik_error: float = 0.0
     balanced: bool = True  # the mask is constant along every dim that shares the mean
     posterior_mode: bool = False
+    reads: float | None = None
+    statistical: bool = False  # `tol` was chosen from the standard errors
 
 
 def around(root: xr.Dataset, fit: Result, history: xr.Dataset) -> xr.DataTree:

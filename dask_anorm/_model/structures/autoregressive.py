@@ -176,6 +176,9 @@ class Autoregressive(BandScatter, Parametric):
 
     # Fitting
 
+    def continued(self, part: Self) -> Self | None:
+        return self._with(values=part.values) if self.bandwidth else None
+
     def moved(self, step: np.ndarray) -> Self:
         return self._at(step) if self.bandwidth else super().moved(step)
 

@@ -79,6 +79,10 @@ class Estimated(Covariance):
         """Values all over the range, the least correlated first, if a few numbers describe it."""
         return []
 
+    def continued(self, part: Self) -> Self | None:
+        """This with the parameters of `part`, an estimate on its first labels, if they carry on."""
+        return None
+
     def nudged(self) -> Self:
         """A nearby value at which all entries have more in common, so that no symmetry is left."""
         fibre, whitener = np.sqrt(self.variances)[:, None], self.whitener
