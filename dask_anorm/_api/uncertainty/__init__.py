@@ -1,0 +1,1 @@
+"""Groups of replicates, standard errors with their labels, and doubts of the assumptions."""

@@ -1,0 +1,73 @@
+"""Standard errors that trust the model, from the curvature of its likelihood."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from dask_anorm._api.uncertainty.refitting import about_mean, check_checksums, shortfall
+from dask_anorm._api.uncertainty.result import Basis, Uncertainty
+from dask_anorm._engine.resources import RunOptions
+from dask_anorm._errors import InputError
+from dask_anorm._inference.likelihood import Objective
+from dask_anorm._inference.noise.likelihood import NoisyLikelihood
+from dask_anorm._inference.uncertainty import information
+
+_TOL = 1e-9  # so that the solves of "cg" are exact enough for a difference
+
+
+def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertainty:
+    """The mean is held at its estimate: it shares no information with the covariance."""
+    _check(fit)
+    spec = about_mean(fit, y)
+    estimates = spec.model.estimates(spec.model.covariances)
+    plain = fit.n_observed == y.size and not fit.noise
+    closed = {k: x for k, x in estimates.items() if plain and information.has_closed_form(x)}
+    others = tuple(axis for axis in estimates if axis not in closed)
+    if (count := sum(estimates[k].n_params for k in others)) > information.MOST_PARAMETERS:
+        raise InputError(
+            f"method='model' would take two passes for each of {count:,} parameters, and serves "
+            f"at most {information.MOST_PARAMETERS:,}. Use the jackknife, or a simpler structure."
+        )
+    spec = replace(spec, model=replace(spec.model, estimated=others))
+    names = ["scale"] + ["noise"] * bool(fit.noise)
+    errors, log_variances = {}, np.full(len(names), 2 / fit.n_observed)
+    shown = partial(tqdm, desc="uncertainty", disable=not options.progress, file=sys.stderr)
+    with fit._opened(spec, options, tol=_TOL) as (problem, _):
+        check_checksums(fit, [problem.found.checksum], 1)
+        if others or fit.noise:
+            at = spec.model.covariances, fit.noise / fit.scale
+            errors, added = information.observed_errors(_objective(fit, problem), *at, shown)
+            log_variances += added
+    for axis, mode in closed.items():
+        errors[axis], added = information.wishart_errors(mode, y.size / mode.size)
+        log_variances += added
+    scalars = {
+        n: getattr(fit, n) * float(x) ** 0.5 for n, x in zip(names, log_variances, strict=True)
+    }
+    basis = Basis("model", "the information matrix", scalars, None, shortfall(fit))
+    by_dim = {dim: errors[spec.dims.index(dim)] for dim in fit.dims if fit._is_estimated(dim)}
+    return Uncertainty(fit, basis, by_dim)
+
+
+def _check(fit: Any) -> None:
+    for name, words in {"patterns": "`patterns`", "family": "family='student'"}.items():
+        if name in fit._variant:
+            raise InputError(f"method='model' does not go with {words}. Use the jackknife.")
+    if notes := fit._boundaries():
+        raise InputError(
+            f"{notes[0]} There the information matrix gives no standard error. Fit the simpler "
+            "model that lies at that boundary, or use the jackknife."
+        )
+
+
+def _objective(fit: Any, problem: Any) -> Objective:
+    if not fit.noise:
+        return problem.likelihood()
+    engine, mean, holes = problem.engine, problem.known_mean(), problem.holes
+    assert mean is not None
+    return NoisyLikelihood(engine, engine.data, problem.spec.model, mean, holes and holes.pattern)
