@@ -23,6 +23,7 @@ ROWS = {
         "model algebra prepare",
         "distribution results",
         "diagnostics prediction",
+        "uncertainty",
         "mle bayes",
         "fitting",
         "selection load",

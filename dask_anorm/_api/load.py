@@ -11,7 +11,6 @@ from dask_anorm._api.fitting.student import StudentFit
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.results.base import Result
-from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._api.results.stored_model import NEWEST_VERSION
 from dask_anorm._errors import AnormError, InputError
 from dask_anorm._io.zarr.stores import open_tree
@@ -53,7 +52,7 @@ def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | N
     kind, _, tree = open_tree(path, versions=versions, storage_options=storage_options)
     try:
         result = _KINDS[kind]._from_tree(tree)
-        result._quantity = Quantity.read(tree)
+        result._restore(tree)
     except AnormError:
         raise
     except (KeyError, TypeError, ValueError) as error:

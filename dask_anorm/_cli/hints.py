@@ -10,6 +10,7 @@ _PHRASES = {
     r"\bMatern\(": ("Matern(...)", "--cov DIM=matern[:coords=X+Y][:sphere][:nugget][:variances]"),
     r"\bAutoregressive\(": ("Autoregressive(order)", "--cov DIM=ar:ORDER"),
     r"\bcheck\(": ("check", "dask-anorm check"),
+    r"\bmethod='model'": ("method='model'", "--uncertainty-method model"),
     r"\bsample_posterior\b": ("sample_posterior", "dask-anorm sample"),
     r"\bfit_factor\b": ("fit_factor", "dask-anorm fit --rank DIM=RANK"),
     r"\bsplit_time\b": ("split_time", "dask-anorm convert --split"),

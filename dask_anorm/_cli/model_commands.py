@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from dask_anorm._cli import flags, output
+from dask_anorm._cli import flags, grouping, output
 from dask_anorm._errors import ForeignStoreError
 
 _ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior", "noise", "patterns", "family")
@@ -54,6 +54,7 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **
 @flags.solver
 @flags.probes
 @flags.seed("Missing cells")
+@grouping.uncertainty
 @flags.run
 @flags.out("Save the result as a Zarr store.")
 @flags.as_json
@@ -66,6 +67,7 @@ def fit(
     out: str | None,
     overwrite: bool,
     as_json: bool,
+    errors: grouping.Errors,
     **fitting: Any,
 ) -> None:
     """Estimate the covariances by maximum likelihood.
@@ -90,9 +92,13 @@ def fit(
         given["ranks"] = arguments.by_dim(y, rank, "--rank")
     if prior:
         given["prior"] = priors.prior(prior, y, run)
+    errors.check(y, given)
     with cluster.running_on(run):
         result = (an.fit_factor if rank else an.fit)(y, progress=not run.quiet, **given)
-        _finish(result, out, overwrite, as_json, run)
+        try:
+            errors.add_to(result, y, run)
+        finally:  # the fit is kept even if it has no standard errors
+            _finish(result, out, overwrite, as_json, run)
 
 
 @click.command(cls=flags.Command)

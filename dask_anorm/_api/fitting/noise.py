@@ -80,6 +80,9 @@ class NoisyFit(Fit):
         constant = tuple(self.dims.index(dim) for dim in self._form.constant)
         return errors * 0 + np.sqrt(self.scale * equations.variances()).squeeze(constant)
 
+    def _fitter(self) -> Variant:
+        return Noisy()
+
     @property
     def _variant(self) -> dict[str, Any]:
         return {"noise": True}

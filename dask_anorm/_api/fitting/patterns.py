@@ -61,6 +61,9 @@ class PatternedFit(Fit):
         ratio = (self._patterns.variable**2).sum(PATTERN, skipna=False) / separable
         return super().standard_errors * (1 + ratio) ** 0.5
 
+    def _fitter(self) -> Variant:
+        return Patterned(len(self._patterns))
+
     @property
     def _variant(self) -> dict[str, Any]:
         return {"patterns": len(self._patterns)}

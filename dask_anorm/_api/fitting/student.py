@@ -58,6 +58,9 @@ class StudentFit(Fit):
         cells = self.n_observed / int(self._weights.count())
         return super().standard_errors * math.sqrt(1 + 2 / (self.df + cells))
 
+    def _fitter(self) -> Variant:
+        return Student()
+
     @property
     def _variant(self) -> dict[str, Any]:
         return {"family": "student"}

@@ -1,10 +1,10 @@
 """The result of `fit`."""
 
 from dask_anorm._api.mle.any_fit import AnyFit
-from dask_anorm._api.mle.checking import Checking
+from dask_anorm._api.mle.uncertain import Uncertain
 
 
-class Fit(Checking):
+class Fit(Uncertain):
     """A fitted array normal model: Cov = `scale` x the Kronecker product of `cov[dim]`.
 
     Get one from `fit` or `load`.

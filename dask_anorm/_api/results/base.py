@@ -102,7 +102,7 @@ class Result(HasModes):
             self._quantity.added_to(self._to_tree()),
             path,
             kind=self._KIND,
-            version=version_for(self._modes, self._VERSION),
+            version=self._version,
             overwrite=overwrite,
             inputs=self._inputs,
             storage_options=storage_options,
@@ -170,6 +170,15 @@ class Result(HasModes):
     @abstractmethod
     def _from_tree(cls, tree: xr.DataTree) -> Self:
         """The inverse of `_to_tree`, for any version."""
+
+    @property
+    def _version(self) -> int:
+        """The earliest format that can hold it."""
+        return version_for(self._modes, self._VERSION)
+
+    def _restore(self, tree: xr.DataTree) -> None:
+        """Read, once it is built, what a store of any kind may have besides."""
+        self._quantity = Quantity.read(tree)
 
     @abstractmethod
     def _text(self) -> str:
