@@ -2,16 +2,24 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
+import dask
 import dask.array as da
 import numpy as np
 
 from dask_anorm._engine.cluster import demand, seceded
 from dask_anorm._engine.expressions import ArrayExpr, Node, tucker
 from dask_anorm._engine.lazy import lazy
-from dask_anorm._engine.plan import ExecutionPlan, Pass, in_memory, out_of_core
+from dask_anorm._engine.memory.account import Account, Held
+from dask_anorm._engine.memory.excess import limit_that_would_do, refuse_beyond, warning
+from dask_anorm._engine.memory.lazy_input import LazyInput
+from dask_anorm._engine.memory.open_files import chunk_cache_bytes, closing_files
+from dask_anorm._engine.memory.shelf import shelf
+from dask_anorm._engine.plan import SHIPPED_BYTES, TASKS, Demands, ExecutionPlan, Pass, best_plan
 from dask_anorm._engine.progress.display import displayed
 from dask_anorm._engine.progress.steps import own_worker
 from dask_anorm._engine.reductions import Contraction, Reduction
@@ -19,21 +27,24 @@ from dask_anorm._engine.regions import everything
 from dask_anorm._engine.resources import (
     RunOptions,
     active_client,
-    cluster_resources,
     local_resources,
+    whole_machine_bytes,
 )
-from dask_anorm._engine.runner import SHIPPED_BYTES, Runner
+from dask_anorm._engine.runner import Runner
 from dask_anorm._engine.scheduling import block_limit
-from dask_anorm._engine.scratch import Scratch, Tiled
+from dask_anorm._engine.scratch import Tiled
 from dask_anorm._engine.sources import Computed, InMemory, Source
 from dask_anorm._engine.stages import evaluate_whole, in_order
 from dask_anorm._engine.stored import as_source, check_sources
 from dask_anorm._engine.working_copy import WorkingCopy
+from dask_anorm._errors import AnormWarning, MemoryLimitError
 from dask_anorm._kernels.blas_library import one_blas_thread
 from dask_anorm._kernels.operators import Dense
 
 Product = tuple[ArrayExpr, Mapping[int, np.ndarray]]  # an array, and a matrix for some axes
 
+_ANY_MACHINE_BYTES = 2**29  # for less, importing what knows the machine's limit is not worth it
+_TYPICAL_PIECE_CELLS = 2**19
 _IMMEDIATE_CELLS = 2**17  # planning a pass over so few would take longer than the pass
 
 
@@ -48,6 +59,8 @@ class Engine:
         A typical pass, given the data. It decides the plan; any other pass may be run too.
     resident
         How many float64 arrays of the data's size the caller keeps between passes.
+    held
+        What else it holds meanwhile.
     """
 
     def __init__(
@@ -57,29 +70,49 @@ class Engine:
         options: RunOptions | None = None,
         order: Sequence[int] | None = None,
         resident: float = 0.0,
+        held: Sequence[Held] = (),
     ) -> None:
         self.options = options = options or RunOptions()
         self.data: Source = as_source(array, order)
         self._array, self._order, self._given = array, order, self.data
         self._client = None if isinstance(self.data, InMemory) else active_client()
-        self.resources = local_resources(options)
-        plan = None
-        if self._client is None or self.data.nbytes <= SHIPPED_BYTES:
-            plan = in_memory(self.data, typical, self.resources, resident)
-        if plan is None:
-            if self._client is not None:
-                self.resources = cluster_resources(self._client, options)
-            free = Scratch(options.scratch, options.storage_options).free_bytes()
-            plan = out_of_core(self.data, typical, self.resources, resident, free)
+        self._demands = Demands(self.data, typical, resident, held, *self._examine_input())
+        try:
+            self.resources, plan = best_plan(self._demands, options, self._client)
+        except MemoryLimitError as error:
+            least = local_resources(options).process_bytes
+            enough = not self._client and limit_that_would_do(least, self._account_under)
+            raise MemoryLimitError(f"{error} {enough} would do." if enough else error) from None
         self.layout: ExecutionPlan = plan
+        self._warned_at = 0  # bytes
         self.immediate = plan.path == "memory" and self.data.size <= _IMMEDIATE_CELLS
 
+    def _examine_input(self) -> tuple[float, int]:
+        """What the data's graph holds in this process, and what its files' library does."""
+        self._lazy: LazyInput | None = None
+        here = local_resources(self.options)
+        if isinstance(self.data, Computed):
+            self.data.array = closing_files(self.data.array)
+            largest = math.inf if self._client is None else 8 * SHIPPED_BYTES
+            self._lazy = LazyInput(self.data.array, here.slots, here.process_bytes / 4, largest)
+        if self._client is not None or not dask.is_dask_collection(self._array):
+            return 0, 0  # workers spill what a graph holds
+        return self._lazy.peak_bytes if self._lazy else 0, chunk_cache_bytes(self._array)
+
+    def _account_under(self, limit: int) -> Account:
+        """The fuller one, if the limit were another. Workers are taken to allow that."""
+        if self._client is not None:
+            return max(self.layout.account, self.layout.worker, key=lambda each: each.total)
+        return best_plan(self._demands, replace(self.options, memory_limit=limit), None)[1].account
+
     def __enter__(self) -> Self:
+        self.check_memory()
         with contextlib.ExitStack() as stack:
             stack.enter_context(one_blas_thread())
             stack.enter_context(displayed(self.options.progress))
             self._runner = Runner(self.resources, self.options, self.layout)
             stack.callback(self._runner.close)
+            stack.enter_context(shelf(self.layout.account, self._runner.scratch.local_folder))
             if self.resources.client is not None:
                 stack.enter_context(seceded())
                 stack.callback(demand(self.resources.client).release)  # between passes too
@@ -87,6 +120,8 @@ class Engine:
             if self.layout.scratch_bytes and self._runner.shares_scratch:
                 self._runner.scratch.require(self.layout.scratch_bytes)
             check_sources(self.data)
+            if self._lazy is not None and isinstance(self.data, Computed):
+                self.data.array, self._lazy = self._lazy.summarised(self._runner.values), None
             if self.layout.path == "memory":
                 self.data = self._loaded(self.data, self._array, self._order)
             elif self.layout.staging:
@@ -136,19 +171,37 @@ class Engine:
         """An array, computed once, for later passes to read."""
         return expr if isinstance(expr, Source) else self.compute(expr, name=name)[0]
 
-    def make_room(self, count: int) -> None:
-        """Say that so many results will be kept at once: out of core they share the spare room.
+    def reserve(self, *held: Held) -> None:
+        """Say what else will be held, once the data has shown it."""
+        self.layout.reserve(held)
+        self._demands = replace(self._demands, held=(*self._demands.held, *held))
 
-        Counting live results would make a result's chunks, and so the rounding of later passes,
-        depend on when the garbage collector runs.
-        """
-        self._runner.kept_share = min(self._runner.kept_share, 1 / (8 * count))
+    def in_each_task(self, what: str, nbytes: int, workspace: float, cells: int) -> Held:
+        """A step's `held_bytes` and `workspace`, if it needs so many cells whole."""
+        block = min(math.prod(self.layout.blocks[0]), _TYPICAL_PIECE_CELLS)
+        room = self.layout.budget.task_bytes - self.layout.worker.entries[TASKS].nbytes
+        # Blocks are cut so that all of a task fits.
+        return Held(what, min(nbytes + 8 * workspace * max(block, cells), room), kind="task")
+
+    def excess(self) -> str | None:
+        """What to tell a user whose limit does not hold."""
+        holders = {"This process": self.layout.account, "Each worker": self.layout.worker}
+        over = (warning(x, who, self._account_under) for who, x in holders.items() if x.exceeded)
+        return next(over, None)
+
+    def check_memory(self) -> None:
+        """Refuse what the machine cannot hold. Warn of an excess, and again if it has grown."""
+        if (total := max(self.layout.account.total, self.layout.memory_bytes)) > _ANY_MACHINE_BYTES:
+            refuse_beyond(self.layout.account, whole_machine_bytes())
+        if total > 1.25 * self._warned_at and (text := self.excess()):
+            self._warned_at = total
+            warnings.warn(text, AnormWarning, stacklevel=2)
 
     def working_copy_bytes(self, whole: Collection[int]) -> int | None:
         """The memory of a `working_copy`, or None if there is no room or nothing to cut."""
         free = max((m for k, m in enumerate(self.data.shape) if k not in whole), default=0)
         nbytes = 2 * 4 * self.data.size  # the array, and the products that replace its pieces
-        room = self.resources.process_bytes - self.layout.memory_bytes
+        room = self.layout.account.limit - self.layout.account.total
         fits = self.layout.path == "memory" and free >= self.resources.slots and nbytes <= room
         return nbytes if fits else None
 

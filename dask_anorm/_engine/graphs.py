@@ -13,7 +13,9 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from dask_anorm._engine.progress.steps import Work
+from dask_anorm._engine.reductions import ArrayReduction
 from dask_anorm._engine.regions import Region, amplification, overlapping, regular_edges
+from dask_anorm._engine.resources import Resources
 from dask_anorm._engine.scheduling import WORST_AMPLIFICATION
 from dask_anorm._engine.sources import Computed, Source, Spill
 from dask_anorm._engine.stages import Stage
@@ -21,6 +23,7 @@ from dask_anorm._engine.threads import shares
 from dask_anorm._errors import InputError
 
 _FAN_IN = 4
+WAITING_SUMS = 2 * _FAN_IN  # about the most results of tasks that the tree holds
 # A task takes a run of blocks, so the scheduler's work follows the cluster's size, not the data's.
 # Tasks are short, since at the end of a stage the other slots wait for the last one.
 _TASK_CELLS = 2**23
@@ -57,6 +60,18 @@ def batches(stage: Stage, slots: int, one_block_each: bool = False) -> list[rang
     least = _LEAST_TASKS_A_SLOT if slots <= _SMALL_CLUSTER else 1
     wanted = math.ceil(math.prod(stage.domain) / cells / slots)
     return shares(stage.n_blocks, slots * min(max(wanted, least), _MOST_TASKS_A_SLOT))
+
+
+def sums_bytes(stage: Stage) -> int:
+    """The arrays that each task of a stage returns."""
+    arrays = (each for each in stage.reductions if isinstance(each, ArrayReduction))
+    return sum(8 * math.prod(each.result_shape) for each in arrays)
+
+
+def has_large_sums(stage: Stage, resources: Resources) -> bool:
+    """Whether each thread should keep one running sum, so that none waits to be added."""
+    waiting = WAITING_SUMS * sums_bytes(stage)
+    return resources.client is None and waiting > max(resources.process_bytes / 16, 2**23)
 
 
 def task_count(stage: Stage, slots: int) -> int:

@@ -1,9 +1,11 @@
 """Choosing how the data is read, and stating what a pass will cost. Nothing is read here."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import psutil
@@ -11,19 +13,38 @@ from dask.task_spec import DataNode, TaskRef
 from dask.utils import format_bytes
 
 from dask_anorm._engine.expressions import ArrayExpr, Node
-from dask_anorm._engine.graphs import task_count
+from dask_anorm._engine.graphs import WAITING_SUMS, has_large_sums, sums_bytes, task_count
+from dask_anorm._engine.memory.account import SLACK_BYTES, Account, Held
 from dask_anorm._engine.regions import Shape, amplification
-from dask_anorm._engine.resources import Resources
+from dask_anorm._engine.resources import Resources, RunOptions, cluster_resources, local_resources
 from dask_anorm._engine.scheduling import Budget, Schedule, schedule, task_bytes
+from dask_anorm._engine.scratch import Scratch
 from dask_anorm._engine.sources import Computed, InMemory, Source, Spill, Transposed
+from dask_anorm._engine.stages import Stage
 from dask_anorm._engine.stored import ZarrArray
 from dask_anorm._errors import MemoryLimitError
 
 Pass = Callable[[ArrayExpr], Sequence[Node]]  # a pass, given the data
 
+SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
+TASKS, GRAPH = "the blocks and matrices of the tasks", "the Dask graph of the data"
+_DATA = "the data, and arrays of its size"
+_RESULTS_SHARE = 1 / 8
 _CACHED_CELLS = 2**18  # in memory, a larger block gains nothing unless it saves a stage
 _TINY_CHUNK_BYTES = 2**15  # opening one takes longer than the arithmetic on it
 _HARMLESS_CHUNK_BYTES = 2**25  # small beside the interpreter itself
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What is to be planned for."""
+
+    data: Source
+    typical: Pass
+    resident: float = 0.0  # float64 arrays of the data's size that are kept between passes
+    held: Sequence[Held] = ()  # by the caller, beside those
+    graph_bytes: float = 0.0  # that computing the data takes
+    cache_bytes: int = 0  # that a file library keeps of it
 
 
 @dataclass(frozen=True)
@@ -33,7 +54,8 @@ class ExecutionPlan:
     path: Literal["memory", "slabs", "panels"]
     budget: Budget
     blocks: tuple[Shape, ...]  # of each stage
-    memory_bytes: int  # of one process
+    account: Account  # of the calling process
+    worker: Account  # of a process that runs tasks; on threads it is the same one
     flops: float
     staging: str | None = None  # why the data is copied once to scratch space, if it is
     tasks: int = 0
@@ -41,57 +63,100 @@ class ExecutionPlan:
     written_bytes: int = 0
     scratch_bytes: int = 0
 
+    @property
+    def memory_bytes(self) -> int:
+        """The most that a process which runs tasks holds."""
+        return self.worker.total
 
-def in_memory(
-    data: Source, typical: Pass, resources: Resources, resident: float
-) -> ExecutionPlan | None:
-    """The plan that holds the data and `resident` float64 arrays of its size, if they fit."""
-    kept = (0 if isinstance(data, InMemory) else data.nbytes) + int(8 * resident * data.size)
-    slots = resources.slots
+    def reserve(self, held: Iterable[Held]) -> None:
+        """Enter each in the account of the process that holds it."""
+        for each in held:
+            (self.worker if each.kind == "task" else self.account).add([each])
+
+
+def best_plan(
+    demands: Demands, options: RunOptions, client: Any
+) -> tuple[Resources, ExecutionPlan]:
+    """The fastest plan within the limit, or if there is none then one that holds little."""
+    resources = here = local_resources(options)
+    plans = []
+    small = client is None or demands.data.nbytes <= SHIPPED_BYTES
+    if small and (plan := in_memory(demands, here)):
+        plans.append(plan := _inside(plan, partial(in_memory, demands, here)))
+        if not plan.account.exceeded or client is not None or isinstance(demands.data, InMemory):
+            return here, plan
+    if client is not None:
+        resources = cluster_resources(client, options)
+    free = Scratch(options.scratch, options.storage_options).free_bytes()
+    on_disk = partial(out_of_core, demands, resources, here.process_bytes, free)
+    if not plans:
+        return resources, _inside(on_disk(), on_disk)
+    with contextlib.suppress(MemoryLimitError):
+        plan = _inside(on_disk(), on_disk)
+        if plan.scratch_bytes < free and plan.memory_bytes + SLACK_BYTES < plans[0].memory_bytes:
+            return here, plan
+    return here, plans[0]
+
+
+def _inside(plan: ExecutionPlan, again: Callable[[float], ExecutionPlan | None]) -> ExecutionPlan:
+    """The plan with smaller blocks, if that is needed and enough."""
+    for share in (1 / 2, 1 / 4, 1 / 8, 1 / 16) if plan.worker.exceeded else ():
+        other = again(share)
+        if other and other.scratch_bytes <= plan.scratch_bytes and not other.worker.exceeded:
+            return other
+    return plan
+
+
+def in_memory(demands: Demands, resources: Resources, share: float = 1.0) -> ExecutionPlan | None:
+    """The plan that holds the data and the `resident` arrays, if they and the tasks fit."""
+    data, slots = demands.data, resources.slots
+    kept = (0 if isinstance(data, InMemory) else data.nbytes) + int(
+        8 * demands.resident * data.size
+    )
     preferred = max(data.size / (2 * slots), _CACHED_CELLS)
-    budget = Budget((resources.process_bytes - kept) / slots, 2 * slots, preferred_cells=preferred)
+    room = (resources.process_bytes - kept) / slots
+    budget = Budget(room, 2 * slots, preferred_cells=preferred, share=share)
     loaded = InMemory(np.broadcast_to(np.zeros((), data.dtype), data.shape))
     try:
-        planned = schedule(typical(loaded), budget)
+        planned = schedule(demands.typical(loaded), budget)
     except MemoryLimitError:
         return None
-    plan = _plan_of(planned, budget, resources)
-    memory = kept + planned.spilled_bytes + plan.memory_bytes
-    if memory > resources.process_bytes:
+    account, each = Account(resources.process_bytes, slots), max(map(task_bytes, planned.stages))
+    account.add([Held(_DATA, kept + planned.spilled_bytes), Held(TASKS, each, kind="task")])
+    if account.total > resources.process_bytes:
         return None
-    return ExecutionPlan("memory", budget, plan.blocks, memory, plan.flops)
+    account.add([*demands.held, *_reading(demands, slots, slots * each)])
+    blocks = tuple(stage.block for stage in planned.stages)
+    return ExecutionPlan("memory", budget, blocks, account, account, _flops(planned))
 
 
 def out_of_core(
-    data: Source, typical: Pass, resources: Resources, resident: float, free_bytes: float
+    demands: Demands, resources: Resources, caller_bytes: int, free_bytes: float, share: float = 1.0
 ) -> ExecutionPlan:
-    """The plan in slabs or in panels, given `free_bytes` of scratch space."""
-    _check_chunks(data, resources)
+    """The plan in slabs or in panels, given the caller's limit and the free scratch space."""
+    _check_chunks(data := demands.data, resources)
     # A part of the limit is left for results that are small enough to keep in memory.
-    budget = Budget(resources.task_bytes * 7 / 8, 4 * resources.slots)
-    planned = schedule(typical(data), budget)
+    budget = Budget(resources.task_bytes * (1 - _RESULTS_SHARE), 4 * resources.slots, share=share)
+    planned = schedule(demands.typical(data), budget)
     staging = None
     if data in planned.copied:
         staging = "its chunks cut across the blocks of a pass"
     elif data.nbytes + planned.spilled_bytes < free_bytes / 2:
         staging = _why_slow(data.source if isinstance(data, Transposed) else data, resources)
     if staging:
-        planned = schedule(typical(Spill(data)), budget)
-    plan = _plan_of(planned, budget, resources)
-    scratch = plan.scratch_bytes + data.nbytes * bool(staging) + int(8 * resident * data.size)
-    return replace(plan, staging=staging, scratch_bytes=scratch)
-
-
-def _plan_of(planned: Schedule, budget: Budget, resources: Resources) -> ExecutionPlan:
+        planned = schedule(demands.typical(Spill(data)), budget)
     stages = planned.stages
-    spills = [spill for stage in stages for spill in stage.outputs.values()]
-    passed_on = [spill for spill in spills if planned.readers(spill)]
-    threads = round(resources.process_bytes / resources.task_bytes)
-    return ExecutionPlan(
+    passed_on = [each for s in stages for each in s.outputs.values() if planned.readers(each)]
+    scratch = sum(spill.nbytes for spill in passed_on) + data.nbytes * bool(staging)
+    account, worker = _accounts(demands, resources, caller_bytes, stages, bool(staging))
+    plan = ExecutionPlan(
         path="panels" if passed_on else "slabs",
         budget=budget,
         blocks=tuple(stage.block for stage in stages),
-        memory_bytes=threads * max(map(task_bytes, stages)),
+        account=account,
+        worker=worker,
+        flops=_flops(planned),
+        staging=staging,
         tasks=sum(task_count(stage, resources.slots) for stage in stages),
         read_bytes=sum(
             int(each.nbytes * (amplification(each.edges, stage.block) if each.edges else 1))
@@ -100,9 +165,45 @@ def _plan_of(planned: Schedule, budget: Budget, resources: Resources) -> Executi
             if each.shape == stage.domain
         ),
         written_bytes=planned.spilled_bytes,
-        scratch_bytes=sum(spill.nbytes for spill in passed_on),
-        flops=sum(node.flops * node.size for stage in stages for node in stage.nodes),
+        scratch_bytes=scratch + int(8 * demands.resident * data.size),
     )
+    plan.reserve(demands.held)
+    return plan
+
+
+def _flops(planned: Schedule) -> float:
+    return sum(node.flops * node.size for stage in planned.stages for node in stage.nodes)
+
+
+def _accounts(
+    demands: Demands, resources: Resources, caller_bytes: int, stages: list[Stage], staged: bool
+) -> tuple[Account, Account]:
+    """Those of the caller and of a worker, with what the passes take out of core."""
+    limit, threads = resources.process_bytes, round(resources.process_bytes / resources.task_bytes)
+    worker = account = Account(limit, threads, limit * _RESULTS_SHARE)
+    if resources.client is not None:
+        account = Account(caller_bytes, 1, worker.result_room, SHIPPED_BYTES)
+    each = max(map(task_bytes, stages))
+    by_chunks = isinstance(demands.data, Computed) and not staged
+    waiting = [s for s in stages if by_chunks or not has_large_sums(s, resources)]
+    sums = Held(
+        "sums that wait to be added", max(map(sums_bytes, waiting), default=0), WAITING_SUMS
+    )
+    worker.add([Held(TASKS, each, kind="task"), sums])
+    worker.add(_reading(demands, threads, threads * each * staged))
+    return account, worker
+
+
+def _reading(demands: Demands, threads: int, reused_bytes: int) -> list[Held]:
+    """What reading the data takes. If that is done once, the tasks then reuse its memory."""
+    whole_chunks = 0 if isinstance(demands.data, InMemory) else _chunk_bytes(demands.data) * threads
+    advice = "store the data in a Zarr store first, and pass that"
+    return [
+        Held(GRAPH, max(demands.graph_bytes - reused_bytes, 0), advice=advice, unsure=True)
+        if demands.graph_bytes
+        else Held("chunks that are being read", max(whole_chunks - reused_bytes, 0)),
+        Held("the NetCDF library's cache", demands.cache_bytes),
+    ]
 
 
 def _chunk_bytes(data: Source) -> int:

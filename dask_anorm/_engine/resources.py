@@ -3,12 +3,14 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
@@ -69,10 +71,16 @@ def _parse_limit(limit: int | float | str) -> int:
     return int(size)
 
 
-def _machine_bytes() -> int:
+def _machine_bytes(share: float = _MACHINE_SHARE) -> int:
     from distributed.system import MEMORY_LIMIT  # knows of containers' and schedulers' limits
 
-    return int(MEMORY_LIMIT * _MACHINE_SHARE)
+    return int(MEMORY_LIMIT * share)
+
+
+def whole_machine_bytes() -> int:
+    """The most memory that this process can have, by swapping too."""
+    with warnings.catch_warnings(action="ignore"):  # of figures that some systems lack
+        return _machine_bytes(1) + psutil.swap_memory().total
 
 
 def local_resources(options: RunOptions) -> Resources:

@@ -19,7 +19,7 @@ from dask_anorm._engine.cluster import (
     workers_asked_for,
 )
 from dask_anorm._engine.expressions import Node
-from dask_anorm._engine.graphs import StageGraph, backing_of, combine, run_blocks
+from dask_anorm._engine.graphs import StageGraph, backing_of, combine, has_large_sums, run_blocks
 from dask_anorm._engine.plan import ExecutionPlan
 from dask_anorm._engine.progress.display import running
 from dask_anorm._engine.progress.steps import Work
@@ -32,7 +32,6 @@ from dask_anorm._engine.stages import Stage
 from dask_anorm._engine.threads import shares
 from dask_anorm._errors import AnormWarning
 
-SHIPPED_BYTES = 2**22  # a smaller result goes to the client, and out again with each pass
 _RETRIES = 3
 _LEAST_SHARE_OF_PLAN = 2 / 3  # a worker with less memory than this for a task may start to spill
 
@@ -46,7 +45,6 @@ class Runner:
         self.plan = plan
         self.slots = resources.slots  # it grows with the cluster
         self._workers: set[str] = set()
-        self.kept_share = 1 / 16  # of the limit, for one result
         self.scratch = Scratch(options.scratch, options.storage_options)
         self.pool = ThreadPoolExecutor(resources.slots if resources.client is None else 1)
 
@@ -109,6 +107,13 @@ class Runner:
                     raise
         return self._run(schedule(targets, budget, name))
 
+    def values(self, graph: dict[Any, Any], keys: list[Any]) -> Sequence[Any]:
+        """Those of some keys of a user's graph."""
+        if (client := self.resources.client) is None:
+            return dask.threaded.get(graph, keys, pool=self.pool)
+        with cluster_errors():
+            return client.get(graph, keys)
+
     def _run(self, planned: Schedule) -> list[Any]:
         values: dict[Any, Any] = {}
         for stage in planned.stages:
@@ -130,10 +135,7 @@ class Runner:
 
     def keeps_in_memory(self, nbytes: int) -> bool:
         """Whether a result of this size is held as a NumPy array."""
-        most = self.resources.process_bytes * self.kept_share
-        if self.resources.client is not None:
-            most = min(most, SHIPPED_BYTES)
-        return self.plan.path == "memory" or nbytes <= most
+        return self.plan.account.keeps(nbytes)
 
     def _allocate(self, spill: Spill, block: Shape, readers: list[Shape], kept: bool) -> None:
         """Give a spill its backing, unless the tasks must return its blocks."""
@@ -152,7 +154,7 @@ class Runner:
 
     def _run_stage(self, stage: Stage, planned: Schedule, work: Work) -> list[Any]:
         computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)
-        if self.plan.path == "memory" and not computed:
+        if (self.plan.path == "memory" or has_large_sums(stage, self.resources)) and not computed:
             runs, run = (
                 shares(stage.n_blocks, self.resources.slots),
                 partial(run_blocks, stage, work),

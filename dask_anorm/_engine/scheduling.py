@@ -36,6 +36,7 @@ class Budget:
     least_blocks: int  # so that every thread has work
     least_cells: int = 2**15  # unless blocks would be smaller than this
     preferred_cells: float = math.inf  # make stages of groups no larger, even if they fit
+    share: float = 1.0  # of the largest block that fits, the most to take if whole axes allow
 
 
 @dataclass
@@ -83,10 +84,10 @@ def schedule(targets: Sequence[Node], budget: Budget, name: str = "pass") -> Sch
     outputs = sum(isinstance(target, ArrayExpr) for target in targets)
     limit = block_limit(nodes, outputs, budget.task_bytes)
     groups = _groups(nodes, limit, budget)
-    candidates = []
+    candidates, aim = [], math.ceil(limit * budget.share)
     for first in range(len(groups)):
         stages, results = _Levels(groups[first:] + groups[:first]).stages(targets, name)
-        candidates.append(_with_blocks(stages, results, limit, budget))
+        candidates.append(_with_blocks(stages, results, aim, budget))
     return min(candidates, key=lambda each: (each.spilled_bytes, len(each.stages)))
 
 

@@ -49,6 +49,11 @@ class Scratch:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_removals": {}}  # only the process that made an array removes it
 
+    @property
+    def local_folder(self) -> str | None:
+        """The place, if it is a folder that this process has."""
+        return self.root if self.local and os.path.isdir(self.root) else None
+
     @contextlib.contextmanager
     def reporting(self, action: str) -> Iterator[None]:
         """Turn a failure of the storage into an error that names the scratch space."""

@@ -1,12 +1,11 @@
 """The state of an iteration in one small file, from which the same call resumes."""
 
-import io
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,6 +22,23 @@ _WAY_OUT = "Pass another `checkpoint`, or remove this one to start afresh."
 def changed_labels(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     """The names of the digests that differ. One that was not stored says nothing."""
     return [name for name, digest in now.items() if before.get(name, digest) != digest]
+
+
+class Stack(NamedTuple):
+    """Float64 arrays of one shape, to be stored as one of this `shape` without joining them."""
+
+    shape: tuple[int, ...]
+    parts: Sequence[ArrayLike]
+
+
+def _write_array(file: IO[bytes], array: ArrayLike | Stack) -> None:
+    if not isinstance(array, Stack):
+        np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
+        return
+    header = {"descr": "<f8", "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for part in array.parts:
+        file.write(np.ascontiguousarray(part, "<f8").tobytes())
 
 
 class Checkpoint:
@@ -63,29 +79,32 @@ class Checkpoint:
         self._checked = True
         return arrays
 
-    def save(self, arrays: Mapping[str, ArrayLike]) -> None:
+    def save(self, arrays: Mapping[str, ArrayLike | Stack]) -> None:
         """Replace the state. If this is interrupted, the earlier state remains."""
         if not self._checked:
             self.load()
-        content = io.BytesIO()
         header = {"version": _VERSION, "identity": self._identity, "arrays": list(arrays)}
         header["labels"] = self._labels
-        with zipfile.ZipFile(content, "w") as archive:
-            archive.writestr(_HEADER, json.dumps(header))
-            for number, array in enumerate(arrays.values()):
-                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+        def write(file: IO[bytes]) -> None:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_HEADER, json.dumps(header))
+                for number, array in enumerate(arrays.values()):
+                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                        _write_array(member, array)
+
         with self._place.reporting("write the checkpoint"):
-            replace_file(self._place, content.getvalue())
+            replace_file(self._place, write)
 
     def _read(self, file: Any) -> dict[str, np.ndarray]:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(archive.read(_HEADER))
                 self._check(header)
-                # Reading a member whole verifies its checksum.
+                if damaged := archive.testzip():  # before any size in it is believed
+                    raise ValueError(f"{damaged} has a wrong checksum")
                 return {
-                    name: np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
+                    name: np.lib.format.read_array(archive.open(f"{number}.npy"))
                     for number, name in enumerate(header["arrays"])
                 }
         except (InputError, MemoryError):

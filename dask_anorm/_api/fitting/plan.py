@@ -4,6 +4,7 @@ import inspect
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from dask.utils import format_bytes
@@ -12,15 +13,20 @@ from dask_anorm._api.common.alignment import Dims
 from dask_anorm._api.common.display import Described, Overview, table
 from dask_anorm._api.fitting.choice import chosen_variant
 from dask_anorm._api.fitting.fit import fit
+from dask_anorm._api.mle.memory import held_by_fit, held_by_solver
 from dask_anorm._api.mle.objective import opened
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import specify
+from dask_anorm._engine.memory.account import Held
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference import means
 from dask_anorm._inference.gibbs import setup
 from dask_anorm._inference.missing.holes import Choice
+from dask_anorm._inference.missing.mean_equations import held_by_mean
+from dask_anorm._inference.missing.observed import is_balanced
 from dask_anorm._inference.shortcuts import sweep_bytes
 
+_FLOPS_A_SECOND = 2e10
 _SOLVERS = {
     "kronecker": "exact, with one factorisation a pass",
     "direct": "exact, with one factorisation for each distinct mask",
@@ -44,16 +50,22 @@ class Plan(Described):
     threads : int
         The tasks that run at once.
     memory, memory_limit : int
-        The bytes of arrays that one process holds at most, and may hold.
+        The bytes that one process holds at most, and may hold. On a cluster that is a worker.
+    memory_parts : dict
+        What those bytes are for. On a cluster it has those of the calling process too.
+    memory_warning : str or None
+        What `fit` would say of a limit that does not hold, with the limit that would.
     tasks, bytes_read, bytes_written, flops : number
         Of one pass.
+    seconds : float
+        Roughly what its flops take, at 20 GFlop/s a thread. Reading comes on top.
     scratch : int
         The most bytes in scratch space at any time.
     sweep_passes : int
         The most passes in a sweep of `sample_posterior` on complete data. Its chains share them.
-    n_missing, solver : int and str, or None
-        The NaN cells, and how they would be solved for. None unless the mask was surveyed. The
-        other figures leave out the solver's work.
+    n_missing, solver, solver_flops : int, str and float, or None
+        The NaN cells, how they would be solved for, and the part of `flops` that this takes. None
+        unless the mask was surveyed; only then do the other figures count the solver.
 
     Examples
     --------
@@ -70,14 +82,18 @@ class Plan(Described):
     threads: int
     memory: int
     memory_limit: int
+    memory_parts: dict[str, int]
+    memory_warning: str | None
     tasks: int
     bytes_read: int
     bytes_written: int
     flops: float
+    seconds: float
     scratch: int
     sweep_passes: int
     n_missing: int | None = None
     solver: str | None = None
+    solver_flops: float | None = None
 
     def _overview(self) -> Overview:
         memory = f"{format_bytes(self.memory)} of {format_bytes(self.memory_limit)}"
@@ -90,13 +106,26 @@ class Plan(Described):
             ("read", f"{format_bytes(self.bytes_read)} a pass", "From the data and scratch space."),
             ("written", f"{format_bytes(self.bytes_written)} a pass", "To scratch space."),
             ("flops", f"{self.flops:.3g} a pass", "Floating-point operations."),
+            ("time", self._time, "Of the arithmetic, at 20 GFlop/s a thread."),
         ]
         stages = range(1, len(self.blocks) + 1)
         dims = [["dim", *(f"block, stage {k}" if len(stages) > 1 else "block" for k in stages)]]
         dims += [
             [str(dim), *(f"{block[dim]:,}" for block in self.blocks)] for dim in self.blocks[0]
         ]
-        return Overview(f"Plan: {self.path}", figures, dims)
+        return Overview(f"Plan: {self.path}", figures, dims, self._notes)
+
+    @property
+    def _time(self) -> str:
+        solver = (
+            f", {self.solver_flops / self.flops:.0%} of it solving" if self.solver_flops else ""
+        )
+        seconds = f"{self.seconds:.2g}" if self.seconds < 10 else f"{self.seconds:,.0f}"
+        return f"about {seconds} s a pass{solver}"
+
+    @property
+    def _notes(self) -> list[str]:
+        return [self.memory_warning] if self.memory_warning else []
 
     def __repr__(self) -> str:
         blocks = (" x ".join(map(str, block.values())) for block in self.blocks)
@@ -114,13 +143,14 @@ class Plan(Described):
             ["read", f"{format_bytes(self.bytes_read)} a pass"],
             ["written", f"{format_bytes(self.bytes_written)} a pass"],
             ["flops", f"{self.flops:.3g} a pass"],
+            ["time", self._time],
             ["sampling", f"at most {self.sweep_passes} passes a sweep"],
         ]
         if self.n_missing is not None:
             rows.append(["missing", f"{self.n_missing:,} cells"])
         if self.solver is not None:
             rows.append(["solver", f"{self.solver}: {_SOLVERS[self.solver]}"])
-        return "\n".join(table(rows))
+        return "\n".join([*table(rows), *self._notes])
 
 
 def plan(
@@ -177,9 +207,15 @@ def plan(
         with opened(spec, options, settings, variant.typical_pass) as problem:
             spec, engine, holes = problem.spec, problem.engine, problem.holes
             missing = problem.found.missing + problem.left_out
+            if holes is not None:
+                engine.reserve(*held_by_solver(engine, holes))
+                if not is_balanced(spec.model, holes):
+                    engine.reserve(held_by_mean(spec.model))
     else:
-        engine = spec.engine(lambda data: variant.typical_pass(data, spec.model), options)
-    layout = engine.layout
+        typical = partial(variant.typical_pass, model=spec.model)
+        engine = spec.engine(typical, options, held=held_by_fit(spec, settings))
+    layout, solving = engine.layout, 0.0 if holes is None else holes.flops
+    engine.reserve(Held("a whitened copy of the data", sweep_bytes(engine, spec.model)))
     rereads = layout.path != "memory" and means.rereads(spec.model)
     return Plan(
         path=layout.path,
@@ -188,14 +224,18 @@ def plan(
         ),
         staging=layout.staging,
         threads=engine.resources.slots,
-        memory=layout.memory_bytes + sweep_bytes(engine, spec.model),
+        memory=layout.memory_bytes,
+        memory_parts=layout.worker.parts | layout.account.parts,
+        memory_warning=engine.excess(),
         memory_limit=engine.resources.process_bytes,
         tasks=layout.tasks,
         bytes_read=layout.read_bytes + rereads * engine.data.nbytes,
         bytes_written=layout.written_bytes,
-        flops=layout.flops,
+        flops=layout.flops + solving,
+        seconds=(layout.flops + solving) / (_FLOPS_A_SECOND * engine.resources.slots),
         scratch=layout.scratch_bytes,
         sweep_passes=setup.passes(spec.model),
         n_missing=missing,
+        solver_flops=None if holes is None else solving,
         solver=None if holes is None else holes.method,
     )

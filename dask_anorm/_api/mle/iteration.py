@@ -12,6 +12,7 @@ import xarray as xr
 from dask_anorm._api.common.progress import convergence
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.diagnosis import explained
+from dask_anorm._api.mle.memory import held_by_solver
 from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.mle.store import Metadata
@@ -19,15 +20,16 @@ from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.label_digests import label_digests
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
+from dask_anorm._engine.memory.shelf import spare
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning
 from dask_anorm._inference.data_summary import hash_reduction
 from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.mle import saved_states
-from dask_anorm._inference.mle.lbfgs import State
+from dask_anorm._inference.mle.lbfgs import Pair, State
 from dask_anorm._inference.mle.optimise import maximise
 from dask_anorm._inference.mle.statistical import Concluded, until_concluded
-from dask_anorm._io.checkpoints import Checkpoint
+from dask_anorm._io.checkpoints import Checkpoint, Stack
 from dask_anorm._io.paths.atomic_writes import check_beside
 from dask_anorm._io.paths.input_files import sources_of
 from dask_anorm._model.model import Covariances, Model
@@ -53,6 +55,9 @@ def iterate(
     """The last state. A checkpoint must have this `identity`, and covariances `like` these."""
     spec, engine, settings = problem.spec, problem.engine, problem.settings
     state, saved, model = None, None, spec.model
+    if problem.holes is not None:
+        engine.reserve(*held_by_solver(engine, problem.holes))
+    engine.check_memory()
     if settings.checkpoint is not None:
         digest = spec.identity()
         if (known := problem.known_mean()) is not None:
@@ -66,24 +71,38 @@ def iterate(
     with contextlib.ExitStack() as stack:
         if saved is not None:
             stack.enter_context(saved.claimed())
-            if (arrays := saved.load()) is not None:
-                state = saved_states.from_arrays(arrays, like or model)
+            state = _loaded(saved, like or model)
         shown = engine.options.progress
         bar = stack.enter_context(convergence(shown, settings.tol, settings.max_passes))
         try:
-            first = state or problem.start or start()
+            state = state or (problem.start.pop() if problem.start else None) or start()
             limits = settings.tol, settings.max_passes, settings.method
-            state, states = first, maximise(objective, model, first, *limits)
+            states = maximise(objective, model, state, *limits)
             if settings.statistical and settings.method == "lbfgs":
-                states = until_concluded(objective, first, states)
+                states = until_concluded(objective, state, states)
             for state in states:
                 if saved is not None and not isinstance(state, Concluded):
-                    saved.save(saved_states.to_arrays(state, model))
+                    _save(saved, state, model)
                 bar.update(state.passes, *state.trace[-1])
         except UnboundedError as error:
             raise explained(error, problem) from None
     assert state is not None
     return state
+
+
+def _loaded(saved: Checkpoint, model: Model) -> State | None:
+    if (arrays := saved.load()) is None:
+        return None
+    state = saved_states.from_arrays(arrays, model)
+    return replace(state, pairs=tuple(Pair(*map(spare, pair)) for pair in state.pairs))
+
+
+def _save(saved: Checkpoint, state: State, model: Model) -> None:
+    """The history is written a vector at a time, since it may not fit in memory."""
+    arrays: dict[str, Any] = saved_states.to_arrays(replace(state, pairs=()), model)
+    if vectors := [vector for pair in state.pairs for vector in pair]:
+        arrays["pairs"] = Stack((len(state.pairs), len(Pair._fields), len(vectors[0])), vectors)
+    saved.save(arrays)
 
 
 def estimates(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_anorm._engine.memory.open_files import closing_files
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.readers.file_labels import (
@@ -94,7 +95,7 @@ def combined(arrays: list[xr.DataArray], files: list[str]) -> xr.DataArray:
     for dim in dims:
         if y.sizes[dim] > first.sizes[dim]:
             y = taken(y, dim, _order(y.indexes[dim], [each.indexes[dim] for each in arrays], dim))
-    return y
+    return y if y.chunks is None else y.copy(deep=False, data=closing_files(y.data))
 
 
 def _with_the_same_dims(arrays: list[xr.DataArray], files: list[str]) -> list[xr.DataArray]:

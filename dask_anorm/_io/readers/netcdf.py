@@ -6,6 +6,7 @@ from typing import Any
 
 from xarray.backends import H5NetCDFStore, NetCDF4DataStore
 
+from dask_anorm._engine.memory.open_files import now_in_use
 from dask_anorm._errors import InputError
 from dask_anorm._extras import require
 from dask_anorm._io.readers.classic import check_classic
@@ -55,7 +56,9 @@ def _classic_groups(file: File) -> dict[str, Group]:
 
     check_classic(file)
     if file.local:
-        return {"": _group(NetCDF4DataStore.open(file.path))}
+        group = _group(store := NetCDF4DataStore.open(file.path))
+        now_in_use(store)
+        return {"": group}
     if file.size() > LARGEST_DOWNLOAD_BYTES:
         raise InputError(
             f"{file} is a large NetCDF-3 file, which can be read in parts only from a local disk. "
@@ -81,8 +84,11 @@ def _hdf5_groups(file: File) -> dict[str, Group]:
                 if file.local
                 else H5NetCDFStore.open(file.open(), phony_dims="sort")
             )
-            return {
+            groups = {
                 path: _group(type(root)(root._manager, path or None, mode="r", lock=root.lock))
                 for path in paths
             }
+            if file.local:
+                now_in_use(root)
+            return groups
     return hdf5_groups(file)

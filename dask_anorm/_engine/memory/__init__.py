@@ -1,0 +1,1 @@
+"""What a process holds beside the blocks of a pass, and ways to hold less."""
