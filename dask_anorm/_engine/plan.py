@@ -198,8 +198,10 @@ def _reading(demands: Demands, threads: int, reused_bytes: int) -> list[Held]:
     """What reading the data takes. If that is done once, the tasks then reuse its memory."""
     whole_chunks = 0 if isinstance(demands.data, InMemory) else _chunk_bytes(demands.data) * threads
     advice = "store the data in a Zarr store first, and pass that"
+    # Some of what a graph frees stays with the threads of the library that read it.
+    graph = max(demands.graph_bytes - reused_bytes, demands.graph_bytes / 2)
     return [
-        Held(GRAPH, max(demands.graph_bytes - reused_bytes, 0), advice=advice, unsure=True)
+        Held(GRAPH, graph, advice=advice, unsure=True)
         if demands.graph_bytes
         else Held("chunks that are being read", max(whole_chunks - reused_bytes, 0)),
         Held("the NetCDF library's cache", demands.cache_bytes),

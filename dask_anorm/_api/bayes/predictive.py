@@ -1,14 +1,12 @@
 """Posterior predictive checks."""
 
 import math
-import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.bayes.draws import PosteriorDraws
 from dask_anorm._api.bayes.summary import tails
@@ -18,6 +16,7 @@ from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.model.specification import Specification, assembled
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import InputError
@@ -68,11 +67,14 @@ def predictive_check(
     count = min(count, math.prod(kept[names[0]].shape[:2]))
 
     zero = InMemory(np.zeros((1,) * len(model.shape)))
-    with spec.engine(
-        lambda data: [predictive.replicate(data, missing, zero, model.covariances, 1, 0, ())],
-        options,
-        resident=1,
-    ) as engine:
+    with (
+        spec.engine(
+            lambda data: [predictive.replicate(data, missing, zero, model.covariances, 1, 0, ())],
+            options,
+            resident=1,
+        ) as engine,
+        bar(options.progress, desc="check", total=count) as shown,
+    ):
         if (
             summarise_data(engine, Model(model.covariances, (), None)).checksum
             != post._metadata.checksum
@@ -80,7 +82,8 @@ def predictive_check(
             raise InputError("`y` is not the data from which this posterior was sampled.")
         known = zero if spec.mean.known is None else spec.source(engine, spec.mean.known)
         arrays = _replicated(post, spec, engine, kept, count, known, seed)
-        arrays = iter(tqdm(arrays, "check", count, disable=not options.progress, file=sys.stderr))
+        shown.iterable = arrays
+        arrays = iter(shown)
         if statistic is None:
             axes, centre = [spec.dims.index(dim) for dim in labels], known
             designs = model.designs

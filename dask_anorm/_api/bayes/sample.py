@@ -3,7 +3,6 @@
 import contextlib
 import math
 import os
-import sys
 import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.bayes import families
 from dask_anorm._api.bayes import store as posterior_store
@@ -28,6 +26,7 @@ from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identit
 from dask_anorm._api.model.specification import specify
 from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.jobs import for_jobs, run_jobs
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.data_summary import hash_reduction, summarise_data
@@ -236,8 +235,8 @@ def _sample(
     draw_bytes = sum(8 * math.prod(shape) for shape in run.shapes("posterior", 1).values())
     longest = max(BUFFER_BYTES // draw_bytes, 1) * schedule.thin
     job = partial(advance, sampler, schedule, run.variables.quantities)
-    shown = {"disable": not run.engine.options.progress, "file": sys.stderr}
-    with tqdm(desc="sample", total=schedule.sweeps, initial=done, unit="sweep", **shown) as bar:
+    progress = run.engine.options.progress
+    with bar(progress, desc="sample", total=schedule.sweeps, initial=done, unit="sweep") as shown:
         try:
             while length := min(length, longest, schedule.sweeps - done):
                 began = time.monotonic()
@@ -245,7 +244,7 @@ def _sample(
                 chains, draws = zip(*run_jobs(sampler.engine, jobs), strict=True)
                 seconds, done = time.monotonic() - began, done + length
                 sink.add(chains, draws)
-                bar.update(length)
+                shown.update(length)
                 length = math.ceil(length * _STRETCH_SECONDS / max(seconds, _STRETCH_SECONDS / 8))
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the one to report

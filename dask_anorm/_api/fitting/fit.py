@@ -92,8 +92,8 @@ def fit(
     checkpoint : str or path, optional
         A file for the state after each pass. The same call resumes from it.
     memory_limit : int or str, optional
-        Array memory for all the concurrent tasks of one process, such as "2GB". By default a
-        third of the machine's memory, or of each worker's.
+        All that the fit may hold in one process, such as "2GB". By default a third of the
+        machine's memory, or of each worker's. A fit that needs more warns, with the figure.
     scratch : str or path, optional
         A folder or URL for temporary arrays. By default Dask's temporary directory.
     storage_options : dict, optional

@@ -1,12 +1,10 @@
 """Whether a fit reproduces its data."""
 
 import os
-import sys
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.common.checks import whole_number, whole_seed
 from dask_anorm._api.common.data import as_data_array
@@ -18,6 +16,7 @@ from dask_anorm._api.distribution.parameters import broadcast_over
 from dask_anorm._api.mle.predicting import Predicting
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.diagnostics.discrepancies import Comparison
 
@@ -83,7 +82,7 @@ class Checking(Predicting):
             Engine(
                 y.data, lambda _: comparison.targets(errors._draw(key, 0)), options, order
             ) as run,
-            tqdm(range(draws), desc="check", disable=not progress, file=sys.stderr) as numbers,
+            bar(progress, iterable=range(draws), desc="check") as numbers,
         ):
             mean = run.source(broadcast_over(self._mean, self.dims))
             rows = comparison.rows(run, mean, (errors._draw(key, each) for each in numbers))

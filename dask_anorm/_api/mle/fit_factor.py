@@ -13,6 +13,7 @@ from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import check_existence
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
+from dask_anorm._api.mle.memory import held_by_fit
 from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import Specification, specify
@@ -102,7 +103,8 @@ def fit_factor(
     inputs = checked_inputs(y, spec, settings, options)
     model, joint, identity = spec.model, len(axes) > 1, {"method": "fit_factor"}
     typical = partial(factor_likelihood.typical_pass, ranks=axes) if joint else typical_pass
-    with spec.engine(partial(typical, model=model), options) as engine:
+    held = held_by_fit(spec, settings)
+    with spec.engine(partial(typical, model=model), options, held=held) as engine:
         found = summarise_data(engine, model, fingerprint=checkpoint is not None)
         if found.missing:
             raise InputError(

@@ -5,13 +5,14 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.ownership import with_own_labels
+from dask_anorm._api.mle.memory import held_by_fit
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
@@ -52,7 +53,8 @@ class Problem:
     found: DataSummary
     holes: Holes | None = None  # None if the data is complete
     left_out: int = 0  # the cells of those labels
-    start: State | None = None  # if the first read was a pass too
+    # If the first read was a pass too. Whoever takes it removes it, or its matrices would stay.
+    start: list[State | None] = field(default_factory=list)
     earlier_reads: float = 0.0  # by other engines
 
     def likelihood(self) -> Likelihood | ObservedLikelihood:
@@ -108,14 +110,16 @@ def opened(
     while True:
         model, settings = spec.model, settings.for_model(spec.model)
         reads += engine.reads if engine else 0.0
-        engine = spec.engine(functools.partial(typical, model=model), options, resident)
+        held = held_by_fit(spec, settings)
+        engine = spec.engine(functools.partial(typical, model=model), options, resident, held)
         with engine, np.errstate(invalid="ignore"):  # R's NA is a signalling NaN
             both, holes = None, None
             if first_pass and settings.shares_first_read and not resident:
                 known = None if spec.mean.known is None else spec.source(engine, spec.mean.known)
                 both = summary_and_first_pass(engine, model, known)
             fingerprint = settings.checkpoint is not None
-            found, start = both or (summarise_data(engine, model, fingerprint), None)
+            found, *start = both or (summarise_data(engine, model, fingerprint), None)
+            del both
             if found.missing:
                 pattern = missing_pattern(engine, engine.data, model.covariances)
                 if _empty_labels(spec, pattern):

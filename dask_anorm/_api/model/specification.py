@@ -1,7 +1,7 @@
 """From labelled data and the arguments `replicates`, `cov` and `mean` to a model, and back."""
 
 import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,10 +17,12 @@ from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, mean_form, term_name
 from dask_anorm._api.model.time_coordinate import time_order, warn_if_alphabetical
 from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.memory.account import Held, megabytes, round_limit
 from dask_anorm._engine.plan import Pass
 from dask_anorm._engine.resources import RunOptions, available
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import MemoryLimitError
+from dask_anorm._inference.mle.footprint import limit_for_matrix
 from dask_anorm._io.arrays.coordinates import along
 from dask_anorm._model.model import Covariances, Model
 from dask_anorm._model.structures import registry
@@ -46,10 +48,12 @@ class Specification:
         """The replicates that have no covariance."""
         return [dim for dim in self.replicates if registry.is_identity(self.structures[dim])]
 
-    def engine(self, typical: Pass, options: RunOptions, resident: float = 0.0) -> Engine:
+    def engine(
+        self, typical: Pass, options: RunOptions, resident: float = 0.0, held: Sequence[Held] = ()
+    ) -> Engine:
         """An engine for the data. Nothing is read until it is entered."""
         order = [self.y.dims.index(dim) for dim in self.dims]
-        return Engine(self.y.data, typical, options, order, resident)
+        return Engine(self.y.data, typical, options, order, resident, held)
 
     def source(self, engine: Engine, array: xr.DataArray) -> Source:
         """An aligned array over some of the dims, with size 1 along the others."""
@@ -166,9 +170,10 @@ def check_matrix_fits(dim: Hashable, size: int, label: str, options: RunOptions)
     """Refuse a dim that is too long for a structure that holds its matrix."""
     room, need = available(options).task_bytes, _MATRICES_A_TASK * 8 * size**2
     if need > room:
+        enough = round_limit(limit_for_matrix(size))
         raise MemoryLimitError(
             f"The {label} covariance of {dim!r} is a {size:,} x {size:,} matrix. A task needs "
             f"{format_bytes(need)} for it, but the memory limit leaves {format_bytes(room)}. "
-            f"Raise memory_limit, or give {dim!r} a structure that needs no matrix: 'identity', "
-            "'diagonal', 'ar1', 'exchangeable' or Factor(rank)."
+            f"Raise memory_limit to about {megabytes(enough)}, or give {dim!r} a structure that "
+            "needs no matrix: 'identity', 'diagonal', 'ar1', 'exchangeable' or Factor(rank)."
         )

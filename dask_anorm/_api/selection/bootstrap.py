@@ -1,13 +1,11 @@
 """The parametric bootstrap of a likelihood ratio, from nothing but two fits."""
 
 import math
-import sys
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.common.alignment import aligned_with
 from dask_anorm._api.common.evaluate import Frame, evaluated, is_large
@@ -15,6 +13,7 @@ from dask_anorm._api.fitting.fit import fit
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.model.structures import Ready
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, NoMLEError
 
@@ -47,7 +46,7 @@ def bootstrap(
     # A score of s leaves about cells x s^2 / 4 of the log-likelihood.
     tol = math.sqrt(4 * _LOGLIK_ERROR / small.n_observed)
     refits = [_refitter(each, max(tol, each._metadata.tol), options) for each in (small, large)]
-    with tqdm(total=draws, desc="bootstrap", disable=not options.progress, file=sys.stderr) as bar:
+    with bar(options.progress, total=draws, desc="bootstrap") as shown:
         for draw in range(1, draws + 1):
             y = simulate(small, seed, draw, options)
             if data is not None:
@@ -55,7 +54,7 @@ def bootstrap(
             ratio = _ratio(refits, y)
             failed += ratio is None
             extreme += ratio is None or ratio >= observed - _LOGLIK_ERROR
-            bar.update()
+            shown.update()
             if extreme == _ENOUGH:
                 return Bootstrap(extreme / draw, draw, failed)
     return Bootstrap((extreme + 1) / (draws + 1), draws, failed)

@@ -6,18 +6,17 @@ away from that group's own by its share of the information.
 """
 
 import math
-import sys
 import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.uncertainty.groups import USUAL_GROUPS, Groups, blocks, read_groups
 from dask_anorm._api.uncertainty.refitting import check_checksums, held, refitted, shortfall
 from dask_anorm._api.uncertainty.result import Basis, Uncertainty
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError, NoMLEError
 from dask_anorm._inference.missing.holes import cg_settings_for_fit
@@ -114,8 +113,7 @@ class _Refits:
 
     def run(self, y: xr.DataArray, options: RunOptions, widen: bool) -> Uncertainty:
         groups, settings = self.groups, self._settings()
-        shown = {"desc": "uncertainty", "disable": not options.progress, "file": sys.stderr}
-        with tqdm(range(groups.count), **shown) as numbers:
+        with bar(options.progress, iterable=range(groups.count), desc="uncertainty") as numbers:
             for number in numbers:
                 at = groups.positions(number, self.alone)
                 try:

@@ -13,10 +13,10 @@ import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, difference
+from dask_anorm._engine.plan import SHIPPED_BYTES
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import local_resources
-from dask_anorm._engine.runner import SHIPPED_BYTES
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete

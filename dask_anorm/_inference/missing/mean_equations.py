@@ -16,6 +16,7 @@ import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.memory.account import Held
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
@@ -28,6 +29,12 @@ from dask_anorm._model.model import Model
 MEAN_VECTORS = 14  # arrays of the coefficients' size that the iteration keeps at once
 _TIGHTEST = 1e-7  # below it, rounding would be chased along the coefficients that are left open
 _LEAST_CURVATURE = 0.05  # a lower one is more likely the doing of a change in the covariances
+
+
+def held_by_mean(model: Model) -> Held:
+    """The memory of the iteration."""
+    advice = "give the mean fewer parameters"
+    return Held("the mean", 8 * model.n_coefficients, MEAN_VECTORS, "results", advice)
 
 
 class Course(NamedTuple):

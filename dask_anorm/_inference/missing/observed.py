@@ -31,7 +31,7 @@ from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.holes import Holes, missing_pattern
 from dask_anorm._inference.missing.information import scored
 from dask_anorm._inference.missing.kronecker import Kronecker
-from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, Course, MeanEquations
+from dask_anorm._inference.missing.mean_equations import Course, MeanEquations, held_by_mean
 from dask_anorm._inference.missing.pairs import Pairs, observed_pairs
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
@@ -71,7 +71,7 @@ class ObservedLikelihood(Objective):
         self.engine, self.data, self.model, self.holes = engine, data, model, holes
         self.balanced = is_balanced(model, holes)
         if not self.balanced:
-            engine.make_room(MEAN_VECTORS)
+            engine.reserve(held_by_mean(model))
         self._observed = data.size - holes.count
         self._coverage = None if known is not None else Coverage(engine, data, model)
         self.n_coefficients = self._coverage.rank if self._coverage else 0

@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dask_anorm._engine.memory.shelf import spare
 from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Evaluation, UnboundedError
 from dask_anorm._inference.slice_variances import rescaled
@@ -20,7 +21,7 @@ from dask_anorm._model.structures.estimated import SingularScatterError, Update
 
 Method = Literal["lbfgs", "flip-flop"]
 
-_MEMORY = 8
+MEMORY = 8
 _NEAR_SCORE = 0.5  # above it the likelihood is too far from quadratic for its curvature to help
 _SHORTEST_MOVE = 2.0**-10
 _PATIENCE = 24  # passes
@@ -119,11 +120,13 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
     taken = np.repeat(np.array([each.accelerated for each in estimates], bool), point.lengths)
     pairs = state.pairs if best is None else ()  # a warm start may bring some
     if best is not None and state.direction is not None and best.score < _NEAR_SCORE:
-        move = state.length * state.direction
-        changes = (move, best.gradient - point.gradient, best.step - point.step)
-        pair = Pair(*(each[taken] for each in changes))
+        pair = Pair(
+            spare((state.length * state.direction)[taken]),
+            spare((best.gradient - point.gradient)[taken]),
+            spare((best.step - point.step)[taken]),
+        )
         curved = pair.move @ pair.gradient > 0 and pair.step @ pair.gradient > 0
-        pairs = (*state.pairs, pair)[-_MEMORY:] if curved else state.pairs
+        pairs = (*state.pairs, pair)[-MEMORY:] if curved else state.pairs
     direction = point.step.copy()
     direction[taken] = _quasi_newton(point.gradient[taken], point.step[taken], pairs)
     return _towards(replace(state, pairs=pairs), point, direction, 1.0, model)

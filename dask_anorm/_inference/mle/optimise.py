@@ -56,10 +56,12 @@ def _ascend(
         plain = model.covariances is objective.model.covariances
         if take_shortcuts and plain and (warm := warm_start(objective)) is not None:
             state, scale, expected = warm
+            warm = warm._replace(state=State(model.covariances))  # or its matrices would stay
         # Modes that hardly interact need only a few passes from a warm start.
         settled = state.trial is not model.covariances and not state.pairs
         if take_shortcuts and not settled and (swept := _swept(objective, state, tol, max_passes)):
             yield (state := swept)
+            del swept
 
     while not (state.converged(tol) or state.stalled):
         if state.best is not None:

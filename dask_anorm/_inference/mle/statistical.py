@@ -37,6 +37,7 @@ def until_concluded(
     if first is not None and (end := _concluded(objective, first)):
         yield end
         return
+    del first  # and its matrices
     for state in states:
         yield state
         if end := _concluded(objective, state):

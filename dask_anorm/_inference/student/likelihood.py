@@ -20,7 +20,7 @@ from dask_anorm._inference import means, shortcuts
 from dask_anorm._inference.likelihood import Evaluation, Likelihood, Objective, likelihood_pass
 from dask_anorm._inference.missing.direct import Direct
 from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS, MeanEquations
+from dask_anorm._inference.missing.mean_equations import MeanEquations, held_by_mean
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._inference.missing.solver import CGSettings, Solver, Terms
@@ -82,7 +82,7 @@ class StudentLikelihood(ObservedLikelihood):
         shared = all(k in designs and means.is_constant(designs[k]) for k in replicates)
         self._in_one_step = self.balanced and shared
         if designs and not self._in_one_step:
-            engine.make_room(MEAN_VECTORS)
+            engine.reserve(held_by_mean(model))
         shape = [size if k in replicates else 1 for k, size in enumerate(model.shape)]
         self.counts = np.full(shape, self._observed / math.prod(shape))
         if set(self.holes.pattern.varying) & set(replicates):

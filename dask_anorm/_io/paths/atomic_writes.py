@@ -1,13 +1,15 @@
 """Where a store or a file may be written, and how it gets there whole or not at all."""
 
 import contextlib
+import io
 import os
 import posixpath
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from dask_anorm._errors import InputError
 from dask_anorm._io.paths.claims import FOLDER_SUFFIX, Claim, claimed
@@ -128,19 +130,21 @@ def _holds_only_zarr(place: Location) -> bool:
     )
 
 
-def replace_file(place: Location, content: bytes, child: str = "") -> None:
-    """Write the file `place`, or its `child`, whole or not at all."""
+def replace_file(place: Location, content: bytes | Callable[[Any], Any], child: str = "") -> None:
+    """Write the file `place`, or its `child`, whole or not at all. A function gets an open file."""
+    write = content if callable(content) else lambda file: file.write(content)
     path = f"{place.path}/{child}".rstrip("/")
     with sole_writer(place) as claim:
         claim.confirm()
         if not place.local:  # an object appears whole or not at all
-            place.files.pipe_file(path, content)
+            write(whole := io.BytesIO())
+            place.files.pipe_file(path, whole.getvalue())
             return
         # A store may be a mount of its own, and no rename crosses into one.
         draft = f"{place.path if child else claim.folder}/.{_random()}.unfinished"
         try:
             with open(draft, "xb") as file:
-                file.write(content)
+                write(file)
                 file.flush()
                 os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
             os.replace(draft, path)

@@ -131,14 +131,17 @@ class Parametric(Estimated):
         return there
 
     def candidates(self) -> list[Self]:
-        """The start, with one parameter at a time taken across its range."""
+        """The start, with one parameter at a time taken across its range.
+
+        They come without their matrices, and `_with()` lends those for one use.
+        """
         start, found = self.initial(), []
         x, low, high = start._box()
         for k, unit in enumerate(np.eye(len(x))):
             logs = high[k] == _LOG_LIMIT
             grid = np.arange(-3.0, 4) if logs else np.linspace(low[k], high[k], 9)[1:-1] - x[k]
-            found += [start.moved(each * unit) for each in grid if each]
-        return sorted(found, key=lambda each: -each.correlation().log_det)
+            found += [start.moved(each * unit)._with() for each in grid if each]
+        return sorted(found, key=lambda each: -each._with().correlation().log_det)
 
     def update(self, scatter: np.ndarray) -> Update:
         raw = self._unwhitened(scatter)
@@ -148,7 +151,7 @@ class Parametric(Estimated):
         best, step, gain = self, first, float(gradient @ first) / 2
         score = math.sqrt(2 * max(gain, 0))
         if self.values == self.start:  # where the slope may be 0 far from any maximum
-            best = max([self, *self.candidates()], key=lambda each: each._objective(raw))
+            best = max([self, *self.candidates()], key=lambda each: each._with()._objective(raw))
             step = best._scoring(raw)[1]
             score = max(score, math.sqrt(2 * (best._objective(raw) - self._objective(raw))))
         if gain < _SMALL_GAIN and best is self:

@@ -1,13 +1,17 @@
 import tracemalloc
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.memory import account
+from dask_anorm._engine.memory.lazy_input import LazyInput
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning
@@ -90,3 +94,15 @@ def test_summaries_on_a_cluster(y, client, tmp_path):
         assert "mean_chunk" not in str(list(engine._demands.data.graph))
         values = np.asarray(engine.export(engine.data))
     np.testing.assert_allclose(values, VALUES - VALUES.mean(0), atol=1e-12)
+
+
+@settings(max_examples=10)
+@given(st.integers(1, 3), st.sampled_from([4, 6]), st.sampled_from([0, (0, 1), None]))
+def test_summaries_leave_the_values_as_they_are(steps, rows, axis):
+    values = VALUES[:30, :6, :2]
+    y = da.from_array(values, (steps, rows, 2)) + 1
+    lazy = (y - y.mean(axis, keepdims=True)) / y.max()
+    found = LazyInput(lazy, 1, 0).summarised(dask.local.get_sync)
+    assert "mean_chunk" not in str(list(found.__dask_graph__()))
+    expected = (values - values.mean(axis, keepdims=True)) / (values.max() + 1)
+    np.testing.assert_allclose(found.compute(scheduler="sync"), expected, atol=1e-12)

@@ -123,7 +123,6 @@ class Banded(Solver):
         terms = self.terms(engine, residuals, estimates)
         shape = folded(residuals.shape, self.coupled, self.needs.holes)
         room = engine.resources.process_bytes - engine.layout.memory_bytes
-        room -= engine.resources.slots * self.needs.held_bytes
         if self.exact or (engine.layout.path == "memory" and 16 * math.prod(shape) > room):
             return self.completed(engine, residuals), terms
         last = self._last.values
