@@ -1,11 +1,11 @@
-"""The flags for standard errors, and for groups of replicates."""
+"""What works by groups of replicates: the flags for standard errors, and `separability`."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import click
 
-from dask_anorm._cli import flags
+from dask_anorm._cli import flags, output
 
 
 def groups(section: str, text: str) -> flags.Decorator:
@@ -72,3 +72,37 @@ uncertainty = flags._group(
         type=click.Choice(["jackknife", "model"]),
     ),
 )
+
+
+@click.command(cls=flags.Command)
+@flags.data
+@flags.replicates
+@groups("Test", "Calibrate by so many blocks of replicates, or by a coordinate.")
+@flags.flag("Test", "--components", "N", "The directions along each dim.", type=int)
+@flags.flag("Test", "--draws", "N", "Simulated values of the statistic.  [default: 999]", type=int)
+@flags.seed("Test")
+@flags.run
+@flags.as_json
+def separability(
+    data: flags.Data, replicates: list[str], run: flags.Run, as_json: bool, **test: Any
+) -> None:
+    """Test that the covariance of a replicate is a Kronecker product.
+
+    \b
+    Example:
+      dask-anorm separability sst.nc --replicates time --groups 20
+    """
+    import dask_anorm as an
+    from dask_anorm._api.common.display import table
+    from dask_anorm._cli import arguments, cluster
+
+    y = arguments.open_data(data, run)
+    dims = [arguments.dim_of(y.dims, text, "--replicates") for text in replicates]
+    with cluster.running_on(run):
+        found = an.separability_test(y, dims, **flags.chosen(test), **run.arguments)
+    if as_json:
+        output.print_json({"kind": "separability", **asdict(found)})
+        return
+    rows = [[name, f"{getattr(found, name):.3g}"] for name in ("statistic", "expected", "p_value")]
+    rows.append(["components", ", ".join(f"{dim} {n}" for dim, n in found.components.items())])
+    click.echo("\n".join(table([*rows, ["n_tested", str(found.n_tested)]])))

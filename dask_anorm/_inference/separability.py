@@ -7,7 +7,7 @@ change when any axis is multiplied by a matrix, so its null distribution is that
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache, partial
 
 import numpy as np
@@ -16,10 +16,12 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
+from dask_anorm._inference.cell_sample import picked
 from dask_anorm._inference.leading_vectors import leading
 from dask_anorm._kernels.operators import Dense
 
 _BATCH_CELLS = 2**18
+_FIRST_CELLS = 2**14  # of the projections, which are kept to judge the assumptions by
 _TOLERANCE = 1e-6
 _MOST_SWEEPS = 1000
 
@@ -29,16 +31,15 @@ def choosers(count: int) -> np.ndarray:
     return np.arange(count) % 3 == 0
 
 
-def projected_scatter(
-    engine: Engine, counts: Mapping[int, int], split: int, seed: int
-) -> np.ndarray:
-    """The centred scatter of the projections of the tested replicates, as a square matrix.
+def projections(
+    engine: Engine, counts: Mapping[int, int], split: int, chosen: np.ndarray, seed: int
+) -> ArrayExpr:
+    """Each replicate, less the mean of those `chosen` along the axis `split`, on their directions.
 
     `counts` has the number of directions of each axis but the replicates, which come first.
     """
     data = engine.data
     replicates = [axis for axis in range(len(data.shape)) if axis not in counts]
-    chosen = choosers(data.shape[split])
     weights = {axis: np.full((1, data.shape[axis]), 1 / data.shape[axis]) for axis in replicates}
     weights[split] = chosen[None] / chosen.sum()
     residuals = difference(data, engine.keep(engine.contraction(data, weights), "mean"))
@@ -53,14 +54,31 @@ def projected_scatter(
             ordinary = rng.standard_normal((len(strong), count // 3))
             matrices[axis] = Dense(np.linalg.qr(np.hstack([strong, ordinary])).Q.T)
     cores: ArrayExpr = tucker(residuals, matrices)
-    if not engine.fits(counts, workspace=2):
-        cores = engine.keep(cores, "project")
-    cores = _only(cores, split, ~chosen)
-    size = math.prod(counts.values())
-    total = Reduction(partial(_sums, size), cores, whole=counts, held_bytes=24 * size**2)
-    ((sums, products),) = engine.compute(total, name="project")
-    tested = math.prod(data.shape[axis] for axis in replicates) * (1 - chosen.mean())
-    return products - np.outer(sums, sums) / tested
+    return cores if engine.fits(counts, workspace=2) else engine.keep(cores, "project")
+
+
+def scatters(
+    engine: Engine, cores: ArrayExpr, axes: Collection[int], split: int, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's scatter about its own mean, as a square matrix; and the first projections.
+
+    `numbers` has the group of each position along `split`, or -1 for none.
+    """
+    size, count = math.prod(cores.shape[axis] for axis in axes), numbers.max() + 1
+    sums = partial(_sums, size, split, numbers, count)
+    held = 24 * count * size**2
+    total = Reduction(sums, cores, whole=axes, located=True, workspace=2, held_bytes=held)
+    at, room = [np.arange(m) for m in cores.shape], _FIRST_CELLS // size
+    at[split] = np.flatnonzero(numbers >= 0)
+    for axis in sorted(set(range(len(at))) - set(axes), key=lambda axis: len(at[axis])):
+        at[axis] = at[axis][: max(room if axis == split else math.isqrt(room), 1)]
+        room //= len(at[axis])
+    box = np.meshgrid(*at, indexing="ij")
+    first = picked(cores, tuple(each.ravel() for each in box))
+    (means, products), values = engine.compute(total, first, name="project")
+    rows = np.bincount(numbers[numbers >= 0]) * (cores.size // size // len(numbers))
+    centred = products - means[:, :, None] * means[:, None] / rows[:, None, None]
+    return centred, values.reshape(box[0].shape)
 
 
 def _only(expr: ArrayExpr, axis: int, kept: np.ndarray) -> ArrayExpr:
@@ -72,9 +90,50 @@ def _only(expr: ArrayExpr, axis: int, kept: np.ndarray) -> ArrayExpr:
     return Map(masked, expr, located=True, fresh=True)
 
 
-def _sums(size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = block.reshape(-1, size)
-    return rows.sum(axis=0), rows.T @ rows
+def _sums(
+    size: int, split: int, numbers: np.ndarray, count: int, region: Region, block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    sums, products = np.zeros((count, size)), np.zeros((count, size, size))
+    own = numbers[region[split]]
+    for number in np.unique(own[own >= 0]):
+        rows = block.compress(own == number, split).reshape(-1, size)
+        sums[number], products[number] = rows.sum(axis=0), rows.T @ rows
+    return sums, products
+
+
+def departures(scatters: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Each group's efficient score, as a row. They add up to W S W' - I for the whole scatter S.
+
+    It is the group's whitened scatter, less all that a change of one axis' covariance can give.
+    """
+    count, size, _ = scatters.shape
+    total, whitener = scatters.sum(axis=0), np.eye(size)
+    for _ in range(_MOST_SWEEPS):
+        error = 0.0
+        for axis, length in enumerate(shape):
+            gram = _margins(total[None], shape, axis)[0]
+            error = max(error, np.abs(gram - np.eye(length)).max())
+            step = _along(np.linalg.inv(np.linalg.cholesky(gram)), shape, axis)
+            total, whitener = step @ total @ step.T, step @ whitener
+        if error < _TOLERANCE:
+            break
+    found = whitener @ scatters @ whitener.T
+    levels = np.trace(found, axis1=1, axis2=2)[:, None, None] / size * np.eye(size)
+    margins = (_along(_margins(found, shape, k), shape, k) - levels for k in range(len(shape)))
+    return (found - levels - sum(margins)).reshape(count, -1)
+
+
+def _margins(matrices: np.ndarray, shape: Sequence[int], axis: int) -> np.ndarray:
+    """The mean of each matrix' diagonal blocks for one axis."""
+    sides = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+    blocks = matrices.reshape(-1, *sides, *sides)
+    return np.einsum("gaibajb->gij", blocks) / (sides[0] * sides[2])
+
+
+def _along(matrices: np.ndarray, shape: Sequence[int], axis: int) -> np.ndarray:
+    """Their Kronecker products with the identity along every other axis."""
+    before, after = np.eye(math.prod(shape[:axis])), np.eye(math.prod(shape[axis + 1 :]))
+    return np.kron(np.kron(before, matrices), after)
 
 
 def distance(scatter: np.ndarray, shape: Sequence[int]) -> float:

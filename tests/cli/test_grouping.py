@@ -35,3 +35,14 @@ def test_uncertainty_is_printed_and_saved(cli, y):
 )
 def test_uncertainty_is_refused_before_the_fit(cli, y, line, status, message):
     assert message in cli.error(line, status=status)
+
+
+def test_tests_by_groups(cli, y):
+    fits = [an.fit(y, replicates="day", cov={"depth": each}) for each in ("identity", "ar1")]
+    for number, fit in enumerate(fits):
+        fit.save(f"{number}.zarr")
+    row = cli.json("compare 0.zarr 1.zarr --data y.nc --groups 4")["models"][1]
+    assert row["p_value"] == pytest.approx(an.compare(fits, data=y, groups=4)["p_value"][1])
+    record = cli.json("separability y.nc --replicates day --groups 5")
+    assert record["p_value"] == pytest.approx(an.separability_test(y, "day", groups=5).p_value)
+    assert "site 3, depth 4" in cli("separability y.nc --replicates day --draws 9").stdout

@@ -3,9 +3,11 @@
 import math
 import sys
 import warnings
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 from tqdm.auto import tqdm
 
@@ -15,6 +17,8 @@ from dask_anorm._api.fitting.fit import fit
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.model.structures import Ready
+from dask_anorm._api.uncertainty.groups import part
+from dask_anorm._api.uncertainty.refitting import starts
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, NoMLEError
 
@@ -46,7 +50,7 @@ def bootstrap(
     observed, extreme, failed = large.loglik - small.loglik, 0, 0
     # A score of s leaves about cells x s^2 / 4 of the log-likelihood.
     tol = math.sqrt(4 * _LOGLIK_ERROR / small.n_observed)
-    refits = [_refitter(each, max(tol, each._metadata.tol), options) for each in (small, large)]
+    refits = [refitter(each, max(tol, each._metadata.tol), options) for each in (small, large)]
     with tqdm(total=draws, desc="bootstrap", disable=not options.progress, file=sys.stderr) as bar:
         for draw in range(1, draws + 1):
             y = simulate(small, seed, draw, options)
@@ -78,17 +82,32 @@ def simulate(fitted: AnyFit, seed: int, draw: int, options: RunOptions) -> xr.Da
     return Frame(dims, (mode.coords for mode in fitted._modes.values())).around(values)
 
 
-def _refitter(fitted: AnyFit, tol: float, options: RunOptions) -> Any:
-    """The function that fits the same model to other data."""
+def refitter(
+    fitted: AnyFit,
+    tol: float,
+    options: RunOptions,
+    within: tuple[Hashable, np.ndarray] | None = None,
+) -> Any:
+    """The function that fits the same model to other data, or to some positions `within` a dim.
+
+    A part of the fitted data starts from the estimates.
+    """
+
+    def cut(array: xr.DataArray) -> xr.DataArray:
+        return array if within is None else part(array, *within)
+
     form, ranks = fitted._form, fitted._ranks
-    mean: Any = form.known
-    if mean is None:
-        mean = {dim: form.designs.get(dim, form.kind(dim)) for dim in fitted.dims}
-    cov = {
-        dim: Ready(name, each.initial() if fitted._is_estimated(dim) else each)
-        for dim, name in fitted.structures.items()
-        if dim not in ranks and (each := fitted._covariance(dim))
-    }
+    if form.known is None:
+        mean: Any = {dim: form.kind(dim) for dim in fitted.dims}
+        mean |= {dim: cut(design) for dim, design in form.designs.items()}
+    else:
+        mean = cut(form.known)
+    if within is None:
+        first = {dim: fitted._covariance(dim) for dim in fitted.dims if dim not in ranks}
+        first |= {dim: first[dim].initial() for dim in filter(fitted._is_estimated, first)}
+    else:
+        first = starts(fitted, *within)
+    cov = {dim: Ready(fitted.structures[dim], each) for dim, each in first.items()}
     return partial(
         partial(fit_factor, ranks=ranks) if ranks else partial(fit, **fitted._variant),
         replicates=fitted.replicates,

@@ -16,6 +16,7 @@ from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.factor_result import with_dims_of
 from dask_anorm._api.selection import bootstrap as resampling
 from dask_anorm._api.selection import chi_squared, nesting
+from dask_anorm._api.selection.by_groups import ByGroups
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 
@@ -37,6 +38,7 @@ def compare(
     draws: int = 99,
     seed: Any = 0,
     data: Any = None,
+    groups: Any = None,
     memory_limit: int | float | str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -63,7 +65,11 @@ def compare(
     seed : int, Generator or SeedSequence, optional
         Of the bootstrap.
     data : DataArray, array or path, optional
-        The fitted data. Only a bootstrap of data with missing cells needs it, to see which.
+        The fitted data. `groups` needs it, and so does a bootstrap of data with missing cells.
+    groups : int, str or DataArray, optional
+        A count of consecutive blocks of replicates, such as 20, or a coordinate along them. The
+        p-values then assume only that the groups are independent, so they hold under heavy tails
+        and serial dependence. It refits each model without each group.
     memory_limit, scratch, storage_options, progress
         As in `fit`.
 
@@ -78,6 +84,11 @@ def compare(
     ------
     InputError
         If the fits are not of the same data.
+
+    Warns
+    -----
+    AnormWarning
+        If a p-value assumes independent normal replicates, and the fit has seen that they are not.
 
     References
     ----------
@@ -100,8 +111,12 @@ def compare(
         )
     draws = whole_number(draws, "draws", 1)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
-    first = next(iter(named.values()))
-    if data is not None:
+    first, by_groups = next(iter(named.values())), None
+    if groups is not None:
+        if bootstrap:
+            raise InputError("`groups` takes the place of a bootstrap. Drop bootstrap=True.")
+        by_groups = ByGroups(named.values(), data, groups, options)
+    elif data is not None:
         data = _as_fitted(first, with_dims_of(first, data, storage_options))
     resample = partial(
         resampling.bootstrap,
@@ -119,7 +134,9 @@ def compare(
         row |= _NO_TEST
         if (against := _largest_within(large, named)) is not None:
             row["against"] = against
-            row |= _test(named[against], large, bootstrap, data is not None, resample)
+            row |= _test(named[against], large, bootstrap, data is not None, resample, by_groups)
+        if by_groups is None and row["test"]:
+            _warn_of_doubts(name, large)
         if fault := _fault(large):
             row["note"] = f"this fit {fault}"
             message = f"The fit {name!r} {fault}, so its criteria may mislead and it has no test."
@@ -189,6 +206,17 @@ def _fault(fitted: AnyFit) -> str | None:
     return None if fitted.converged else "did not converge"
 
 
+def _warn_of_doubts(name: Hashable, fitted: AnyFit) -> None:
+    if doubts := fitted._metadata.doubts:
+        warnings.warn(
+            f"The test of {name!r} assumes independent normal replicates, but "
+            f"{', and '.join(doubts)}. Its p-value may be far too small. Pass `data` and groups=20 "
+            "for a test that does not assume that.",
+            AnormWarning,
+            stacklevel=3,
+        )
+
+
 def _largest_within(large: AnyFit, named: Mapping[Hashable, AnyFit]) -> Hashable | None:
     smaller = [name for name, each in named.items() if each.n_params < large.n_params]
     smaller.sort(key=lambda name: -named[name].n_params)
@@ -201,6 +229,7 @@ def _test(
     bootstrap: bool | None,
     has_data: bool,
     resample: Callable[..., resampling.Bootstrap],
+    by_groups: ByGroups | None,
 ) -> dict[str, Any]:
     statistic, df = 2 * (large.loglik - small.loglik), large.n_params - small.n_params
     row: dict[str, Any] = {"statistic": statistic, "df": df}
@@ -209,6 +238,8 @@ def _test(
     slack = 1e-6 + large.n_observed * max(large._metadata.tol**2, 1e-12)
     if statistic < -slack - 4 * chi_squared.statistic_error(small, large):
         return row | {"note": "this fit is at a local maximum, below the smaller one"}
+    if by_groups is not None:
+        return row | by_groups.test(small, large)
     objection = chi_squared.objection(small, large)
     if not (objection or bootstrap):
         return row | {"p_value": stats.chi2.sf(statistic, df), "test": "chi-squared"}

@@ -23,7 +23,7 @@ def difference_in_data(first: AnyFit, second: AnyFit) -> str | None:
         return f"their sizes are {first.sizes} and {second.sizes}"
     for dim in first.dims:
         try:
-            _order(first, second, dim)
+            label_order(first, second, dim)
         except InputError:
             return f"their labels along {listing([dim])} differ"
     if (first._metadata.checksum, first.n_missing) != (second._metadata.checksum, second.n_missing):
@@ -57,7 +57,7 @@ def _positions(fit: AnyFit, dim: Hashable) -> xr.DataArray:
     return numbered(dim, fit.sizes[dim], fit._modes[dim].coords)
 
 
-def _order(fit: AnyFit, like: AnyFit, dim: Hashable) -> np.ndarray:
+def label_order(fit: AnyFit, like: AnyFit, dim: Hashable) -> np.ndarray:
     """The positions in `fit` of the labels of `like`. An AR(1) dim may have been sorted."""
     return aligned(_positions(fit, dim), dim, _positions(like, dim), dim, "One fit").values
 
@@ -96,7 +96,7 @@ def _covariance_within(small: AnyFit, large: AnyFit, dim: Hashable) -> bool:
     if registry.is_known(large.structures[dim]):
         if small._is_estimated(dim):
             return False
-        probe, order = _probe(small.sizes[dim]), _order(small, large, dim)
+        probe, order = _probe(small.sizes[dim]), label_order(small, large, dim)
         return _agree(
             _precision_times(small._modes[dim].covariance, probe)[order],
             _precision_times(large._modes[dim].covariance, probe[order]),
@@ -126,7 +126,7 @@ def _mean_within(small: AnyFit, large: AnyFit) -> bool:
         inner, outer = _basis(small, dim), _basis(large, dim)
         if outer is None:
             continue
-        if inner is None or not _spans(outer, inner[_order(small, large, dim)]):
+        if inner is None or not _spans(outer, inner[label_order(small, large, dim)]):
             return False
     return True
 

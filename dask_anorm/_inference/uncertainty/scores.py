@@ -40,7 +40,8 @@ class Scores(NamedTuple):
 
     def p_value(self, statistic: float, df: int, consecutive: bool) -> float:
         """Of the squared norm of the sum. `consecutive` groups may depend on their neighbours."""
-        dimension = min(self.dimension, df)
+        # Groups of unequal weight make the ratio vary less than df says, unless df is 1.
+        dimension = min(self.dimension, 2 * df - 1)
         ratio = max(statistic, 0) / self.expected / (1 + 2 * max(self.lag_one, 0) * consecutive)
         return float(special.fdtrc(dimension, dimension * (self.count - 1), ratio))
 
