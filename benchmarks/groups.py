@@ -129,9 +129,9 @@ COVERAGE = {"many": (400, 60), "few": (30, 40)}
 TESTS = {
     one_correlation: 80,
     many_correlations: 80,
+    separability: 300,
+    projected: 200,
     trend: 80,
-    separability: 400,
-    projected: 300,
 }
 
 

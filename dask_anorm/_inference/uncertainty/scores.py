@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 _BEYOND_CHANCE = 1.64  # standard errors
+_USUAL_LAG_ONE = 0.1  # between blocks that are a few times longer than the dependence lasts
 
 
 class Scores(NamedTuple):
@@ -42,7 +43,9 @@ class Scores(NamedTuple):
         """Of the squared norm of the sum. `consecutive` groups may depend on their neighbours."""
         # Groups of unequal weight make the ratio vary less than df says, unless df is 1.
         dimension = min(self.dimension, 2 * df - 1)
-        ratio = max(statistic, 0) / self.expected / (1 + 2 * max(self.lag_one, 0) * consecutive)
+        # The less is known of their correlation, the more it is drawn towards 0.
+        trust = consecutive / (1 + _USUAL_LAG_ONE**-2 / (self.count * dimension))
+        ratio = max(statistic, 0) / self.expected / (1 + 2 * trust * max(self.lag_one, 0))
         return float(special.fdtrc(dimension, dimension * (self.count - 1), ratio))
 
 
