@@ -29,6 +29,7 @@ nav:
       - noise.md
       - student.md
       - predicting.md
+      - uncertainty.md
       - comparing.md
       - reading.md
       - tables.md

@@ -8,7 +8,13 @@ from typing import Any
 import click
 
 from dask_anorm import __version__
-from dask_anorm._cli import data_commands, fitted_commands, model_commands, result_commands
+from dask_anorm._cli import (
+    data_commands,
+    fitted_commands,
+    grouping,
+    model_commands,
+    result_commands,
+)
 from dask_anorm._cli.session import session
 
 
@@ -36,6 +42,7 @@ class _Commands(click.Group):
         fitted_commands.predict,
         result_commands.show,
         result_commands.compare,
+        grouping.separability,
         result_commands.report,
         data_commands.export,
     ],

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from dask_anorm._cli import flags, output
+from dask_anorm._cli import flags, grouping, output
 
 
 @click.command(cls=flags.Command)
@@ -35,7 +35,8 @@ def show(result: str, truth: str | None, as_json: bool, storage_options: dict[st
     default=None,
 )
 @flags.flag("Tests", "--draws", "N", "The most draws of a bootstrap.  [default: 99]", type=int)
-@flags.flag("Tests", "--data", "FILE", "The fitted data, for a bootstrap with its missing cells.")
+@flags.flag("Tests", "--data", "FILE", "The fitted data, for --groups or a bootstrap with holes.")
+@grouping.groups("Tests", "Calibrate by so many blocks of replicates, or by a coordinate.")
 @flags.seed("Tests")
 @flags.run
 @flags.as_json

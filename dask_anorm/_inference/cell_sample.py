@@ -31,6 +31,11 @@ def within(cells: Cells, shape: Shape) -> Cells:
     return tuple(np.minimum(each, size - 1) for each, size in zip(cells, shape, strict=True))
 
 
+def following(cells: Cells, shape: Shape, axis: int) -> Cells:
+    """The next cells along an axis. The last stays where it is."""
+    return (*cells[:axis], np.minimum(cells[axis] + 1, shape[axis] - 1), *cells[axis + 1 :])
+
+
 def picked(expr: ArrayExpr, cells: Cells) -> Reduction:
     """The target for the float64 values at some cells, which are sorted along the first axis."""
     return Reduction(partial(_picked, within(cells, expr.shape)), expr, located=True)

@@ -13,7 +13,7 @@ from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import InputError
 from dask_anorm._inference import means
-from dask_anorm._inference.cell_sample import Cells, picked, scattered_cells
+from dask_anorm._inference.cell_sample import Cells, following, picked, scattered_cells
 from dask_anorm._model.model import Model
 
 _SAMPLED = 61  # values of a block
@@ -30,6 +30,7 @@ class DataSummary:
     magnitude: float  # the geometric mean size of some values that are not 0
     cells: Cells  # some from all over the array
     values: np.ndarray  # at those
+    following: Mapping[int, np.ndarray]  # at the next cells along each independent axis
     reduced: means.Reduced | None = None
 
 
@@ -44,6 +45,8 @@ def summary_targets(engine: Engine, model: Model, fingerprint: bool = False) -> 
     """What a summary asks of a read, by name."""
     data, cells = engine.data, scattered_cells(engine.data.shape)
     targets: dict[str, Node] = {"counts": Reduction(_tally, data), "values": picked(data, cells)}
+    for axis in (axis for axis, each in enumerate(model.covariances) if each.is_identity):
+        targets[f"next {axis}"] = picked(data, following(cells, data.shape, axis))
     if model.designs is not None:
         targets["mean"] = means.estimate(engine, data, model, model.covariances)
     if fingerprint:
@@ -62,8 +65,9 @@ def summarised(engine: Engine, found: Mapping[str, Any]) -> DataSummary:
     hashed = f"{found['hash']:016x}" if "hash" in found else None
     magnitude = 2.0 ** (exponents / max(sampled, 1) - 1)
     digits, cells = f"{checksum % 2**64:016x}", scattered_cells(engine.data.shape)
+    later = {k: found[f"next {k}"] for k in range(len(cells)) if f"next {k}" in found}
     return DataSummary(
-        missing, found.get("mean"), digits, hashed, magnitude, cells, found["values"]
+        missing, found.get("mean"), digits, hashed, magnitude, cells, found["values"], later
     )
 
 

@@ -41,6 +41,7 @@ class Metadata:
     levels: list[Any] = field(default_factory=list)  # of binary or ordinal data, as users know them
     level_values: list[float] = field(default_factory=list)  # and as the data has them
     method: str = "auto"  # the latent update, if there is one
+    doubts: list[str] = field(default_factory=list)  # of independent normal replicates
 
 
 class PosteriorDraws(Result):

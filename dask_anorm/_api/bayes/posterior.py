@@ -22,6 +22,7 @@ from dask_anorm._api.common.display import Overview
 from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.results.base import SEPARABLE, Diagnostics
 from dask_anorm._api.results.cell_covariance import CellCovariance
+from dask_anorm._api.uncertainty.assumptions import caution
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._extras import MissingExtraError
@@ -180,6 +181,8 @@ class Posterior(PosteriorDraws):
             `ess_tail` and `r_hat`.
         """
         self._require_draws()
+        for text in caution(self):
+            warnings.warn(text, AnormWarning, stacklevel=2)
         return posterior_summary.summary(self._draws, self._mean_name, variables, interval)
 
     def predictive_check(
@@ -285,7 +288,7 @@ class Posterior(PosteriorDraws):
         unfinished = (
             f"The run stopped short of its {metadata.draws:,} draws. The same call resumes it."
         )
-        return Overview(heading, figures, dims, [] if self.complete else [unfinished])
+        return Overview(heading, figures, dims, [unfinished] * (not self.complete) + caution(self))
 
     def _assumptions(self) -> str:
         latent = self._metadata.levels and "Each cell reflects a hidden normal value"

@@ -25,6 +25,7 @@ from dask_anorm._api.model.label_digests import label_digests
 from dask_anorm._api.model.prior import Prior, prior_coefficients, prior_identity, resolve_prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._api.results.quantity import Quantity
+from dask_anorm._api.uncertainty.assumptions import note_doubts
 from dask_anorm._engine.jobs import for_jobs, run_jobs
 from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
@@ -209,6 +210,8 @@ def sample_posterior(
         if result is None or not result.complete:
             with condensed(setup, schedule.sweeps) as setup:
                 result = _sample(run, setup, store, earlier, inputs)
+        if levels is None:
+            note_doubts(result, spec.dims, engine, found)
     warn_of_prior(result, spec, setup.sampler.prior)
     result._y, result._options, result._inputs = spec.y, options, inputs
     result._quantity = Quantity.of(spec.y, latent=levels is not None)

@@ -17,6 +17,7 @@ from dask_anorm._api.mle.result import Fit
 from dask_anorm._api.model.prior import Prior
 from dask_anorm._api.model.specification import specify
 from dask_anorm._api.results.quantity import Quantity
+from dask_anorm._api.uncertainty.assumptions import note_doubts
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._inference.mle.lbfgs import Method
@@ -150,6 +151,7 @@ def fit(
         warn_of_flat_axes(problem.spec, state.unidentified)
         warn_of_extremes(problem, result.scale)
         warn_of_misfit(result, problem.spec.dims, problem.engine, problem.found)
+        note_doubts(result, problem.spec.dims, problem.engine, problem.found)
     result._inputs, result._quantity = inputs, Quantity.of(problem.spec.y)
     warn_of_doubts(result, state, max_passes)
     return result

@@ -40,6 +40,7 @@ class Metadata:
     posterior_mode: bool = False
     reads: float | None = None
     statistical: bool = False  # `tol` was chosen from the standard errors
+    doubts: list[str] = dataclasses.field(default_factory=list)  # of independent normal replicates
 
 
 def around(root: xr.Dataset, fit: Result, history: xr.Dataset) -> xr.DataTree:
