@@ -15,6 +15,7 @@ from dask_anorm._api.diagnostics.survey import Survey
 from dask_anorm._api.results.base import Result
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
+from dask_anorm._plots import forests
 from dask_anorm._plots.chains import mixing, series, trace_panels
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.correlograms import correlogram_panels, correlograms
@@ -33,7 +34,9 @@ __all__ = [
     "correlation_map",
     "correlations",
     "correlogram",
+    "effects",
     "eigen",
+    "intervals",
     "map",
     "mean",
     "missing",
@@ -141,6 +144,62 @@ def eigen(result: Any, dims: Dims = None) -> "Figure":
     >>> figure = an.plot.eigen(an.fit(y, replicates=0), dims=1)
     """
     return drawn(eigen_panels, lambda: matrices_of(result, dims))
+
+
+def intervals(result: Any) -> "Figure":
+    """Estimates with their 95% intervals.
+
+    They are the scale, the parameters of each structure that are one number, and the five strongest
+    correlations of each unstructured dim.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        Of a posterior, the intervals are quantiles of the draws.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=20, warmup=5, chains=2, seed=1)
+    >>> figure = an.plot.intervals(post)
+    """
+
+    def content() -> Any:
+        if not isinstance(result, Result) or not (groups := forests.intervals(result)):
+            raise InputError(
+                f"This {type(result).__name__} has no intervals. Give a result of `fit` or of "
+                "`sample_posterior`."
+            )
+        return groups
+
+    return drawn(forests.forest_panels, content)
+
+
+def effects(result: Any) -> "Figure":
+    """The effect of each term of the covariates, with its 95% interval.
+
+    The intercept is left out, and so are any terms after the 60th.
+
+    Parameters
+    ----------
+    result : Fit
+        With covariates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(result, Result) or (table := result._effects()) is None:
+        raise InputError(
+            f"This {type(result).__name__} has no effects. Give a fit with covariates."
+        )
+    return drawn(forests.forest_panels, lambda: forests.effects(result, table))
 
 
 def predictive(checks: Any) -> "Figure":

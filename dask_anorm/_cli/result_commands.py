@@ -1,6 +1,5 @@
 """The commands that read saved results."""
 
-import os
 from typing import Any
 
 import click
@@ -56,35 +55,59 @@ def compare(paths: tuple[str, ...], run: flags.Run, as_json: bool, **tests: Any)
     printing.print_comparison(table, as_json)
 
 
+def _data_optional(command: click.Command) -> click.Command:
+    (paths,) = (each for each in command.params if each.name == "paths")
+    paths.required, paths.metavar = False, "[DATA]..."
+    return command
+
+
+@_data_optional
 @click.command(cls=flags.Command)
 @click.argument("result")
-@flags.flag("Output", "--data", "FILE", "A posterior's data, to add its predictive check.")
+@flags.data
+@flags.flag("Data", "--data file", "FILE", "In place of DATA; it is read by the result's dims.")
 @flags.out("The HTML file to write.", required=True)
+@flags.flag("Output", "--title", "TEXT", "By default the data's long name.")
 @flags.run
-def report(result: str, data: str | None, out: str, overwrite: bool, run: flags.Run) -> None:
-    """Write a saved result as one page of HTML.
+def report(
+    result: str,
+    data: flags.Data,
+    file: str | None,
+    out: str,
+    overwrite: bool,
+    title: str | None,
+    run: flags.Run,
+) -> None:
+    """Check a saved result against its data, and write one page of HTML.
 
-    It has the model, the estimates, the plots and the diagnostics, and needs no other file.
+    The page has the verdict, maps and plots, the estimates and the diagnostics, and needs no other
+    file. Without DATA it says that the model is unchecked.
+
+    \b
+    Example:
+      dask-anorm report fit.zarr t2m.nc --out report.html
     """
+    if data.paths and file is not None:
+        raise click.UsageError("The data is given twice. Drop DATA or --data.")
     import dask_anorm as an
-    from dask_anorm._cli import cluster, matrix_files
+    from dask_anorm._api.diagnostics.survey import Survey
+    from dask_anorm._cli import advice, arguments, cluster, matrix_files
+    from dask_anorm._engine.resources import RunOptions
     from dask_anorm._extras import require
     from dask_anorm._io.paths.atomic_writes import sole_writer
     from dask_anorm._io.paths.locations import Location
-    from dask_anorm._report import sections, writing
+    from dask_anorm._report import writing
 
     require("matplotlib", "plot", "A report")
     place, options = Location(out, run.storage_options), run.storage_options
-    inputs = [result] if data is None else [result, matrix_files.split(data)[0]]
+    inputs = [result, *(data.paths if file is None else matrix_files.split(file)[:1])]
     click.get_current_context().with_resource(sole_writer(place, inputs))
     writing.check_page(place, overwrite)
-    loaded, check = an.load(result, storage_options=options), None
-    if data is not None:
-        if not hasattr(loaded, "predictive_check"):
-            raise an.InputError(f"Only a posterior has a use for --data, and {result} is a fit.")
-        y = matrix_files.array(data, loaded.dims, options)
-        with cluster.running_on(run):
-            check = loaded.predictive_check(y=y, progress=not run.quiet, **run.arguments)
-    name = os.path.basename(Location(result, options).path)
-    writing.write_page(place, sections.report(loaded, name, check))
-    output.note(f"Wrote {out}.", run.quiet)
+    loaded = an.load(result, storage_options=options)
+    y = arguments.open_data(data, run) if data.paths else None
+    y = y if file is None else matrix_files.array(file, loaded.dims, options)
+    with cluster.running_on(run):
+        survey = Survey(loaded, y, RunOptions(**run.arguments, progress=not run.quiet))
+        verdict = writing.write_page(place, survey, title, advice.as_flags)
+    remedy = f" To check it, name the data after {result}." * (y is None)
+    output.note(f"Wrote {out}. {verdict}{remedy}", run.quiet)

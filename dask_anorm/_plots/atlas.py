@@ -39,7 +39,7 @@ def _label(survey: Survey, what: str = "") -> str:
 
 def mean(survey: Survey) -> list[Panel]:
     """The model's mean."""
-    note = _note("averaged over", survey.result.mean.sizes, survey.at)
+    note = _note("averaged over", survey.result.mean.sizes, survey.at) or "in the model"
     colours = colours_for([survey.mean], _label(survey))
     return [Panel("Mean", _places(survey), survey.mean, colours, note)]
 

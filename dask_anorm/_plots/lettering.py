@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dask_anorm._api.results.quantity import squared as squared_units
+
 # Text properties under which "$" and "_" are characters, whatever the user's settings.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LONGEST = 28
@@ -56,6 +58,11 @@ def quantity(own: Hashable, attrs: Mapping[Any, Any], prefix: str = "") -> str:
     words = attrs.get("long_name") or str(attrs.get("standard_name", "")).replace("_", " ")
     text = f"{prefix} {shortened([printable(words or own or 'value')], 70)[0]}".strip()
     return f"{text} ({name(attrs['units'])})" if attrs.get("units") else text
+
+
+def squared(units: str) -> str:
+    """The units of a variance."""
+    return name(squared_units(units).removesuffix("^2") + "\N{SUPERSCRIPT TWO}" * (units != "1"))
 
 
 def wrapped(text: str, width: int) -> str:

@@ -12,7 +12,6 @@ from dask_anorm._errors import AnormWarning
 from dask_anorm._extras import MissingExtraError
 from dask_anorm._plots import chains
 from dask_anorm._plots.passes import history_panels
-from dask_anorm._plots.predictive import predictive_panels
 from dask_anorm._report import page
 
 
@@ -63,10 +62,8 @@ def intervals(summary: pd.DataFrame) -> Iterator[str]:
     )
 
 
-def of_chains(
-    draws: xr.Dataset, summary: pd.DataFrame | None, check: xr.Dataset | None
-) -> Iterator[str]:
-    """How the chains mixed, and whether the model predicts data like that observed."""
+def of_chains(draws: xr.Dataset, summary: pd.DataFrame | None) -> Iterator[str]:
+    """How the chains mixed."""
     if summary is not None:
         yield page.figure(
             chains.mixing,
@@ -78,26 +75,4 @@ def of_chains(
         chains.trace_panels,
         chains.series(draws, None),
         "The draws in order. Chains that have converged overlap, and show no trend.",
-    )
-    if check is None:
-        return
-    yield page.heading("Predictive check")
-    yield page.figure(
-        predictive_panels,
-        {"predicted": check},
-        "For each dim, the statistic t is 0 if its labels are uncorrelated and equally variable, "
-        "and lower otherwise. An observed value far outside the curve is one the model misses.",
-    )
-    rows = check.drop_vars("replicated").to_dataframe().itertuples()
-    yield page.table(
-        ["dim", "observed t", f"{check.attrs['interval']:.0%} predictive interval", "observed is"],
-        (
-            [
-                row.Index,
-                f"{row.observed:.4g}",
-                f"{row.lower:.4g} to {row.upper:.4g}",
-                "inside" if row.lower <= row.observed <= row.upper else "outside",
-            ]
-            for row in rows
-        ),
     )

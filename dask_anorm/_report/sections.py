@@ -1,46 +1,52 @@
-"""What a report says: the model, the estimates, each dim, and the diagnostics."""
+"""What a report says, in order: the verdict, the figures, the estimates and the diagnostics."""
 
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.common.display import Overview
+from dask_anorm._api.diagnostics.survey import Survey
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model.structures import registry
-from dask_anorm._plots import lettering
+from dask_anorm._plots import forests, lettering
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.patterns import Pattern, correlated_dims, patterns
-from dask_anorm._report import diagnostics, page
+from dask_anorm._report import diagnostics, fields, page
+from dask_anorm._report.verdict import Verdict
 
-_MOST_ROWS = 50
-_STRONGEST = 5
+_FEW_ROWS, _MOST_ROWS = 15, 50
 
 
-def report(result: Any, name: str, check: xr.Dataset | None = None) -> str:
-    """The page for a fit, a factor fit, or a posterior with or without a predictive check."""
+def report(survey: Survey, verdict: Verdict, title: str | None) -> str:
+    """The page for a fit, a factor fit or a posterior."""
+    result = survey.result
     parts, found = result._overview(), result._diagnostics()
     summary, cautions = diagnostics.summarised(found)
-    with warnings.catch_warnings():
-        # The browser draws the text, with fonts of its own.
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        blocks = [
-            page.paragraph(f"{parts.heading}."),
-        ]
-        blocks += map(page.warning, [*found.cautions, *cautions, *parts.notes])
-        blocks += _model(result, parts, found.draws is not None)
-        if summary is not None:
-            blocks += diagnostics.intervals(summary)
-        blocks += _mean(result)
-        for dim in result.dims:
-            if not registry.is_identity(result.structures[dim]) and result.sizes[dim] > 1:
-                blocks += _along(result, dim)
-        blocks += [page.heading("Diagnostics"), *diagnostics.of_passes(found)]
-        if found.draws is not None:
-            blocks += diagnostics.of_chains(found.draws, summary, check)
-    return page.page(name, blocks)
+    what = lettering.quantity(survey.name or "an array", survey.attrs, "A model of")
+    sizes = " \N{MULTIPLICATION SIGN} ".join(f"{dim} ({m:,})" for dim, m in result.sizes.items())
+    blocks = [
+        page.paragraph(f"{parts.heading}. The data runs over {sizes}."),
+        page.box(verdict.outcome, verdict.headline, verdict.words),
+        *map(page.warning, [*found.cautions, *cautions, *parts.notes]),
+        page.folded("Every check", verdict.evidence),
+        *_effects(result),
+        *fields.maps(survey),
+        *fields.decay(survey),
+        *_model(result, parts, found.draws is not None),
+        *_mean(result),
+        *_intervals(result, summary),
+    ]
+    structured = [dim for dim, name in result.structures.items() if not registry.is_identity(name)]
+    if along := [x for dim in structured if result.sizes[dim] > 1 for x in _along(survey, dim)]:
+        blocks += [page.heading("Covariances"), *along]
+    blocks += [page.heading("Diagnostics"), *diagnostics.of_passes(found)]
+    if found.draws is not None:
+        blocks += diagnostics.of_chains(found.draws, summary)
+    return page.page(title or what, filter(None, blocks))
 
 
 def _model(result: Any, parts: Overview, sampled: bool) -> Iterator[str]:
@@ -52,8 +58,65 @@ def _model(result: Any, parts: Overview, sampled: bool) -> Iterator[str]:
     yield page.table(parts.dims[0], parts.dims[1:])
     yield page.heading("Estimates")
     if sampled:
-        yield page.paragraph("Estimates here and below are posterior means: averages of the draws.")
+        yield page.paragraph(
+            "Estimates are posterior means: averages of the draws. Any maps and curves above are "
+            "of the model that has those values."
+        )
+    if units := result.attrs.get("units"):
+        yield page.paragraph(f"Means are in {units}, and variances in {lettering.squared(units)}.")
     yield page.table(["figure", "value", "meaning"], parts.figures)
+
+
+def _noted(compute: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """A value, or None if it is refused; and the refusal or any warnings, as blocks."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", AnormWarning)
+        try:
+            value = compute()
+        except InputError as refusal:
+            return None, [page.paragraph(str(refusal))]
+    notes = (str(each.message) for each in raised if each.category is AnormWarning)
+    return value, [page.warning(each) for each in dict.fromkeys(notes)]
+
+
+def _effects(result: Any) -> Iterator[str]:
+    table, notes = _noted(result._effects)
+    if table is None:
+        yield from notes
+        return
+    yield page.heading("Effects")
+    caption = (
+        "The change in the mean for one unit of each term, with its 95% interval. Where a bar "
+        "crosses 0, the data does not settle the sign."
+    )
+    yield page.figure(forests.forest_panels, forests.effects(result, table), caption)
+    each = zip(forests.effect_rows(table), table.itertuples(), strict=True)
+    rows = [
+        [*_cells(row), f"{x.std_error:.3g}", f"{x.df:.4g}", f"{x.p_value:.2g}"] for row, x in each
+    ]
+    shown = page.table(["term", "estimate", "95% interval", "standard error", "df", "p"], rows)
+    yield shown if len(rows) <= _FEW_ROWS else page.folded(f"All {len(rows):,} terms", [shown])
+    yield from notes
+
+
+def _cells(row: forests.Row) -> list[str]:
+    return [row.name, f"{row.estimate:.4g}", f"{row.lower:.4g} to {row.upper:.4g}"]
+
+
+def _intervals(result: Any, summary: pd.DataFrame | None) -> Iterator[str]:
+    groups, notes = _noted(lambda: forests.intervals(result))
+    if groups or notes or summary is not None:
+        yield page.heading("Intervals")
+    if groups:
+        caption = "Estimates with their 95% intervals, which hold only as far as the model does."
+        yield page.figure(forests.forest_panels, groups, caption)
+        rows = (_cells(row) for group in groups for row in group.rows)
+        yield page.folded(
+            "As numbers", [page.table(["quantity", "estimate", "95% interval"], rows)]
+        )
+    yield from notes
+    if summary is not None:
+        yield from diagnostics.intervals(summary)
 
 
 def _mean(result: Any) -> Iterator[str]:
@@ -68,13 +131,8 @@ def _mean(result: Any) -> Iterator[str]:
         plural = "s" * (values.size > 1)
         yield page.paragraph(f"The mean has {values.size:,} coefficient{plural}{extent}.")
         return
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", AnormWarning)
-        try:
-            errors = result.standard_errors.transpose(*values.dims).values
-        except InputError as refusal:  # this model has none for this mean
-            errors = np.full(values.shape, np.nan)
-            warnings.warn(str(refusal), AnormWarning, stacklevel=1)
+    errors, notes = _noted(lambda: result.standard_errors.transpose(*values.dims).values)
+    errors = np.full(values.shape, np.nan) if errors is None else errors
     yield page.paragraph("The coefficients of the mean, by generalised least squares:")
     labels = [_labels(values, dim) for dim in values.dims]
     numbers = values.values
@@ -83,27 +141,35 @@ def _mean(result: Any) -> Iterator[str]:
         for at, v in np.ndenumerate(numbers)
     )
     yield page.table([*values.dims, "coefficient", "standard error"], rows)
-    yield from (page.warning(str(each.message)) for each in raised)
+    yield from notes
 
 
 def _labels(owner: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
     return lettering.texts(owner.indexes.get(dim), np.arange(min(owner.sizes[dim], _MOST_ROWS)))
 
 
-def _along(result: Any, dim: Hashable) -> Iterator[str]:
-    yield page.heading(f"Along {dim}")
+def _along(survey: Survey, dim: Hashable) -> Iterator[str]:
+    result = survey.result
+    yield page.heading(f"Along {dim}", 3)
     covariance, known = result._covariance(dim), "This covariance was given, not estimated."
     yield page.paragraph(covariance.description if result._is_estimated(dim) else known)
     if dim in result.parameters:
         yield from _parameters(result.parameters[dim], dim)
-    if dim not in correlated_dims(result):
-        return
-    (pattern,) = patterns(result, [dim])
+    if dim in correlated_dims(result):
+        blocks = _matrix(survey, dim)
+        mapped = survey.places is not None and dim in survey.places.dims  # the maps say it better
+        yield from [page.folded("The matrix of correlations", blocks)] if mapped else blocks
+
+
+def _matrix(survey: Survey, dim: Hashable) -> Iterator[str]:
+    result, cov = survey.result, survey.cov
+    (pattern,), covariance = patterns(result, [dim]), result._covariance(dim)
     yield page.figure(
         heat_maps,
         [pattern],
         "The correlation of two cells that differ only along this dim"
-        + (", on average over the others" if dim in getattr(result, "ranks", ()) else "")
+        + ", on average over the others" * (dim in cov.loadings)
+        + ", in the separable part alone" * (cov.patterns is not None or cov.noise > 0)
         + ": red where they move together, blue where they move apart.",
     )
     if covariance.scalars() and not covariance.is_penalised:
@@ -130,17 +196,18 @@ def _parameters(parameters: xr.Dataset, dim: Hashable) -> Iterator[str]:
         else:
             columns |= {f"loading {k}": each for k, each in enumerate(array.values.T, 1)}
     if columns:
-        if parameters.sizes[dim] > _MOST_ROWS:
-            yield page.paragraph(f"The first {_MOST_ROWS} of {parameters.sizes[dim]:,} entries:")
         rows = (
             [label, *(f"{each[k]:.4g}" for each in columns.values())]
             for k, label in enumerate(_labels(parameters, dim))
         )
-        yield page.table([dim, *columns], rows)
+        shown, few = page.table([dim, *columns], rows), parameters.sizes[dim] <= _FEW_ROWS
+        part = f": the first {_MOST_ROWS} of {parameters.sizes[dim]:,}"
+        title = "The values for each label" + part * (parameters.sizes[dim] > _MOST_ROWS)
+        yield shown if few else page.folded(title, [shown])
 
 
 def _strongest(pattern: Pattern) -> Iterator[list[str]]:
     rows, columns = np.triu_indices(len(pattern.matrix), 1)
     values = pattern.matrix[rows, columns]
-    for k in np.argsort(-np.abs(values), kind="stable")[:_STRONGEST]:
+    for k in np.argsort(-np.abs(values), kind="stable")[: forests.STRONGEST]:
         yield [pattern.labels[rows[k]], pattern.labels[columns[k]], f"{values[k]:.3f}"]

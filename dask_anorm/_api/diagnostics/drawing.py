@@ -1,7 +1,7 @@
 """The figure of a check. It is here, below the other plots, since a `Check` draws itself."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,21 +22,37 @@ _PANELS = {
 }
 
 
-def drawn(table: pd.DataFrame, kinds: Sequence[Kind], heading: str) -> "Figure":
+class Drawing(NamedTuple):
+    """What is drawn of a check."""
+
+    table: pd.DataFrame
+    kinds: Sequence[Kind]
+    heading: str
+    units: str  # of a variance
+
+
+def drawn(content: Drawing) -> "Figure":
+    """A new pyplot figure."""
+    figure = require("matplotlib.pyplot", "plot", "Plotting").figure()
+    check_panels(figure, content)
+    return figure
+
+
+def check_panels(figure: "Figure", content: Drawing) -> None:
     """A panel for each group of statistics that share a unit."""
-    pyplot = require("matplotlib.pyplot", "plot", "Plotting")
-    groups = {unit: table[np.isin(kinds, own)] for unit, own in _PANELS.items()}
+    groups = {unit: content.table[np.isin(content.kinds, own)] for unit, own in _PANELS.items()}
     groups = {unit: rows for unit, rows in groups.items() if len(rows)}
-    size = 8.5, 0.25 * len(table) + 0.65 * len(groups) + 0.9
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure.set_size_inches(8.5, 0.25 * len(content.table) + 0.65 * len(groups) + 0.9)
+    figure.set_layout_engine("constrained")
     heights = [len(rows) for rows in groups.values()]
     panels = figure.subplots(len(groups), squeeze=False, height_ratios=heights)[:, 0]
     for axes, (unit, rows) in zip(panels, groups.items(), strict=True):
         _panel(axes, rows, unit)
-    figure.suptitle(heading)
+        if unit == _VARIANCE and content.units:
+            axes.set_xlabel(f"{unit} ({content.units})", parse_math=False, usetex=False)
+    figure.suptitle(content.heading)
     handles = panels[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
-    return figure
 
 
 def _panel(axes: "Axes", rows: pd.DataFrame, unit: str) -> None:
@@ -50,3 +66,7 @@ def _panel(axes: "Axes", rows: pd.DataFrame, unit: str) -> None:
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=unit)
     if unit == _VARIANCE:
         axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        axes.locator_params(axis="x", subs=(1, 2, 5) if high < 300 * low else (1,))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)

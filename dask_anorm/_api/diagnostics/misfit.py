@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._api.diagnostics.unlabelled import fitted_model
+from dask_anorm._api.diagnostics.wording import cure_for_variances
 from dask_anorm._api.distribution.parameters import broadcast_over
 from dask_anorm._engine.engine import Engine
 from dask_anorm._errors import AnormWarning
@@ -33,7 +34,8 @@ def warn_of_misfit(
             f"The fitted model gives a cell a variance of {misfit.model:.3g}, but "
             f"{'a sample of the data' if sampled else 'the data'} has {misfit.data:.3g} about "
             "the fitted mean. Its simulations, correlations and errors of averages may be as far "
-            "off. `fit.check(y)`, or `dask-anorm check`, shows what it misses and what to try.",
+            f"off. {cure_for_variances(fit)} `fit.check(y)`, or `dask-anorm check`, shows what "
+            "else it misses.",
             AnormWarning,
             stacklevel=3,
         )

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 
 from dask_anorm._api.common.display import Described, Overview, table
-from dask_anorm._api.diagnostics.drawing import drawn
+from dask_anorm._api.diagnostics.drawing import Drawing, drawn
+from dask_anorm._api.results.quantity import squared
 from dask_anorm._inference.diagnostics.statistics import Kind
 
 if TYPE_CHECKING:
@@ -42,7 +43,10 @@ class Check(Described):
     ['data', 'model', 'low', 'high', 'ok', 'advice']
     """
 
-    def __init__(self, lines: Sequence[Line], kinds: Sequence[Kind], draws: int) -> None:
+    def __init__(
+        self, lines: Sequence[Line], kinds: Sequence[Kind], draws: int, units: str = ""
+    ) -> None:
+        self._units = units and squared(units)
         self._lines, self._kinds, self._draws = tuple(lines), tuple(kinds), draws
 
     @property
@@ -61,7 +65,11 @@ class Check(Described):
 
     def plot(self) -> "Figure":
         """A new pyplot figure of each value beside its range. It needs the extra ``plot``."""
-        return drawn(self.table, self._kinds, self._heading)
+        return drawn(self._drawing)
+
+    @property
+    def _drawing(self) -> Drawing:
+        return Drawing(self.table, self._kinds, self._heading, self._units)
 
     @property
     def _heading(self) -> str:

@@ -1,8 +1,10 @@
 """The name of each statistic, and what to try if the model misses it."""
 
 import math
+from collections.abc import Hashable, Mapping
 from typing import Any
 
+from dask_anorm._api.common.geography import find_places
 from dask_anorm._inference.diagnostics.discrepancies import Row
 from dask_anorm._inference.diagnostics.hidden_cells import LEVEL
 
@@ -30,7 +32,15 @@ def advice(fit: Any, row: Row) -> str:
     """What to try, or nothing if the data agrees with the model."""
     if row.low <= row.data <= row.high:
         return ""
-    text = _cure(fit, row)
+    return _within_one_variant(fit, _cure(fit, row))
+
+
+def cure_for_variances(fit: Any) -> str:
+    """What to try if the variance of cells or of averages is wrong."""
+    return _within_one_variant(fit, f"Try {_for_large_scales(fit)}.")
+
+
+def _within_one_variant(fit: Any, text: str) -> str:
     others = {
         "patterns=": fit.patterns is None,
         "noise=": not fit.noise,
@@ -54,6 +64,15 @@ def _cure(fit: Any, row: Row) -> str:
     return f"Try {_for_large_scales(fit)}."
 
 
+def matern_for(coords: Mapping[Any, Any], dim: Hashable, free: bool = False) -> str | None:
+    """The argument that lets the correlation fall with distance, if a dim is one of stations."""
+    places = find_places(coords)
+    if places is None or places.dims != (dim,):
+        return None
+    options = f"{'None, ' * free}coords={places.names!r}, metric='sphere', nugget=True"
+    return f"cov={{{dim!r}: Matern({options})}}"
+
+
 def _for_large_scales(fit: Any) -> str:
     if not fit.replicates:
         return "a freer mean, or name a dim as replicates and add patterns=10"
@@ -74,14 +93,26 @@ def _of_correlation(fit: Any, row: Row, axis: int) -> str:
     dim = fit.dims[axis]
     covariance, kind = fit._covariance(dim), row.statistic.kind
     if covariance.is_diagonal and kind == "replicates":
+        if fit.patterns is not None and fit.patterns.ndim == len(
+            fit.dims
+        ):  # it is the only such dim
+            return (
+                f"Patterns need independent replicates: average or thin along {dim!r}, or put a "
+                "trend or a cycle in the mean."
+            )
         return f'Try cov={{{dim!r}: "ar1"}}, or put a trend or a cycle in the mean.'
     if covariance.is_diagonal:
+        if by_distance := matern_for(fit._modes[dim].coords, dim):
+            return f"Try {by_distance}."
         return f'Give {dim!r} a correlation: "ar1", Matern or "unstructured".'
     large = _for_large_scales(fit)
     if covariance.is_dense:
         return f"Try {large}."
     if kind == "distance":
-        return f"Try Matern(None, nugget=True) for {dim!r}, or {large}."
+        if {"smoothness", "nugget"} <= set(covariance.scalars()):
+            return f"Try {large}."
+        freer = matern_for(fit._modes[dim].coords, dim, free=True)
+        return f"Try {freer or f'Matern(None, nugget=True) for {dim!r}'}, or {large}."
     ways = ["a higher order of Autoregressive" if covariance.ordered else "another structure"]
     ways += ["noise=True"] * (not fit.noise)
     return f"Try {ways[0]} for {dim!r}, or {', or '.join([*ways[1:], large])}."
