@@ -21,8 +21,8 @@ from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.correlograms import correlogram_panels, correlograms
 from dask_anorm._plots.fields import Limit, correlation_map, map, mean, missing, patterns, std
 from dask_anorm._plots.figures import drawn
+from dask_anorm._plots.matrices import matrices
 from dask_anorm._plots.passes import history_panels
-from dask_anorm._plots.patterns import patterns as matrices_of
 from dask_anorm._plots.predictive import predictive_panels
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ def correlations(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.correlations(an.fit(y, replicates=0))
     """
-    return drawn(heat_maps, lambda: matrices_of(result, dims))
+    return drawn(heat_maps, lambda: matrices(result, dims))
 
 
 def correlogram(
@@ -143,7 +143,7 @@ def eigen(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.eigen(an.fit(y, replicates=0), dims=1)
     """
-    return drawn(eigen_panels, lambda: matrices_of(result, dims))
+    return drawn(eigen_panels, lambda: matrices(result, dims))
 
 
 def intervals(result: Any) -> "Figure":
@@ -155,7 +155,7 @@ def intervals(result: Any) -> "Figure":
     Parameters
     ----------
     result : Fit or Posterior
-        Of a posterior, the intervals are quantiles of the draws.
+        A fit has them after `Fit.uncertainty`. Those of a posterior are quantiles of the draws.
 
     Returns
     -------
@@ -173,8 +173,8 @@ def intervals(result: Any) -> "Figure":
     def content() -> Any:
         if not isinstance(result, Result) or not (groups := forests.intervals(result)):
             raise InputError(
-                f"This {type(result).__name__} has no intervals. Give a result of `fit` or of "
-                "`sample_posterior`."
+                f"This {type(result).__name__} has no intervals. Give a posterior, or a fit after "
+                "`fit.uncertainty(y)`."
             )
         return groups
 

@@ -44,32 +44,29 @@ def intervals(result: Any) -> list[Group]:
     if draws is None and found is None:
         return []
 
-    def of_draws(name: str, *entry: int) -> Any:
-        values = posterior_summary.variable(draws, name)[:, :, *entry].values
+    def quantiles(values: np.ndarray) -> np.ndarray:
         return np.quantile(values, posterior_summary.tails(LEVEL))
 
-    def bounds(array: xr.DataArray, *entry: int) -> Any:
-        return array.transpose(..., "bound").values[entry]
+    def of_pair(cov: xr.DataArray, i: int, j: int) -> np.ndarray:
+        between, first, second = (cov[:, :, a, b].values for a, b in [(i, j), (i, i), (j, j)])
+        return quantiles(between / np.sqrt(first) / np.sqrt(second))
 
-    groups = []
-    if not result._cell_covariance().latent:
-        ends = of_draws("scale") if found is None else bounds(found.scale)
-        units = result.attrs.get("units")
-        groups.append(
-            Group(
-                f"variance ({lettering.squared(units)})" if units else "",
-                [Row("scale", result.scale, *ends)],
-            )
-        )
+    groups, units = [], result.attrs.get("units")
+    if not (cov := result._cell_covariance()).latent:
+        ends = found.scale.values if found else quantiles(draws["scale"].values)
+        rows = [Row("scale", cov.scale, *ends)]
+        if cov.noise:
+            rows.append(Row("noise", cov.noise, *found.noise.values))
+        groups.append(Group(f"variance ({lettering.squared(units)})" if units else "", rows))
     for dim in filter(result._is_estimated, result.dims):
         for name, value in result._covariance(dim).scalars().items():
-            if found is None or name in found.parameters.get(dim, ()):
-                ends = bounds(found.parameters[dim][name]) if found else of_draws(f"{name}_{dim}")
-                groups.append(Group("", [Row(f"{name} of {lettering.name(dim)}", value, *ends)]))
-        if result._is_free(dim) and (dim in found.corr if found else f"cov_{dim}" in draws):
-            matrix = found and found.corr[dim]
+            own = found.parameters[dim][name] if found else draws[f"{name}_{dim}"]
+            ends = own.values if found else quantiles(own.values)
+            groups.append(Group("", [Row(f"{name} of {lettering.name(dim)}", value, *ends)]))
+        if result._is_free(dim) and (found or f"cov_{dim}" in draws):
+            own = found.corr[dim] if found else draws[f"cov_{dim}"]
             rows = [
-                Row(name, value, *(bounds(matrix, *at) if found else of_draws(f"corr_{dim}", *at)))
+                Row(name, value, *(own.values[*at] if found else of_pair(own, *at)))
                 for name, value, at in _strongest(result.corr[dim], dim)
             ]
             groups.append(Group(f"strongest correlations along {lettering.name(dim)}", rows))

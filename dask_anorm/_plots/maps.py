@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NO_VALUE = "#c9c7c1"
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.56, 0.22, 0.5, 0.32  # inches around a map
 _MOST_DRAWN = 500  # points as shapes; more are pixels
 _TAIL = 0.5  # percent of the values at each end, which may lie beyond the colours
 _GAP = 1.75  # times the steps beside it: labels are absent there
@@ -73,33 +74,43 @@ def colours_for(
 
 
 def map_panels(figure: "Figure", panels: Sequence[Panel]) -> None:
-    """Maps in rows. They have one colour bar if they have one scale."""
+    """Maps in rows, with one colour bar if they have one scale.
+
+    They are placed by hand, in inches: the layout engines clip the titles of axes of fixed aspect.
+    """
     shape = _height(panels[0].places)
     columns = min(len(panels), 2 if shape < 0.6 or len(panels) == 4 else 3)
     rows = math.ceil(len(panels) / columns)
     shared = all(each.colours is panels[0].colours for each in panels)
-    width = min(3.9, 3.6 / shape)
-    bars = 0.62 * (1 if shared else rows)
-    figure.set_size_inches(columns * (max(width, 3) + 0.7), rows * (width * shape + 0.78) + bars)
-    figure.set_layout_engine("compressed" if shared else "constrained")
-    grid = [figure.add_subplot(rows, columns, k + 1) for k in range(len(panels))]
-    for axes, panel in zip(grid, panels, strict=True):
-        drawn = _map(axes, panel)
-        if not shared or axes is grid[-1]:
-            bar = figure.colorbar(
-                drawn,
-                ax=grid if shared else axes,
-                location="bottom",
-                extend=panel.colours.extend,
-                shrink=0.8 / (columns if shared else 1) ** 0.5,
-                aspect=28 * (columns if shared else 1) ** 0.5,
-                pad=0.03,
-            )
-            bar.set_label(lettering.wrapped(panel.colours.label, 52), fontsize=9, **PLAIN)
-            bar.ax.tick_params(labelsize=8, length=2)
-            bar.ax.locator_params(nbins=6)
-            bar.ax.ticklabel_format(axis="x", useOffset=False)
-            bar.outline.set_linewidth(0.5)  # type: ignore[operator]
+    labels = [lettering.wrapped(each.colours.label, 54) for each in panels]
+    bar = 0.52 + 0.15 * max(label.count("\n") for label in labels)
+    width = max(min(3.9, 3.6 / shape), 3.3)
+    height = min(width * shape, 4.2)
+    across, down = _LEFT + width + _RIGHT, _TOP + height + _BOTTOM + bar * (not shared)
+    size = columns * across, rows * down + bar * shared
+    figure.set_size_inches(size)
+    figure.set_layout_engine("none")
+
+    def added(left: float, top: float, wide: float, high: float) -> "Axes":
+        box = np.array([left, size[1] - top - high, wide, high]) / [*size, *size]
+        return figure.add_axes(tuple(box))
+
+    corners = [
+        (k % columns * across + _LEFT, k // columns * down + _TOP) for k in range(len(panels))
+    ]
+    drawn = [
+        _map(added(*at, width, height), each) for at, each in zip(corners, panels, strict=True)
+    ]
+    for k in [-1] if shared else range(len(panels)):
+        left, top = corners[k]
+        left = (size[0] + _LEFT - _RIGHT - width) / 2 if shared else left
+        axes = added(left + 0.1 * width, top + height + _BOTTOM, 0.8 * width, 0.11)
+        figure.colorbar(drawn[k], axes, orientation="horizontal", extend=panels[k].colours.extend)
+        axes.set_xlabel(labels[k], fontsize=9, **PLAIN)
+        axes.tick_params(labelsize=8, length=2)
+        axes.locator_params(nbins=6)
+        axes.xaxis.set_major_formatter(lambda x, _: f"{x:.7g}".replace("-", "\N{MINUS SIGN}"))
+        axes.spines[:].set_linewidth(0.5)
 
 
 def _stretch(places: Places) -> float:
@@ -110,8 +121,11 @@ def _stretch(places: Places) -> float:
 
 def _height(places: Places) -> float:
     """As a share of the width."""
-    spans = [np.nanmax(each) - np.nanmin(each) for each in (places.lat, unwrapped(places.lon))]
-    return float(np.clip(_stretch(places) * spans[0] / spans[1], 0.25, 2)) if spans[1] else 1.0
+    both = places.lat, unwrapped(places.lon)
+    spans = [np.nanmax(each) - np.nanmin(each) for each in both]
+    if places.is_grid and np.isfinite(np.r_[both[0].flat, both[1].flat]).all():
+        spans = [np.ptp(_edges(each.ravel())[0]) for each in both]
+    return float(np.clip(_stretch(places) * spans[0] / spans[1], 0.2, 2)) if spans[1] else 1.0
 
 
 def _map(axes: "Axes", panel: Panel) -> Any:
@@ -141,7 +155,7 @@ def _map(axes: "Axes", panel: Panel) -> Any:
         _dots(axes, beside(lon[seen]), lat[seen], values[seen], style, "white")
     if panel.mark is not None:
         axes.plot(beside(panel.mark[0]), panel.mark[1], "*", ms=11, mfc="gold", mec="k", mew=0.7)
-    axes.set_aspect(_stretch(places))
+    axes.set_aspect(_stretch(places), "datalim" if mesh is None else "box", "NW")
     wide = np.ptp(axes.get_xlim()) > 100
     for axis, letters in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 6, 10] if wide else [1, 2, 5, 10]))

@@ -40,8 +40,7 @@ def summarised(found: Diagnostics) -> tuple[pd.DataFrame | None, list[str]]:
     return summary, [str(each.message) for each in raised if each.category is AnormWarning]
 
 
-def intervals(summary: pd.DataFrame) -> Iterator[str]:
-    """The table of a summary."""
+def _table(summary: pd.DataFrame) -> Iterator[str]:
     yield page.paragraph(
         "Each quantity lies in its interval with a posterior probability of 95%. Any traces are "
         "those of the covariances before scaling: they serve to judge the sampler, not the data."
@@ -65,6 +64,7 @@ def intervals(summary: pd.DataFrame) -> Iterator[str]:
 def of_chains(draws: xr.Dataset, summary: pd.DataFrame | None) -> Iterator[str]:
     """How the chains mixed."""
     if summary is not None:
+        yield from _table(summary)
         yield page.figure(
             chains.mixing,
             summary,

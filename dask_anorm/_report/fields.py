@@ -32,7 +32,7 @@ def maps(survey: Survey) -> Iterator[str]:
         if any(np.isnan(each.values).any() for each in overview):
             words.append("Grey places have no data.")
         yield page.tiles(map_panels, overview, " ".join(words))
-    alike = " If the model is right, the two maps look alike." * survey.has_data
+    alike = " If the model is right, the two maps look alike." * survey.has_data_maps
     caption = f"How far a value typically lies from its mean.{alike}"
     yield page.tiles(map_panels, atlas.std(survey), caption)
     caption = (
@@ -51,7 +51,7 @@ def maps(survey: Survey) -> Iterator[str]:
 def _missing(survey: Survey) -> list[Panel]:
     """Nothing if each place is either complete or empty."""
     assert survey.given is not None
-    if not survey.result.n_missing or find_places(survey.given.coords) is None:
+    if not survey.has_holes or find_places(survey.given.coords) is None:
         return []
     panels = atlas.missing(survey.given, survey.options)
     return panels if np.nan_to_num(panels[0].values).any() else []

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_anorm._api.common.display import Overview
@@ -14,7 +13,7 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._model.structures import registry
 from dask_anorm._plots import forests, lettering
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
-from dask_anorm._plots.patterns import Pattern, correlated_dims, patterns
+from dask_anorm._plots.matrices import Correlations, correlated_dims, matrices
 from dask_anorm._report import diagnostics, fields, page
 from dask_anorm._report.verdict import Verdict
 
@@ -38,10 +37,10 @@ def report(survey: Survey, verdict: Verdict, title: str | None) -> str:
         *fields.decay(survey),
         *_model(result, parts, found.draws is not None),
         *_mean(result),
-        *_intervals(result, summary),
+        *_intervals(result),
     ]
     structured = [dim for dim, name in result.structures.items() if not registry.is_identity(name)]
-    if along := [x for dim in structured if result.sizes[dim] > 1 for x in _along(survey, dim)]:
+    if along := [x for dim in structured if result.sizes[dim] > 1 for x in _of_dim(survey, dim)]:
         blocks += [page.heading("Covariances"), *along]
     blocks += [page.heading("Diagnostics"), *diagnostics.of_passes(found)]
     if found.draws is not None:
@@ -103,20 +102,23 @@ def _cells(row: forests.Row) -> list[str]:
     return [row.name, f"{row.estimate:.4g}", f"{row.lower:.4g} to {row.upper:.4g}"]
 
 
-def _intervals(result: Any, summary: pd.DataFrame | None) -> Iterator[str]:
+def _intervals(result: Any) -> Iterator[str]:
     groups, notes = _noted(lambda: forests.intervals(result))
-    if groups or notes or summary is not None:
+    if groups or notes:
         yield page.heading("Intervals")
+    elif hasattr(result, "uncertainty"):
+        yield page.paragraph(
+            "The covariances have no intervals. For those, fit with --uncertainty, or call "
+            "fit.uncertainty(y) before the report is made."
+        )
     if groups:
         caption = "Estimates with their 95% intervals, which hold only as far as the model does."
         yield page.figure(forests.forest_panels, groups, caption)
-        rows = (_cells(row) for group in groups for row in group.rows)
+        rows = ([*_cells(row), group.label] for group in groups for row in group.rows)
         yield page.folded(
-            "As numbers", [page.table(["quantity", "estimate", "95% interval"], rows)]
+            "As numbers", [page.table(["quantity", "estimate", "95% interval", ""], rows)]
         )
     yield from notes
-    if summary is not None:
-        yield from diagnostics.intervals(summary)
 
 
 def _mean(result: Any) -> Iterator[str]:
@@ -148,7 +150,7 @@ def _labels(owner: xr.DataArray | xr.Dataset, dim: Hashable) -> list[str]:
     return lettering.texts(owner.indexes.get(dim), np.arange(min(owner.sizes[dim], _MOST_ROWS)))
 
 
-def _along(survey: Survey, dim: Hashable) -> Iterator[str]:
+def _of_dim(survey: Survey, dim: Hashable) -> Iterator[str]:
     result = survey.result
     yield page.heading(f"Along {dim}", 3)
     covariance, known = result._covariance(dim), "This covariance was given, not estimated."
@@ -163,10 +165,10 @@ def _along(survey: Survey, dim: Hashable) -> Iterator[str]:
 
 def _matrix(survey: Survey, dim: Hashable) -> Iterator[str]:
     result, cov = survey.result, survey.cov
-    (pattern,), covariance = patterns(result, [dim]), result._covariance(dim)
+    (along,), covariance = matrices(result, [dim]), result._covariance(dim)
     yield page.figure(
         heat_maps,
-        [pattern],
+        [along],
         "The correlation of two cells that differ only along this dim"
         + ", on average over the others" * (dim in cov.loadings)
         + ", in the separable part alone" * (cov.patterns is not None or cov.noise > 0)
@@ -175,10 +177,10 @@ def _matrix(survey: Survey, dim: Hashable) -> Iterator[str]:
     if covariance.scalars() and not covariance.is_penalised:
         return  # they say all there is to say
     yield page.paragraph("The strongest correlations in that plot:")
-    yield page.table([dim, "with", "correlation"], _strongest(pattern))
+    yield page.table([dim, "with", "correlation"], _strongest(along))
     yield page.figure(
         eigen_panels,
-        [pattern],
+        [along],
         "Left: an eigenvalue well above 1 is a pattern that many labels share. Right: labels "
         "that lie close together take part in the two strongest patterns alike.",
     )
@@ -206,8 +208,8 @@ def _parameters(parameters: xr.Dataset, dim: Hashable) -> Iterator[str]:
         yield shown if few else page.folded(title, [shown])
 
 
-def _strongest(pattern: Pattern) -> Iterator[list[str]]:
-    rows, columns = np.triu_indices(len(pattern.matrix), 1)
-    values = pattern.matrix[rows, columns]
+def _strongest(along: Correlations) -> Iterator[list[str]]:
+    rows, columns = np.triu_indices(len(along.matrix), 1)
+    values = along.matrix[rows, columns]
     for k in np.argsort(-np.abs(values), kind="stable")[: forests.STRONGEST]:
-        yield [pattern.labels[rows[k]], pattern.labels[columns[k]], f"{values[k]:.3f}"]
+        yield [along.labels[rows[k]], along.labels[columns[k]], f"{values[k]:.3f}"]

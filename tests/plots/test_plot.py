@@ -195,3 +195,25 @@ def test_labels_that_are_bytes_are_drawn_as_text():
     y = xr.DataArray(values, {"site": [b"Oslo", b"Bern"]}, ["n", "site"])
     axes = an.plot.correlations(an.fit(y, replicates="n")).axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()] == ["Oslo", "Bern"]
+
+
+def bars(axes):
+    return np.array(axes.collections[0].get_segments())[:, :, 0]
+
+
+def test_intervals_are_the_quantiles_of_the_draws(post):
+    scale, pairs, rho = an.plot.intervals(post).axes
+    draws = post.tree["posterior"]
+    np.testing.assert_allclose(bars(scale), [draws["scale"].quantile([0.025, 0.975])])
+    np.testing.assert_allclose(bars(rho), [draws["rho_time"].quantile([0.025, 0.975])])
+    cov = draws["cov_$site^$"].values
+    strongest = cov[..., 2, 3] / np.sqrt(cov[..., 2, 2] * cov[..., 3, 3])
+    assert pairs.get_yticklabels()[0].get_text() == "_a with Oslo"
+    np.testing.assert_allclose(bars(pairs)[0], np.quantile(strongest, [0.025, 0.975]))
+
+
+def test_a_plain_fit_has_no_intervals_and_no_effects(fit):
+    with pytest.raises(an.InputError, match="no intervals"):
+        an.plot.intervals(fit)
+    with pytest.raises(an.InputError, match="no effects"):
+        an.plot.effects(fit)

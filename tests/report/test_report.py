@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dask_anorm as an
+from dask_anorm._cli.advice import as_flags
 from dask_anorm._cli.main import main
 
 SITES = ["<i>Oslo</i>", "R&D $5 to $6", '"東京" -->', "=1+1"]
@@ -47,7 +49,7 @@ def page_of(result, *words):
     page = Page(Path("report.html").read_text("utf-8"))
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert not {"i", "b", "script"} & set(page.tags)
-    assert page.tags.count("svg") == len(page.texts["figcaption"])
+    assert page.tags.count("figure") == len(page.texts["figcaption"])
     return page
 
 
@@ -58,22 +60,51 @@ def y(tmp_path, monkeypatch):
     return xr.DataArray(values, {"<b>site": SITES}, ("n", "<b>site", "time"))
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-def test_a_browser_shows_labels_as_text(y, tmp_path):
-    fit = an.fit(y, replicates="n", cov={"time": "diagonal"})
-    page_of(fit)
+@pytest.fixture
+def ozone(y):
+    """Stations on successive days, too many for an unstructured covariance."""
+    random = np.random.default_rng(1)
+    lon, lat = random.uniform(-90, -85, 30), random.uniform(38, 42, 30)
+    near = np.exp(-np.hypot(lon - lon[:, None], lat - lat[:, None]) / 3) + np.eye(30) / 5
+    values = an.ArrayNormal(50, {"day": an.AR1(0.8), "station": near}, sizes={"day": 25}).sample(
+        seed=0
+    )
+    values = values.assign_coords(day=range(25), lon=("station", lon), lat=("station", lat))
+    values = values.where(random.random(values.shape) > 0.02).rename("o3")
+    return values.assign_attrs(long_name="<i>ozone</i>", units="$ppb^$")
+
+
+def in_browser(path, width):
+    """The page's elements, and the widths of the page and of each plot, as Chromium has them."""
+    script = """<script>addEventListener("load", () => {
+        const page = frames[0].document, all = (query) => [...page.querySelectorAll(query)];
+        all("details").forEach((each) => (each.open = true));
+        const box = (each) => each.getBoundingClientRect();
+        const cut = (text) => {
+            const [own, plot] = [box(text), box(text.closest("svg"))];
+            return own.left < plot.left - 1 || own.right > plot.right + 1 || own.top < plot.top - 1;
+        };
+        document.body.textContent = JSON.stringify({
+            html: page.documentElement.outerHTML,
+            width: page.documentElement.scrollWidth,
+            tiles: all(".tiles").map((each) => [...each.children].map((x) => box(x).left)),
+            cut: all(".tiles text").filter(cut).map((each) => each.textContent),
+        });
+    })</script>"""
+    frame = f'<iframe src="{path}" style="width: {width}px; border: 0"></iframe>'
+    Path("frame.html").write_text(f"<!doctype html><body>{frame}{script}")
     browser = subprocess.run(
         [
             CHROMIUM,
-            "--headless",
-            *["--no-sandbox"] * (os.getuid() == 0),  # as root it starts in no other way
-            "--disable-gpu",
-            "--disable-background-networking",
+            *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),  # or it won't start
+            *["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"],
+            *["--disable-background-networking", "--disable-component-update"],
             "--host-resolver-rules=MAP * ~NOTFOUND",
+            "--allow-file-access-from-files",  # the page runs no script, so its frame measures it
             "--enable-logging=stderr",
-            f"--user-data-dir={tmp_path / 'profile'}",
+            f"--user-data-dir={Path('profile').resolve()}",
             "--dump-dom",
-            (tmp_path / "report.html").as_uri(),
+            Path("frame.html").resolve().as_uri(),
         ],
         env=os.environ | {f"DBUS_{bus}_BUS_ADDRESS": "disabled:" for bus in ("SESSION", "SYSTEM")},
         capture_output=True,
@@ -81,13 +112,68 @@ def test_a_browser_shows_labels_as_text(y, tmp_path):
         check=True,
     )
     assert "CONSOLE" not in browser.stderr  # where it reports what it could not draw or load
-    page = Page(browser.stdout)
+    return json.loads(Page(browser.stdout).texts["body"][0])
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+@pytest.mark.parametrize("width", [360, pytest.param(1000, marks=pytest.mark.slow)])
+def test_a_browser_shows_labels_as_text_within_the_screen(y, width):
+    y = y.assign_coords(lon=("<b>site", [1, 2, 3, 4]), lat=("<b>site", [50, 52, 51, 53]))
+    y = y.assign_attrs(long_name="<i>rain</i>", units="$mm^$")
+    fit = an.fit(y, replicates="n", cov={"time": "diagonal"})
+    an.report(fit, "report.html", y)
+    shown = in_browser("report.html", width)
+    page = Page(shown["html"])
     assert not {"i", "b", "script"} & set(page.tags)
-    assert page.texts["h2"] == ["Model", "Estimates", "Along <b>site", "Along time", "Diagnostics"]
-    assert page.tags.count("svg") == 3
+    assert page.texts["h1"] == ["A model of <i>rain</i> ($mm^$)"]
+    assert re.fullmatch(r"The model passes (\d+) of \1 checks .*", page.texts["h2"][0])
+    assert page.texts["h3"] == ["Along <b>site", "Along time"]
     assert set(SITES) <= set(page.texts["td"]) & set(page.texts["text"])
+    assert "standard deviation of <i>rain</i> ($mm^$)" in page.texts["text"]
     assert f"{fit.loglik:.10g}" in page.texts["td"]
     assert f"{float(fit.corr[1][3, 2]):.3f}" in page.texts["td"]
+    assert shown["width"] <= width
+    assert not shown["cut"]
+    assert len(set(shown["tiles"][1])) == (2 if width > 800 else 1)
+
+
+def test_the_messages_lead_from_stations_to_a_checked_model(ozone):
+    ozone.to_dataset().assign(other=ozone * 2).to_netcdf("o3.nc")
+    fit = "fit o3.nc --variable o3 --replicates day --out fit.zarr"
+    refused = CliRunner().invoke(main, fit).stderr
+    assert "Hint" not in refused
+    flag = re.search(r"--cov \S+[^.\s]", refused)[0]
+    step = CliRunner().invoke(main, f"{fit} {flag}").stderr.partition("dask-anorm report ")[2]
+    assert "The model fails" in report(*step.split(), "--variable", "o3")
+    page = Page(Path("report.html").read_text("utf-8"))
+    assert re.fullmatch(r"The model fails \d of \d+ checks against the data.", page.texts["h2"][0])
+    assert any(text.startswith("Successive replicates are more alike") for text in page.texts["li"])
+    assert "Try --cov day=ar1, or put a trend or a cycle in the mean." in page.texts["li"]
+    titles = {"Mean", "Share missing", "Standard deviation in the data", "Correlation in the model"}
+    assert titles | {"distance (km)", "<i>ozone</i> ($ppb^$)"} <= set(page.texts["text"])
+
+
+def test_without_data_the_model_is_unchecked(ozone):
+    near = an.Matern(coords=("lon", "lat"), metric="sphere")
+    page = page_of(an.fit(ozone, replicates="day", cov={"station": near}), "--title", "<b>Smog")
+    assert page.texts["h1"] == ["<b>Smog"]
+    assert page.texts["h2"][0] == "This model has not been checked against its data."
+    assert "dask-anorm report RESULT DATA" in page.texts["pre"][0]
+    assert "Standard deviation in the model" in page.texts["text"]
+    assert not any("in the data" in text for text in page.texts["text"])
+
+
+@pytest.mark.parametrize(
+    ("advice", "flags"),
+    [
+        ("Try patterns=10, which", "Try --patterns 10, which"),
+        ('Try noise=True, or family="student".', "Try --noise, or --family student."),
+        ("Try patterns= with more than 3", "Try --patterns with more than 3"),
+        ("patterns=10 is more than", "patterns=10 is more than"),
+    ],
+)
+def test_advice_is_given_in_flags(advice, flags):
+    assert as_flags(advice) == flags
 
 
 def test_a_fit_has_its_coefficients_and_its_warnings(y):
@@ -102,7 +188,9 @@ def test_a_fit_has_its_coefficients_and_its_warnings(y):
 
 def test_a_factor_fit_has_its_loadings(y):
     fit = an.fit_factor(y, {1: 1}, replicates=[0, 2])
-    page = page_of(fit)
+    np.save("y.npy", y)
+    page = page_of(fit, "y.npy")
+    assert "There is no check for this kind of model." in page.texts["p"]
     assert {f"{value:.4g}" for value in fit.loadings["<b>site"].values[:, 0]} <= {*page.texts["td"]}
 
 
@@ -126,9 +214,19 @@ def test_refusals_lose_nothing(y, monkeypatch):
         ("fit.zarr --out notes.txt --overwrite", "not an HTML page"),
         ("fit.zarr --out fit.zarr/zarr.json --overwrite", "lies inside the input"),
         ("notes.txt --out old.html --overwrite", "not a result"),
-        ("fit.zarr --out new.html --data notes.txt", "Only a posterior"),
+        ("fit.zarr old.html --out old.html --overwrite", "input"),
+        ("fit.zarr absent.nc --out new.html", "absent.nc"),
     ]:
         assert re.match(f"Error: .*{words}", report(*line.split(), status=1))
+    fit = an.load("fit.zarr")
+    for arguments, words in [
+        ((fit, "old.html"), "overwrite=True"),
+        ((fit, y), "The order is"),
+        ((y, "new.html"), "no model of data"),
+        ((fit, "new.html", y.rename(time="hour")), "has the dims"),
+    ]:
+        with pytest.raises(an.InputError, match=words):
+            an.report(*arguments)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "dask-anorm[plot]" in report("fit.zarr", "--out", "new.html", status=1)
     assert sorted(os.listdir()) == ["fit.zarr", "notes.txt", "old.html"]

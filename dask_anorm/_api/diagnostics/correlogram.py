@@ -70,10 +70,9 @@ def pairs_of(
         mapped = places is not None and dim in places.dims
         if sizes[dim] < 3 or (places is not None and places.dims == (dim,)):
             continue
-        if hasattr(covariance, "distances") and not mapped:
+        if covariance.has_distances and not mapped:
             at = _scattered({dim: sizes[dim]})
-            part: Any = covariance.subset(at[dim])
-            found.append(_by_distance(sizes, at, part.distances(), ""))
+            found.append(_by_distance(sizes, at, covariance.subset(at[dim]).distances(), ""))
         elif (line := _line(modes[dim], covariance, places)) is not None:
             found.append(_by_lag(sizes, dim, covariance, *line))
     return [each for each in found if len(each.first)]

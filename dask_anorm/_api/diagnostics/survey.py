@@ -22,6 +22,8 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 
+_FEWEST = 5  # cells of a place, for the data to have a spread or a correlation there
+_POWERS = (1, 1), (2, 0), (0, 2), (0, 0)
 _WELL_OBSERVED = 0.9  # of the cells of the best place
 
 
@@ -64,6 +66,17 @@ class Survey:
         """Whether there is data on the model's scale."""
         return self._y is not None
 
+    @property
+    def has_data_maps(self) -> bool:
+        """Whether some place has enough of it for a spread or a correlation."""
+        return self.has_data and bool((self._weights >= _FEWEST).any())
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether the fitted data, or this, lacks some cells."""
+        cells = math.prod(x.size for dim, x in self.cov.covariances.items() if dim not in self.at)
+        return bool(self.result.n_missing or (self.has_data and (self._weights < cells).any()))
+
     @cached_property
     def at(self) -> dict[Hashable, np.ndarray]:
         """The positions of the places that are mapped."""
@@ -77,8 +90,9 @@ class Survey:
     def std(self) -> dict[str, np.ndarray]:
         """The root of the variance about the mean, averaged over the other dims."""
         found = {"model": self.cov.averaged(self.at)}
-        if self.has_data:
-            found["data"] = self._by_place(self._read[1][0]) / self._weights
+        if self.has_data_maps:
+            squares = self._by_place(self._read[1][0])
+            found["data"] = squares / np.where(self._weights < _FEWEST, math.nan, self._weights)
         return {name: np.sqrt(self._on_places(each)) for name, each in found.items()}
 
     def nearest(self, point: tuple[float, float] | None) -> tuple[int, ...]:
@@ -105,17 +119,17 @@ class Survey:
         point = {dim: int(each[k]) for (dim, each), k in zip(self.at.items(), place, strict=True)}
         std = np.sqrt(self.cov.averaged(self.at))
         found = {"model": self.cov.averaged(self.at, point) / std / std[place]}
-        if self._y is not None:
+        if self._y is not None and self.has_data_maps:
             there = {dim: slice(k, k + 1) for dim, k in point.items()}
             cells, centre = (x.isel(there, missing_dims="ignore") for x in (self._y, self._mean))
             series = broadcast_over(cells, self.dims) - self._laid_out(centre).astype(np.float64)
 
             def targets(*both: ArrayExpr) -> list[Node]:
-                maps = (Map(partial(_paired, powers), *both) for powers in [(1, 1), (2, 0), (0, 2)])
+                maps = (Map(partial(_paired, powers), *both) for powers in _POWERS)
                 return [averages.sums_at(each, self.dims, [self.at]) for each in maps]
 
-            cross, left, right = (self._by_place(x) for (x,) in self._pass(targets, series))
-            found["data"] = cross / np.sqrt(left) / np.sqrt(right)
+            cross, left, right, count = (self._by_place(x) for (x,) in self._pass(targets, series))
+            found["data"] = np.where(count < _FEWEST, math.nan, cross) / left**0.5 / right**0.5
         return {name: self._on_places(each) for name, each in found.items()}
 
     @cached_property

@@ -151,3 +151,11 @@ def test_a_long_dim_gets_no_matrix():
 def test_stations_are_as_far_apart_as_on_the_globe():
     assert kilometres(179.5, 0, -179.5, 0) == pytest.approx(2 * np.pi * 6371 / 360)
     assert kilometres(0, 60, 180, 60) == pytest.approx(2 * np.pi * 6371 / 6)
+
+
+def test_too_few_cells_give_the_data_no_spread_and_no_correlation(y):
+    fit = an.fit(y, replicates="day", tol=1e-2)
+    assert list(Survey(fit, y[0], RunOptions()).std()) == ["model"]
+    survey = Survey(fit, y.where((y.lon > 10) | (y.day == y.day[0])), RunOptions())
+    for values in (survey.std()["data"], survey.correlation((1, 1))["data"]):
+        assert (np.isnan(values) == (y.lon == 10).values).all()

@@ -16,7 +16,7 @@ _MOST_UNSTRUCTURED = 2000
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Correlations:
     """The correlations among some or all of the entries of a dim."""
 
     title: str
@@ -34,7 +34,7 @@ def correlated_dims(result: Any) -> list[Hashable]:
     ]
 
 
-def patterns(result: Any, dims: Dims = None) -> list[Pattern]:
+def matrices(result: Any, dims: Dims = None) -> list[Correlations]:
     """Those of `dims`, or of every dim that has correlations."""
     if not isinstance(result, HasModes):
         raise InputError(
@@ -46,10 +46,10 @@ def patterns(result: Any, dims: Dims = None) -> list[Pattern]:
         raise InputError("No dim has correlations to plot. Read the variances in `parameters`.")
     if single := [dim for dim in chosen if result._modes[dim].covariance.size == 1]:
         raise InputError(f"{single[0]!r} has one entry, and so no correlations. Leave it out.")
-    return [_pattern(result, dim) for dim in chosen]
+    return [_along(result, dim) for dim in chosen]
 
 
-def _pattern(result: Any, dim: Hashable) -> Pattern:
+def _along(result: Any, dim: Hashable) -> Correlations:
     covariance, title = result._covariance(dim), lettering.name(dim)
     size, dense = covariance.size, covariance.holds_matrix
     most = _MOST_UNSTRUCTURED if dense else _MOST_STRUCTURED
@@ -63,4 +63,4 @@ def _pattern(result: Any, dim: Hashable) -> Pattern:
     std = np.sqrt(matrix.diagonal())
     index = result._modes[dim].coords.indexes.get(dim)
     named = index is not None and index.dtype.kind not in "iufmM" and not hasattr(index, "calendar")
-    return Pattern(title, matrix / std / std[:, None], lettering.texts(index, at), named)
+    return Correlations(title, matrix / std / std[:, None], lettering.texts(index, at), named)
