@@ -32,14 +32,15 @@ def maps(survey: Survey) -> Iterator[str]:
         if any(np.isnan(each.values).any() for each in overview):
             words.append("Grey places have no data.")
         yield page.tiles(map_panels, overview, " ".join(words))
-    alike = " If the model is right, the two maps look alike." * survey.has_data_maps
-    caption = f"How far a value typically lies from its mean.{alike}"
-    yield page.tiles(map_panels, atlas.std(survey), caption)
-    caption = (
-        "How each place moves with the one that has the star: red together, blue in opposite "
-        f"directions.{alike}"
-    )
-    yield page.tiles(map_panels, atlas.correlation(survey), caption)
+    std, correlation = atlas.std(survey), atlas.correlation(survey)
+    spread = "How far a value typically lies from its mean."
+    likeness = "How each place moves with the starred one: red together, blue the opposite way."
+    if survey.has_data_maps:
+        alike = "If the model is right, the two maps look alike."
+        yield page.tiles(map_panels, std, f"{spread} {alike}")
+        yield page.tiles(map_panels, correlation, f"{likeness} {alike}")
+    else:
+        yield page.tiles(map_panels, std + correlation, f"{spread} {likeness}")
     if survey.cov.patterns is not None:
         caption = (
             "The largest patterns, at a typical strength. Each replicate has some amount of each, "

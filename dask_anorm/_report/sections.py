@@ -112,7 +112,7 @@ def _intervals(result: Any) -> Iterator[str]:
             "fit.uncertainty(y) before the report is made."
         )
     if groups:
-        caption = "Estimates with their 95% intervals, which hold only as far as the model does."
+        caption = "Estimates with their 95% intervals."
         yield page.figure(forests.forest_panels, groups, caption)
         rows = ([*_cells(row), group.label] for group in groups for row in group.rows)
         yield page.folded(

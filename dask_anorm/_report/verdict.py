@@ -111,7 +111,7 @@ def _of_check(check: Check, reworded: Callable[[str], str]) -> Verdict:
         words.append(page.bullets((text, _worst(lines)) for text, lines in faults.items()))
     if right := [topic for topic, ok in topics.items() if ok]:
         words.append(page.paragraph(f"It agrees with the data on {_joined(right)}."))
-    if advice := list(dict.fromkeys(line.advice for line in check._lines if line.advice)):
+    if advice := _once_each([line.advice for line in check._lines if line.advice]):
         title = "What to try" + ", one at a time" * (len(advice) > 1)
         words += [page.heading(title, 3), page.bullets((reworded(x), "") for x in advice)]
     else:
@@ -129,6 +129,13 @@ def _of_check(check: Check, reworded: Callable[[str], str]) -> Verdict:
         page.table(["statistic", "data", "model", "range", "verdict"], rows),
     ]
     return _verdict([line.ok for line in check._lines], words, evidence)
+
+
+def _once_each(advice: list[str]) -> list[str]:
+    """Without the alternatives that are also advised in their own right."""
+    for way in [each.removeprefix("Try ") for each in advice]:
+        advice = [each.replace(f", or {way}", ".") for each in advice]
+    return list(dict.fromkeys(advice))
 
 
 def _worst(lines: list[Line]) -> str:

@@ -212,6 +212,15 @@ def test_intervals_are_the_quantiles_of_the_draws(post):
     np.testing.assert_allclose(bars(pairs)[0], np.quantile(strongest, [0.025, 0.975]))
 
 
+def test_a_fit_has_the_intervals_of_its_uncertainty(y):
+    fit = an.fit(y, replicates="n", cov={"time": "ar1"})
+    expected = fit.uncertainty(y, method="model").interval(0.95)
+    scale, pairs, rho = an.plot.intervals(fit).axes
+    np.testing.assert_allclose(bars(scale), [expected.scale])
+    np.testing.assert_allclose(bars(rho), [expected.parameters["time"].rho])
+    np.testing.assert_allclose(bars(pairs)[0], expected.corr["$site^$"][2, 3])
+
+
 def test_a_plain_fit_has_no_intervals_and_no_effects(fit):
     with pytest.raises(an.InputError, match="no intervals"):
         an.plot.intervals(fit)

@@ -231,3 +231,10 @@ def test_refusals_lose_nothing(y, monkeypatch):
     assert "dask-anorm[plot]" in report("fit.zarr", "--out", "new.html", status=1)
     assert sorted(os.listdir()) == ["fit.zarr", "notes.txt", "old.html"]
     assert Path("old.html").read_text() == "<!DOCTYPE html>"
+
+
+def test_advice_names_what_it_does_not_combine_with(ozone):
+    fit = an.fit(ozone, replicates="day", cov={"day": "ar1", "station": "diagonal"}, tol=1e-2)
+    advice = " ".join(fit.check(ozone, draws=8).table.advice)
+    assert "patterns=10 with no structure for 'day'" in advice
+    assert "Try --cov station=matern:coords=lon+lat:sphere:nugget." in as_flags(advice)

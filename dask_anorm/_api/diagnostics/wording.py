@@ -55,7 +55,7 @@ def _cure(fit: Any, row: Row) -> str:
     kind, axis, above = row.statistic.kind, row.statistic.axis, row.data > row.high
     if kind == "tails":
         if above and fit.replicates and math.isinf(fit.df):
-            return 'Try family="student", or transform the data.'
+            return f'Try family="student"{_if_independent(fit)}, or transform the data.'
         return "Transform the data" + (", or look for wild cells." if above else ".")
     if kind == "coverage":
         return _of_coverage(fit, above)
@@ -77,13 +77,22 @@ def _for_large_scales(fit: Any) -> str:
     if not fit.replicates:
         return "a freer mean, or name a dim as replicates and add patterns=10"
     if fit.patterns is None:
-        return "patterns=10, which mends the large scales"
+        return f"patterns=10{_if_independent(fit)}, which mends the large scales"
     return f"patterns= with more than {len(fit.patterns)}, or a freer mean"
+
+
+def _if_independent(fit: Any) -> str:
+    """Patterns and heavy tails need a dim of independent replicates."""
+    if not fit.replicates or any(fit._covariance(dim).is_identity for dim in fit.replicates):
+        return ""
+    return f" with no structure for {fit.replicates[0]!r}"
 
 
 def _of_coverage(fit: Any, above: bool) -> str:
     ways = ["noise=True"] * (not fit.noise)
-    ways += ['family="student"'] * (bool(fit.replicates) and math.isinf(fit.df))
+    ways += [f'family="student"{_if_independent(fit)}'] * (
+        bool(fit.replicates) and math.isinf(fit.df)
+    )
     ways += ['"shrunk" or Matern for a dim with few replicates'] * any(map(fit._is_free, fit.dims))
     fault = f"The intervals are too {'wide' if above else 'narrow'}."
     return f"{fault} Try {', or '.join(ways or ['a freer structure'])}."
