@@ -112,7 +112,7 @@ def of_arrays(
     first = next(iter(arrays.values()))
     shown = [each.values for each in [*panels, over] if each is not None]
     colours = colours_for(shown, lettering.quantity(first.name, first.attrs), **colouring)
-    dots = over and (over.places, over.values)
+    dots = None if over is None else (over.places, over.values)
     return [replace(each, colours=colours, points=dots) for each in panels]
 
 

@@ -55,7 +55,7 @@ def intervals(result: Any) -> list[Group]:
     if not (cov := result._cell_covariance()).latent:
         ends = found.scale.values if found else quantiles(draws["scale"].values)
         rows = [Row("scale", cov.scale, *ends)]
-        if cov.noise:
+        if found and cov.noise:
             rows.append(Row("noise", cov.noise, *found.noise.values))
         groups.append(Group(f"variance ({lettering.squared(units)})" if units else "", rows))
     for dim in filter(result._is_estimated, result.dims):

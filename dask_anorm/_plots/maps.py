@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -135,7 +136,7 @@ def _map(axes: "Axes", panel: Panel) -> Any:
 
     places = replace(panel.places, lon=unwrapped(panel.places.lon))
     cmap = colormaps.get_cmap(panel.colours.cmap).with_extremes(bad=NO_VALUE)
-    style = {"cmap": cmap, "norm": Normalize(*panel.colours.limits)}
+    style: dict[str, Any] = {"cmap": cmap, "norm": Normalize(*panel.colours.limits)}
     if (mesh := _mesh(places, panel.values)) is None:
         drawn = _dots(axes, *places.flat(), panel.values.ravel(), style)
         axes.grid(color="0.9", linewidth=0.6)
@@ -159,7 +160,7 @@ def _map(axes: "Axes", panel: Panel) -> Any:
     wide = np.ptp(axes.get_xlim()) > 100
     for axis, letters in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 3, 6, 10] if wide else [1, 2, 5, 10]))
-        axis.set_major_formatter(lambda value, _, letters=letters: in_degrees(value, letters))
+        axis.set_major_formatter(partial(_tick, letters))
     axes.tick_params(labelsize=8, length=2, color="0.5")
     axes.spines[:].set(color="0.5", linewidth=0.6)
     note = lettering.shortened([lettering.printable(panel.note)], 64)[0]
@@ -169,6 +170,10 @@ def _map(axes: "Axes", panel: Panel) -> Any:
         place: Any = {"xycoords": "axes fraction", "textcoords": "offset points"}
         axes.annotate(note, (0, 1), (0, 4), fontsize=8, color="0.35", **place, **PLAIN)
     return drawn
+
+
+def _tick(letters: str, value: float, _: int) -> str:
+    return in_degrees(value, letters)
 
 
 def in_degrees(value: float, letters: str) -> str:

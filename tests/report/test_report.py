@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -238,3 +239,17 @@ def test_advice_names_what_it_does_not_combine_with(ozone):
     advice = " ".join(fit.check(ozone, draws=8).table.advice)
     assert "patterns=10 with no structure for 'day'" in advice
     assert "Try --cov station=matern:coords=lon+lat:sphere:nugget." in as_flags(advice)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ozone.nc", "sst_monthly.nc"])
+def test_three_commands_lead_from_a_real_file_to_maps(name, y, data_dir):
+    fit = ["fit", str(data_dir / name), "--replicates", "time"]
+    advised = re.search(r"(--cov|--patterns) \S+\w", CliRunner().invoke(main, fit).stderr)[0]
+    second = CliRunner().invoke(main, [*fit, *advised.split(), "--out", "fit.zarr"])
+    report(*shlex.split(second.stderr.partition("dask-anorm report ")[2]))
+    page = Page(Path("report.html").read_text("utf-8"))
+    assert "checks against the data" in page.texts["h2"][0]
+    assert "Correlation in the data" in page.texts["text"]
+    assert ("Pattern 1 of 10" in page.texts["text"]) == (name == "sst_monthly.nc")
+    assert Path("report.html").stat().st_size < 1e6

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -40,7 +40,7 @@ class Survey:
                 f"A {type(result).__name__} is no model of data. Give a result of `fit`, "
                 "`fit_factor`, `sample_posterior` or `load`. `plot.map` takes any array."
             )
-        self.result: Any = result
+        self.result = cast(Any, result)
         self.options, self.cov, self.modes = options, result._cell_covariance(), result._modes
         self.given = (
             None if y is None else as_data_array(y, storage_options=options.storage_options)
