@@ -184,7 +184,7 @@ def intervals(result: Any) -> "Figure":
 def effects(result: Any) -> "Figure":
     """The effect of each term of the covariates, with its 95% interval.
 
-    The intercept is left out, and so are any terms after the 60th.
+    The intercept is left out, and so are aliased terms and any after the 60th.
 
     Parameters
     ----------
@@ -195,7 +195,8 @@ def effects(result: Any) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    if not isinstance(result, Result) or (table := result._effects()) is None:
+    table = result._effects() if isinstance(result, Result) else None
+    if table is None or (table := table.dropna(subset="estimate")).empty:
         raise InputError(
             f"This {type(result).__name__} has no effects. Give a fit with covariates."
         )

@@ -84,6 +84,11 @@ def _effects(result: Any) -> Iterator[str]:
         yield from notes
         return
     yield page.heading("Effects")
+    if (aliased := table["estimate"].isna()).any():
+        names = ", ".join(map(lettering.printable, table.index[aliased]))
+        yield page.paragraph(f"Left out, since the rest of the mean already has them: {names}.")
+    if (table := table[~aliased]).empty:
+        return
     caption = (
         "The change in the mean for one unit of each term, with its 95% interval. Where a bar "
         "crosses 0, the data does not settle the sign."

@@ -9,9 +9,12 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from matplotlib import pyplot
+from scipy import stats
 
 import dask_anorm as an
 from dask_anorm._cli.advice import as_flags
@@ -185,6 +188,22 @@ def test_a_fit_has_its_coefficients_and_its_warnings(y):
     assert f"rho = {float(fit.parameters['time'].rho):.4g}" in page.texts["p"]
     expected = {f"{float(fit.coefficients[4]):.5g}", f"{float(fit.standard_errors[4]):.3g}"}
     assert expected <= set(page.texts["td"])
+
+
+def test_effects_have_students_intervals(y, monkeypatch):
+    fit = an.fit(y.assign_attrs(units="mm"), replicates=[0, 1], cov={"time": "identity"})
+    columns = {"estimate": [9, 2, np.nan], "std_error": [1, 0.5, np.nan], "df": 4, "p_value": 0.02}
+    table = pd.DataFrame(columns, ["Intercept", "<b>dose", "age"])
+    monkeypatch.setattr(fit, "_effects", lambda: table)
+    an.report(fit, "report.html")
+    page = Page(Path("report.html").read_text("utf-8"))
+    assert "{:.4g} to {:.4g}".format(*stats.t(4, 2, 0.5).interval(0.95)) in page.texts["td"]
+    assert {"<b>dose", "effect on value (mm)"} <= set(page.texts["text"])
+    assert not {"Intercept", "age"} & set(page.texts["text"])
+    assert "Left out, since the rest of the mean already has them: age." in page.texts["p"]
+    figure = an.plot.effects(fit)
+    pyplot.close(figure)
+    assert [text.get_text() for text in figure.axes[0].get_yticklabels()] == ["<b>dose"]
 
 
 def test_a_factor_fit_has_its_loadings(y):
