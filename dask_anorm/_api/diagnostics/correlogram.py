@@ -106,7 +106,7 @@ def _by_distance(
     # The classes are narrowest where the correlation falls fastest.
     edges = np.linspace(0, 1, _CLASSES + 1)[1:-1] ** 1.5 * apart.max(initial=0)
     own = {"first": first, "second": second, "apart": apart, "classes": edges.searchsorted(apart)}
-    return Pairs(**_view(sizes, at), **own, measure="distance", units=units)  # type: ignore[arg-type]
+    return Pairs(**_view(sizes, at), **own, measure="distance", units=units)
 
 
 def _line(mode: Mode, covariance: Covariance, places: Places | None) -> tuple[Any, str] | None:
