@@ -15,13 +15,14 @@ from dask_anorm._api.diagnostics.survey import Survey
 from dask_anorm._api.results.base import Result
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
+from dask_anorm._plots import forests
 from dask_anorm._plots.chains import mixing, series, trace_panels
 from dask_anorm._plots.correlations import eigen_panels, heat_maps
 from dask_anorm._plots.correlograms import correlogram_panels, correlograms
 from dask_anorm._plots.fields import Limit, correlation_map, map, mean, missing, patterns, std
 from dask_anorm._plots.figures import drawn
+from dask_anorm._plots.matrices import matrices
 from dask_anorm._plots.passes import history_panels
-from dask_anorm._plots.patterns import patterns as matrices_of
 from dask_anorm._plots.predictive import predictive_panels
 
 if TYPE_CHECKING:
@@ -33,7 +34,9 @@ __all__ = [
     "correlation_map",
     "correlations",
     "correlogram",
+    "effects",
     "eigen",
+    "intervals",
     "map",
     "mean",
     "missing",
@@ -71,7 +74,7 @@ def correlations(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.correlations(an.fit(y, replicates=0))
     """
-    return drawn(heat_maps, lambda: matrices_of(result, dims))
+    return drawn(heat_maps, lambda: matrices(result, dims))
 
 
 def correlogram(
@@ -140,7 +143,64 @@ def eigen(result: Any, dims: Dims = None) -> "Figure":
     >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
     >>> figure = an.plot.eigen(an.fit(y, replicates=0), dims=1)
     """
-    return drawn(eigen_panels, lambda: matrices_of(result, dims))
+    return drawn(eigen_panels, lambda: matrices(result, dims))
+
+
+def intervals(result: Any) -> "Figure":
+    """Estimates with their 95% intervals.
+
+    They are the scale, the parameters of each structure that are one number, and the five strongest
+    correlations of each unstructured dim.
+
+    Parameters
+    ----------
+    result : Fit or Posterior
+        A fit has them after `Fit.uncertainty`. Those of a posterior are quantiles of the draws.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import dask_anorm as an
+    >>> y = np.random.default_rng(0).normal(size=(50, 3, 4))
+    >>> post = an.sample_posterior(y, replicates=0, draws=20, warmup=5, chains=2, seed=1)
+    >>> figure = an.plot.intervals(post)
+    """
+
+    def content() -> Any:
+        if not isinstance(result, Result) or not (groups := forests.intervals(result)):
+            raise InputError(
+                f"This {type(result).__name__} has no intervals. Give a posterior, or a fit after "
+                "`fit.uncertainty(y)`."
+            )
+        return groups
+
+    return drawn(forests.forest_panels, content)
+
+
+def effects(result: Any) -> "Figure":
+    """The effect of each term of the covariates, with its 95% interval.
+
+    The intercept is left out, and so are aliased terms and any after the 60th.
+
+    Parameters
+    ----------
+    result : Fit
+        With covariates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = result._effects() if isinstance(result, Result) else None
+    if table is None or (table := table.dropna(subset="estimate")).empty:
+        raise InputError(
+            f"This {type(result).__name__} has no effects. Give a fit with covariates."
+        )
+    return drawn(forests.forest_panels, lambda: forests.effects(result, table))
 
 
 def predictive(checks: Any) -> "Figure":

@@ -39,7 +39,7 @@ def _label(survey: Survey, what: str = "") -> str:
 
 def mean(survey: Survey) -> list[Panel]:
     """The model's mean."""
-    note = _note("averaged over", survey.result.mean.sizes, survey.at)
+    note = _note("averaged over", survey.result.mean.sizes, survey.at) or "in the model"
     colours = colours_for([survey.mean], _label(survey))
     return [Panel("Mean", _places(survey), survey.mean, colours, note)]
 
@@ -112,7 +112,7 @@ def of_arrays(
     first = next(iter(arrays.values()))
     shown = [each.values for each in [*panels, over] if each is not None]
     colours = colours_for(shown, lettering.quantity(first.name, first.attrs), **colouring)
-    dots = over and (over.places, over.values)
+    dots = None if over is None else (over.places, over.values)
     return [replace(each, colours=colours, points=dots) for each in panels]
 
 

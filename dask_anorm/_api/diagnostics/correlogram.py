@@ -70,10 +70,9 @@ def pairs_of(
         mapped = places is not None and dim in places.dims
         if sizes[dim] < 3 or (places is not None and places.dims == (dim,)):
             continue
-        if hasattr(covariance, "distances") and not mapped:
+        if covariance.has_distances and not mapped:
             at = _scattered({dim: sizes[dim]})
-            part: Any = covariance.subset(at[dim])
-            found.append(_by_distance(sizes, at, part.distances(), ""))
+            found.append(_by_distance(sizes, at, covariance.subset(at[dim]).distances(), ""))
         elif (line := _line(modes[dim], covariance, places)) is not None:
             found.append(_by_lag(sizes, dim, covariance, *line))
     return [each for each in found if len(each.first)]
@@ -107,7 +106,7 @@ def _by_distance(
     # The classes are narrowest where the correlation falls fastest.
     edges = np.linspace(0, 1, _CLASSES + 1)[1:-1] ** 1.5 * apart.max(initial=0)
     own = {"first": first, "second": second, "apart": apart, "classes": edges.searchsorted(apart)}
-    return Pairs(**_view(sizes, at), **own, measure="distance", units=units)  # type: ignore[arg-type]
+    return Pairs(**_view(sizes, at), **own, measure="distance", units=units)
 
 
 def _line(mode: Mode, covariance: Covariance, places: Places | None) -> tuple[Any, str] | None:
