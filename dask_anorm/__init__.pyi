@@ -33,5 +33,6 @@ from ._errors import InputError as InputError
 from ._errors import MemoryLimitError as MemoryLimitError
 from ._errors import NoMLEError as NoMLEError
 from ._io.open_array import open_array as open_array
+from ._report.writing import report as report
 
 __version__: str

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from dask_anorm._cli import flags, output
+from dask_anorm._cli import advice, flags, output
 
 _OF_THE_MODEL = ("noise", "patterns", "family")
 
@@ -35,7 +35,7 @@ def check(run: flags.Run, as_json: bool, draws: int | None, seed: int | None, **
     if as_json:
         output.print_json(found._record())
     else:
-        click.echo(repr(found))
+        click.echo(advice.as_flags(repr(found)))
 
 
 @_with_fit

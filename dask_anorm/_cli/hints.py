@@ -4,6 +4,8 @@ import re
 
 import click
 
+from dask_anorm._cli.advice import as_flags
+
 # What a message may say, and its form on the command line.
 _PHRASES = {
     r"Factor\(rank\)": ("Factor(rank)", "--cov DIM=factor:RANK"),
@@ -25,6 +27,7 @@ _TECHNICAL = ("tol",)
 
 def hinted(message: str, command: click.Command | None) -> str:
     """The message, and a line with the flags for the arguments that it names."""
+    message = as_flags(message)
     pairs = [pair for pattern, pair in _PHRASES.items() if re.search(pattern, message)]
     for option in command.params if command else ():
         name, flag = option.name or "", option.opts[-1]
@@ -39,7 +42,7 @@ def hinted(message: str, command: click.Command | None) -> str:
 
 
 def _names(message: str, name: str) -> bool:
-    word = rf"(?<![\w/.-]){name}(?![\w/-]|\.\w)"
+    word = rf"(?<![\w/.:-])(?<!Matern\(){name}(?![\w/-]|\.\w)"
     if "_" in name or name in _TECHNICAL:
         return re.search(word, message) is not None
     return re.search(rf"`{name}[`=]|{word}=", message) is not None

@@ -1,5 +1,6 @@
 """The commands that take data and a model."""
 
+import shlex
 from typing import Any
 
 import click
@@ -99,6 +100,10 @@ def fit(
             errors.add_to(result, y, run)
         finally:  # the fit is kept even if it has no standard errors
             _finish(result, out, overwrite, as_json, run)
+    if out is not None and not rank:
+        names = ["URL" if "://" in each else each for each in (out, *data.paths)]  # may be secret
+        step = shlex.join(["dask-anorm", "report", *names, "--out", "report.html"])
+        output.note(f"To check it, with any flags that read the data: {step}", run.quiet)
 
 
 @click.command(cls=flags.Command)

@@ -90,7 +90,8 @@ class Checking(Predicting):
             Line(name(self, row), *row[1:], row.low <= row.data <= row.high, advice(self, row))
             for row in rows
         ]
-        return Check(lines, [row.statistic.kind for row in rows], draws)
+        kinds = [row.statistic.kind for row in rows]
+        return Check(lines, kinds, draws, self.attrs.get("units", ""))
 
     def _centred(self, modes: Mapping[Hashable, Mode]) -> Self:
         """The same model with a mean of 0, on perhaps other replicates, only to `_draw` from."""

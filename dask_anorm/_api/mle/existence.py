@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 
+from dask_anorm._api.diagnostics.wording import matern_for
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import AnormWarning, NoMLEError
 from dask_anorm._model import existence
@@ -36,11 +37,17 @@ def check_existence(spec: Specification) -> None:
     described = ", ".join(f"{dims[axis]!r} ({model.shape[axis]})" for axis in axes)
     if axes and replicates < (least := existence.least_replicates(sizes)):
         longest = dims[max(axes, key=model.shape.__getitem__)]
+        cure = (
+            f"Give {longest!r} a structure: {_STRUCTURES}. Or add replicates. `sample_posterior` "
+            "needs neither."
+        )
+        if by_distance := matern_for(spec.y.coords, longest):
+            cure = f"Let the correlation fall with distance: {by_distance}. "
+            cure += f'Or try cov={{{longest!r}: "shrunk"}}, or add replicates.'
         raise NoMLEError(
             f"The likelihood is unbounded: unstructured covariances of {described} need {least} "
             f"independent replicates beyond those that the mean takes, and there are {replicates}. "
-            f"Give {longest!r} a structure: {_STRUCTURES}. Or add replicates. `sample_posterior` "
-            "needs neither."
+            f"{cure}"
         )
     if axes and not existence.is_unique(sizes, replicates):
         warnings.warn(

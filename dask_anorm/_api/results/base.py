@@ -214,6 +214,14 @@ class Result(HasModes):
         """That of any two cells, for figures."""
         return CellCovariance({dim: self._covariance(dim) for dim in self.dims}, self.scale)
 
+    def _intervals(self, level: float = 0.95) -> Any:
+        """Those of a fit's estimates, or None."""
+        return None
+
+    def _effects(self) -> pd.DataFrame | None:
+        """Those of any covariates."""
+        return None
+
     def _brief(self, heading: str) -> str:
         rows = [[f"  {dim}", str(self.sizes[dim]), name] for dim, name in self.structures.items()]
         return "\n".join([f"<{type(self).__name__}: {heading}>", *table(rows)])

@@ -86,7 +86,7 @@ def _correlations(model: FittedModel, axis: int) -> Measure:
     size = min(covariance.size, _LONGEST_RUN)
     run = np.arange(size) + (covariance.size - size) // 2
     kind: Kind = "replicates" if axis in model.replicates else "lag"
-    if hasattr(covariance, "distances"):
+    if covariance.has_distances:
         kind, classes = "distance", _by_distance(covariance.distances()[run[:, None], run])
     else:
         lags = _LAGS[:1] if kind == "replicates" and covariance.is_diagonal else _LAGS

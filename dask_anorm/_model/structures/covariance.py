@@ -58,6 +58,7 @@ class Covariance(ABC):
     is_penalised: ClassVar[bool] = False  # so its estimate is no maximum of the likelihood
     holds_matrix: bool = False  # so its dim must be short
     has_own_variances: bool = False  # one for each label
+    has_distances: bool = False  # see `distances`
     follows_labels: ClassVar[bool] = False  # it depends on their values
     needs_every_label: bool = False  # even one with no observed cell
     ordered: bool = False  # they are times, by which its dim is sorted
@@ -93,6 +94,10 @@ class Covariance(ABC):
         """The diagonal of Sigma."""
         positions = np.arange(self.size)
         return self.entries(positions, positions)
+
+    def distances(self) -> np.ndarray:
+        """Between each two labels, if it `has_distances`."""
+        raise NotImplementedError
 
     @cached_property
     def cholesky(self) -> np.ndarray:

@@ -34,6 +34,7 @@ class Heteroscedastic(BandScatter):
         self.inner, self.size = inner, inner.size
         self.description = f"{inner.description} Each label has a variance of its own."
         self.ordered, self.holds_matrix = inner.ordered, inner.holds_matrix
+        self.has_distances = inner.has_distances
         self._variances = np.ones(inner.size) if variances is None else variances
         self._stds = np.sqrt(self._variances)
 
@@ -48,6 +49,9 @@ class Heteroscedastic(BandScatter):
     @property
     def variances(self) -> np.ndarray:
         return self._variances
+
+    def distances(self) -> np.ndarray:
+        return self.inner.distances()
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.inner.entries(rows, columns) * self._stds[rows] * self._stds[columns]

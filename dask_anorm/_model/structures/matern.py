@@ -99,6 +99,7 @@ class Matern(Parametric):
         "nugget is the share of the variance that even the nearest neighbours do not share."
     )
     is_word = ordered = False
+    has_distances = True
 
     def __init__(
         self, form: Form, points: np.ndarray, values: Any = None, factor: float = 1
@@ -119,6 +120,7 @@ class Matern(Parametric):
                 {**self.bounds, "smoothness": SMOOTHNESS},
                 {**self.start, "smoothness": 1.0},
             )
+        self.description += " Distances and the range are in km." * (form.metric == "sphere")
         super().__init__(points, self.start if values is None else values, factor)
 
     @classmethod
