@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
@@ -31,7 +32,7 @@ from dask_anorm._engine.resources import RunOptions, local_resources
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference import means
-from dask_anorm._inference.likelihood import UnboundedError
+from dask_anorm._inference.likelihood import Objective, UnboundedError
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.mle.lbfgs import State
 from dask_anorm._inference.noise.coordinates import absorbs_noise
@@ -195,33 +196,53 @@ class Noisy(Variant):
         if not noisy.ordinary:
             _check_mean_fits(model, engine.options)
 
-        def start() -> State | None:
-            try:
-                return first_state(noisy, problem.likelihood(), settings.max_passes)
-            except UnboundedError as error:
-                raise explained(error, problem) from None
-
-        # The flat model hides the shape and the known covariances from the checkpoint.
-        flat = dataclasses.replace(problem, spec=dataclasses.replace(spec, model=noisy.model))
-        data = f"{model.shape}-{problem.found.fingerprint}"
-        identity = {"data": data, "method": "lbfgs", "prior": "", "covariance": spec.identity()}
-        state = landed(noisy, iterate(flat, noisy, identity, start), settings.tol)
-
-        position, scale = unpacked(state.optimum.covariances), state.optimum.scale
-        found = {axis: part.covariance for axis, part in position.parts.items()}
-        covariances = tuple(found.get(k, each) for k, each in enumerate(model.covariances))
+        state = noisy_state(problem, noisy, noisy, problem.likelihood, {"method": "lbfgs"})
         undetermined = model.n_coefficients - coverage.rank if coverage else 0
         own = {
             "n_params": model.n_params + 1 - undetermined,
             "n_missing": problem.found.missing + problem.left_out,
             "n_left_out": problem.left_out,
-            "solver": holes and ("kronecker" if holes.mask is not None else "direct"),
-            "balanced": holes is None or noisy.ordinary,
         }
-        parts = estimates(problem, noisy, state, covariances, own)
-        factor = math.prod(part.factor for part in position.parts.values())
-        figures: dict[str, Any] = vars(parts[0]) | {"scale": parts[0].scale * factor}
-        return NoisyFit(_Metadata(**figures, noise=scale * position.ratio), *parts[1:]), state
+        return NoisyFit(*noisy_parts(problem, noisy, state, own)), state
+
+
+def noisy_state(
+    problem: Problem,
+    noisy: NoisyLikelihood,
+    objective: Objective,
+    separable: Callable[[], Objective],
+    identity: dict[str, str],
+) -> State:
+    """The maximum of an `objective` that is built on `noisy`, from that of a `separable` one."""
+    spec, settings = problem.spec, problem.settings
+
+    def start() -> State | None:
+        try:
+            return first_state(noisy, separable(), settings.max_passes)
+        except UnboundedError as error:
+            raise explained(error, problem) from None
+
+    # The flat model hides the shape and the known covariances from the checkpoint.
+    flat = dataclasses.replace(problem, spec=dataclasses.replace(spec, model=noisy.model))
+    data = f"{spec.model.shape}-{problem.found.fingerprint}"
+    identity = {"data": data, **identity, "prior": "", "covariance": spec.identity()}
+    return landed(objective, iterate(flat, objective, identity, start), settings.tol)
+
+
+def noisy_parts(problem: Problem, objective: Objective, state: State, own: dict[str, Any]) -> Any:
+    """What a fit with noise is made of, given the counts among its metadata."""
+    model, holes = problem.spec.model, problem.holes
+    position, scale = unpacked(state.optimum.covariances), state.optimum.scale
+    found = {axis: part.covariance for axis, part in position.parts.items()}
+    covariances = tuple(found.get(k, each) for k, each in enumerate(model.covariances))
+    own = own | {
+        "solver": holes and ("kronecker" if holes.mask is not None else "direct"),
+        "balanced": holes is None or is_ordinary(model, holes.pattern.varying),
+    }
+    parts = estimates(problem, objective, state, covariances, own)
+    factor = math.prod(part.factor for part in position.parts.values())
+    figures: dict[str, Any] = vars(parts[0]) | {"scale": parts[0].scale * factor}
+    return _Metadata(**figures, noise=scale * position.ratio), *parts[1:]
 
 
 def _with_matrices(model: Model) -> list[int]:

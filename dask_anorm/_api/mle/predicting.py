@@ -10,16 +10,17 @@ from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import is_bare
 from dask_anorm._api.common.progress import task_bars
 from dask_anorm._api.distribution.imputation import Settings
-from dask_anorm._api.mle.fitted import Fitted
+from dask_anorm._api.mle.with_effects import WithEffects
 from dask_anorm._api.prediction.extension import Extended, Extension, with_labels_of
 from dask_anorm._api.prediction.filling import impute_extended
 from dask_anorm._api.prediction.predict import predict
 from dask_anorm._engine.resources import RunOptions
+from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import Choice
 from dask_anorm._io.arrays.validation import default_dims
 
 
-class Predicting(Fitted):
+class Predicting(WithEffects):
     """`impute` and `predict`."""
 
     def impute(
@@ -68,6 +69,7 @@ class Predicting(Fitted):
         y: Any,
         at: Mapping[Any, Any],
         *,
+        covariates: Any = None,
         draws: int = 0,
         seed: Any = None,
         solver: Choice = "auto",
@@ -89,6 +91,9 @@ class Predicting(Fitted):
             For some dims, the labels to predict at; or a Dataset or DataFrame with the coordinates
             that the dim's structure needs, and with the columns of its design if it has one.
             Other dims keep the labels of `y`. A cell that `y` has keeps its value, with `std` 0.
+        covariates : Dataset, DataFrame or dict of DataArray, optional
+            For a fit with covariates, their values at the new labels, unless `at` has them or
+            they follow from the labels.
         draws : int, default 0
             How many joint draws of all the predicted cells to make.
         seed, solver, probes, memory_limit, scratch, progress
@@ -103,7 +108,8 @@ class Predicting(Fitted):
         Raises
         ------
         InputError
-            If the covariance or the mean of a dim says nothing of a new label.
+            If the covariance or the mean of a dim says nothing of a new label, or a covariate has
+            no value there, or a level that the fit never saw.
 
         Examples
         --------
@@ -113,6 +119,8 @@ class Predicting(Fitted):
         >>> ahead["std"].values.round(1)
         array([0.6, 0.8, 1. ])
         """
+        if covariates is not None:
+            raise InputError("This fit has no covariates. Leave `covariates` out.")
         settings = Settings(draws, seed, solver, probes, RunOptions(memory_limit, scratch))
         data, around = self._named(y), self._distribution if self._variant else None
         with task_bars(progress, "predict"):

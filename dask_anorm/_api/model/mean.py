@@ -23,6 +23,7 @@ from dask_anorm._engine.stages import evaluate_whole
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
 from dask_anorm._inference.means import expand
+from dask_anorm._inference.regression.components import spans_constant
 from dask_anorm._io.arrays.coordinates import along
 
 _EAGER_CELLS = 2**22
@@ -59,6 +60,11 @@ class MeanForm:
             for axis, (dim, size) in enumerate(sizes.items())
             if self.kind(dim) in ("constant", "design")
         }
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether adding a constant to the mean leaves its form alone."""
+        return self.known is None and all(spans_constant(x.values) for x in self.designs.values())
 
     def kept(self) -> "MeanForm":
         """The same form for a result, which must outlive the arrays that it was given."""

@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dask.utils import format_bytes
 from dask_anorm._api.common.alignment import Dims, resolve_dims, resolve_keys
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.ownership import with_own_labels
+from dask_anorm._api.covariates.covariates import Covariates, read_covariates
 from dask_anorm._api.model import structures
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, mean_form, term_name
@@ -40,6 +42,7 @@ class Specification:
     mean: MeanForm
     model: Model
     whole: Mapping[Hashable, Mode] = field(default_factory=dict)  # of dims that lost labels
+    covariates: Covariates | None = None
 
     @property
     def independent(self) -> list[Hashable]:
@@ -111,13 +114,19 @@ class Specification:
 
 
 def specify(
-    y: Any, replicates: Dims, cov: Mapping[Any, Any] | None, mean: Any, options: RunOptions
+    y: Any,
+    replicates: Dims,
+    cov: Mapping[Any, Any] | None,
+    mean: Any,
+    options: RunOptions,
+    covariates: Any = None,
 ) -> Specification:
     """Check the arguments that describe a model. Reads no data."""
     y = as_data_array(y, storage_options=options.storage_options)
     shared = resolve_dims(y.dims, replicates, "replicates")
     chosen = structures.with_defaults(y.dims, shared, resolve_keys(y.dims, cov, "cov"))
     form = mean_form(mean, y, shared)
+    terms = None if covariates is None else read_covariates(covariates, y, form.has_constant)
 
     # Unlabelled operands follow the order in which the data was given, so they are read first.
     covariances: dict[Hashable, Covariance] = {}
@@ -128,12 +137,13 @@ def specify(
         if structures.is_estimated(structure, dim):
             if kind.ordered and (order := time_order(y, dim)) is not None:
                 y, form = y.isel({dim: order}), _reordered(form, dim, order)
+                terms = terms and terms.changed(partial(_ordered, dim, order))
             if kind.holds_matrix:
                 check_matrix_fits(dim, y.sizes[dim], structure._label, options)
         covariances[dim] = structures.DimLabels(y, dim).built(structure._build, kind.ordered)
 
     names = {dim: structure._label for dim, structure in chosen.items()}
-    return assembled(y, shared, names, form, covariances)
+    return replace(assembled(y, shared, names, form, covariances), covariates=terms)
 
 
 def assembled(
@@ -154,10 +164,12 @@ def assembled(
     return Specification(y, dims, replicates, names, form, model)
 
 
-def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
-    def ordered(array: xr.DataArray) -> xr.DataArray:
-        return array.isel({dim: order}, missing_dims="ignore")
+def _ordered(dim: Hashable, order: np.ndarray, array: xr.DataArray) -> xr.DataArray:
+    return array.isel({dim: order}, missing_dims="ignore")
 
+
+def _reordered(form: MeanForm, dim: Hashable, order: np.ndarray) -> MeanForm:
+    ordered = partial(_ordered, dim, order)
     known = None if form.known is None else ordered(form.known)
     return MeanForm(known, form.constant, {d: ordered(x) for d, x in form.designs.items()})
 

@@ -4,13 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference
-from dask_anorm._engine.reductions import Reduction, Summary
+from dask_anorm._engine.reductions import Reduction, Summary, add
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference import means
@@ -85,9 +85,22 @@ def unpacked(covariances: Covariances) -> Position:
     return cast(Position, covariances[0])
 
 
-def noisy_pass(precision: Precision, residuals: ArrayExpr, axes: Sequence[int]) -> list[Node]:
+class Restriction(NamedTuple):
+    """What REML changes. A mean that is ordinary least squares takes a `share` of V itself."""
+
+    rank: int = 0  # the parameters of the mean
+    share: float = 0.0
+    log_det: float = 0.0  # the rest of that of X' V^-1 X
+    slopes: Mapping[Any, Any] = {}  # of minus that rest
+    slack: float = 0.0
+
+
+def noisy_pass(
+    precision: Precision, residuals: ArrayExpr, axes: Sequence[int], of_holes: bool = True
+) -> list[Node]:
     """Some sums, and then the Gram matrix of sqrt(signal) V^-1 r along each of the `axes`."""
-    both, whole = precision.mapped(partial(_of_block, precision, axes), residuals), precision.mask
+    of_block = partial(_of_block, precision, axes if of_holes else None)
+    both, whole = precision.mapped(of_block, residuals), precision.mask
     weighted = Map(lambda parts: parts[0], both, whole=whole.coupled)
     held = sum(8 * residuals.shape[axis] ** 2 for axis in axes if axis in whole.coupled)
     sums = Reduction(lambda parts: parts[1], both, whole=whole.coupled, held_bytes=3 * held)
@@ -95,13 +108,13 @@ def noisy_pass(precision: Precision, residuals: ArrayExpr, axes: Sequence[int]) 
 
 
 def _of_block(
-    precision: Precision, axes: Sequence[int], region: Region, block: np.ndarray
+    precision: Precision, axes: Sequence[int] | None, region: Region, block: np.ndarray
 ) -> tuple[np.ndarray, dict[Any, Any]]:
     completed, signal = precision.completed(region, block), precision.signal(region)
     weighted = completed / (signal + precision.ratio)
     sums = {"squares": np.vdot(completed, weighted), "weights": np.vdot(weighted, weighted)}
     weighted *= np.sqrt(signal)
-    return weighted, sums | _of_holes(precision, axes, region, block)
+    return weighted, sums if axes is None else sums | _of_holes(precision, axes, region, block)
 
 
 def _of_holes(
@@ -153,37 +166,52 @@ class NoisyLikelihood(Objective):
         return None if self.first is None else self.first.packed
 
     def coefficients(self, covariances: Covariances) -> Source:
-        mean = self._best_mean(position := unpacked(covariances), self._precision(position))
+        mean = self._best_mean(position := unpacked(covariances), self.precision(position))
         return self.engine.keep(self._coverage.marked(mean), "mean") if self._coverage else mean
 
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
-        position, axes, shape = unpacked(covariances), self.separable.estimated, self.data.shape
-        precision = self._precision(position)
+        precision = self.precision(position := unpacked(covariances))
         try:
             mean = means.expand(self._best_mean(position, precision), self.separable.designs)
+        except np.linalg.LinAlgError:
+            return Evaluation(-math.inf, -math.inf, math.nan, {})
+        return self.about(mean, position, Restriction(), precision)
+
+    def about(
+        self,
+        mean: ArrayExpr,
+        position: Position,
+        restriction: Restriction,
+        precision: Precision | None = None,
+    ) -> Evaluation:
+        """The evaluation for a mean that is the best at this position."""
+        precision, axes = precision or self.precision(position), self.separable.estimated
+        try:
             targets = noisy_pass(precision, difference(self.data, mean), axes)
             sums, *grams = self.engine.compute(*targets, name="scatter")
         except np.linalg.LinAlgError:  # a step too far: singular, and with no noise to mend that
             return Evaluation(-math.inf, -math.inf, math.nan, {})
-        if not 0 < (scale := sums["squares"] / self._observed) < math.inf:
+        count, left = self._observed - restriction.rank, 1 - restriction.share
+        if not 0 < (scale := sums["squares"] / count) < math.inf:
             return Evaluation(-math.inf, -math.inf, scale, {})
-        expected = expectations(self.engine, precision, shape, axes)
-        log_det = float(expected["log d",] + sums.get("log_det", 0.0))
-        loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + log_det) / 2
-        slopes: dict[Any, Any] = {
-            "ratio": float(sums["weights"] / scale + sums.get("ratio", 0.0) - expected["1/d",])
-        }
+        expected = expectations(self.engine, precision, self.data.shape, axes)
+        log_det = left * float(expected["log d",] + sums.get("log_det", 0.0)) + restriction.log_det
+        loglik = -(count * (math.log(2 * math.pi * scale) + 1) + log_det) / 2
+        of_ratio = sums["weights"] / scale + left * (sums.get("ratio", 0.0) - expected["1/d",])
+        slopes: dict[Any, Any] = {"ratio": float(of_ratio)}
         for axis, gram in zip(axes, grams, strict=True):
             added = sums.get(axis, np.zeros(len(gram)))
             added = added if added.ndim == 2 else np.diag(added)
-            slopes[axis] = gram / scale + added - np.diag(expected["u", axis])
-        cells, ratio = self.data.size, position.ratio
+            slopes[axis] = gram / scale + left * (added - np.diag(expected["u", axis]))
+        slopes, cells = add(slopes, dict(restriction.slopes)), self.data.size
         update = fisher_update(
-            position.parts, ratio, slopes, expected, cells, self._observed / cells
+            position.parts, position.ratio, slopes, expected, cells, count / cells
         )
-        return Evaluation(loglik, loglik, float(scale), {0: cast(np.ndarray, update)})
+        scatters = {0: cast(np.ndarray, update)}
+        return Evaluation(loglik, loglik, float(scale), scatters, slack=restriction.slack)
 
-    def _precision(self, position: Position) -> Precision:
+    def precision(self, position: Position) -> Precision:
+        """V^-1 there."""
         spectra = self._known | {axis: part.spectrum for axis, part in position.parts.items()}
         return Precision([spectra[axis] for axis in sorted(spectra)], position.ratio, self.mask)
 

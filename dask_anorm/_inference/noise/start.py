@@ -41,7 +41,7 @@ def _of_subsample(part: Likelihood | ObservedLikelihood, cells: int) -> Position
     return Position(cells, found.ratio, found.parts)
 
 
-def landed(noisy: NoisyLikelihood, state: State, tol: float) -> State:
+def landed(noisy: Objective, state: State, tol: float) -> State:
     """The last step, if it takes the noise to exactly 0. It is too short for `tol` to ask for."""
     best = state.optimum
     position = unpacked(best.covariances)

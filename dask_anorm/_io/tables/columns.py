@@ -20,6 +20,10 @@ UNCALCULATED = "a formula that was never calculated"
 _UNSEEN = str.maketrans("\u00a0\u202f\u2009", "   ", "\0\ufeff\u200b\u200e\u200f")
 
 
+class IfPresent(tuple[str, ...]):
+    """Names of further columns, of which the table may lack any."""
+
+
 @dataclass(frozen=True)
 class Request:
     """What the user asked of a file; see `open_array`."""
@@ -38,6 +42,7 @@ class Request:
     any_dims: bool = False  # whether the table may lack some of `dims`, as a known mean does
     wide: str | None = None  # the dim whose labels are the names of the columns of values
     stations: Sequence[str] = ()  # those of `dims` that together say where a station is
+    columns: Sequence[str] = ()  # further ones, which become coordinates
 
 
 @dataclass(frozen=True)
@@ -109,7 +114,7 @@ def narrowed(header: Sequence[Any], request: Request) -> Request:
 
 
 def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str, int]]:
-    """The name and position of each column of labels, and then of each column of values."""
+    """The name and position of each column of labels, of values, and of the further `columns`."""
     named = {i: spelling(cell) for i, cell in enumerate(header) if not is_blank(cell)}
     if not named:
         raise InputError(f"{what} is empty: it has no header and no rows. Save it again.")
@@ -120,8 +125,16 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
             "`dims`, and the one with the values with `variable`. If it is wide, name those that "
             "label a row with `dims`, and the dim that the other columns make with `wide`."
         )
-    chosen = []
-    for name in [*request.dims, *(request.variables or ())]:
+    chosen, further = [], list(request.columns)
+    if isinstance(request.columns, IfPresent):
+        used = [
+            at
+            for name in (*request.dims, *(request.variables or ()))
+            for at in matches(header, name)
+        ]
+        spare = {name for at, name in named.items() if request.variables and at not in used}
+        further = [name for name in further if name in spare]
+    for name in [*request.dims, *(request.variables or ()), *further]:
         found = matches(header, name)
         if len(found) != 1:
             cause = "more than one column" if found else "no column"
@@ -132,7 +145,8 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
         chosen.append((name, found[0]))
     taken = {position for _, position in chosen}
     if len(taken) < len(chosen):
-        raise InputError(f"One column of {what} is named twice in `dims` and `variable`.")
+        arguments = "`dims`, `variable` and `columns`" if further else "`dims` and `variable`"
+        raise InputError(f"One column of {what} is named twice in {arguments}.")
     if request.variables is None:
         rest = [(name, position) for position, name in named.items() if position not in taken]
         if not rest:
@@ -144,7 +158,7 @@ def select(header: Sequence[Any], request: Request, what: str) -> list[tuple[str
                 "choose that column with `variable`. If it is wide, with a column for each station "
                 "or visit, name the dim that they make, as in wide='station'."
             )
-        chosen += rest
+        chosen[len(request.dims) : len(request.dims)] = rest
     return chosen
 
 

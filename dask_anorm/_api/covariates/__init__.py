@@ -1,0 +1,1 @@
+"""Covariates as users give them: arrays or a formula, and their values at any labels."""

@@ -1,0 +1,115 @@
+"""How uncertain the covariance C of the effects is, from which their degrees of freedom follow.
+
+Satterthwaite's are 2 (l'C l)^2 / Var(l'C l), with the variance by the delta method.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_anorm._inference.regression.likelihood import WithCovariates
+from dask_anorm._model.model import Covariances
+
+_STEP = 1e-5  # of a coordinate
+_FLAT = 1e-7  # a curvature, as along a mode's own scale, where each coordinate's is 1
+_MOST_COORDINATES, _MOST_WORK, _MOST_SLOPES = 256, 2**25, 2**22
+
+
+class Uncertainty(NamedTuple):
+    """For each effect its `df`; and, if they could be afforded, `slopes` for any contrast.
+
+    Those are matrices S whose (l'S l)^2 add up to Var(l'C l).
+    """
+
+    covariance: np.ndarray
+    df: np.ndarray
+    slopes: np.ndarray | None
+
+    def contrast_df(self, weights: np.ndarray) -> float:
+        """Without slopes it is the least of those of the effects that are involved."""
+        if self.slopes is None:
+            return float(self.df[weights != 0].min())
+        changes = self.slopes @ weights @ weights
+        return float(2 * (weights @ self.covariance @ weights) ** 2 / (changes @ changes))
+
+    def joint_df(self, contrasts: np.ndarray) -> float:
+        """The denominator's of an F test of independent rows (Fai and Cornelius, 1996)."""
+        if self.slopes is None:
+            return self.contrast_df(np.abs(contrasts).sum(axis=0))
+        vectors = np.linalg.eigh(contrasts @ self.covariance @ contrasts.T)[1]
+        each = np.array([self.contrast_df(row) for row in vectors.T @ contrasts])
+        if each.min() <= 2:  # the F has no mean to match
+            return float(each.min())
+        return float(2 + len(each) / np.sum(1 / (each - 2)))
+
+
+def uncertainty(
+    objective: WithCovariates, best: Covariances, scale: float, wanted: np.ndarray, smooth: bool
+) -> Uncertainty:
+    """Of the `wanted` columns. The information is the observed one if it is `smooth` and cheap."""
+    root, regression = objective.solution(best).root, objective.regression
+    covariance = scale * root[wanted] @ root[wanted].T
+    if not len(wanted):
+        return Uncertainty(covariance, np.zeros(0), None)
+    count = sum(regression.model.covariances[k].n_params for k in regression.model.estimated)
+    work, size = count * regression.stack.size, count * covariance.size
+    if smooth and count <= _MOST_COORDINATES and work <= _MOST_WORK and size <= _MOST_SLOPES:
+        slopes = _observed_slopes(objective, best, wanted)
+        if slopes is not None:
+            of_scale = covariance * math.sqrt(2 / objective.cells)
+            slopes = np.concatenate([of_scale[None], slopes])
+            variances = (np.einsum("aii->ai", slopes) ** 2).sum(axis=0)
+            return Uncertainty(covariance, 2 * covariance.diagonal() ** 2 / variances, slopes)
+    spreads = [objective.spread(best, root @ row / np.linalg.norm(row)) for row in root[wanted]]
+    of_scale = 2 / (objective.observed - objective.rank)
+    return Uncertainty(covariance, 2 / (of_scale + np.array(spreads)), None)
+
+
+def _observed_slopes(
+    objective: WithCovariates, best: Covariances, wanted: np.ndarray
+) -> np.ndarray | None:
+    """By differences of the gradient, with the scale at its best throughout."""
+    model = objective.model
+
+    def at(covariances: Covariances) -> tuple[dict[int, np.ndarray], np.ndarray] | None:
+        if not math.isfinite((found := objective.evaluate(covariances)).loglik):
+            return None
+        root, modes = objective.solution(covariances).root[wanted], model.estimates(covariances)
+        gradients = {
+            axis: each.update(found.scatters[axis]).gradient for axis, each in modes.items()
+        }
+        return gradients, found.scale * root @ root.T
+
+    if not model.estimated:
+        return np.zeros((0, len(wanted), len(wanted)))
+    if (here := at(best)) is None:
+        return None
+    modes, curvature, slopes = model.estimates(best), [], []
+    directions = {k: _directions(len(here[0][k]), mode.is_dense) for k, mode in modes.items()}
+    for axis, mode in modes.items():
+        for direction in directions[axis]:
+            moved = (*best[:axis], mode.moved(_STEP * direction), *best[axis + 1 :])
+            if (there := at(moved)) is None:
+                return None
+            curvature.append(
+                np.concatenate([directions[k] @ (here[0][k] - there[0][k]) for k in modes])
+            )
+            slopes.append((there[1] - here[1]) / _STEP)
+    # A gradient is that of twice the log-likelihood of a cell.
+    information = np.array(curvature) * (objective.regression.data.size / (4 * _STEP))
+    information += information.T
+    free = information.diagonal() > 1e-12 * objective.observed  # not held at a bound
+    units = information.diagonal()[free] ** -0.5
+    values, vectors = np.linalg.eigh(units * information[free][:, free] * units[:, None])
+    steps = units[:, None] * vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+    return np.tensordot(steps, np.array(slopes)[free], (0, 0))
+
+
+def _directions(count: int, symmetric: bool) -> np.ndarray:
+    """A basis of a mode's steps, as rows."""
+    if not symmetric:
+        return np.eye(count)
+    size = math.isqrt(count)
+    units = np.eye(count).reshape(size, size, count)
+    return (units + units.transpose(1, 0, 2))[np.triu_indices(size)] / 2
