@@ -20,6 +20,7 @@ LAYERS = [
 ROWS = {
     "_api": [
         "common",
+        "covariates",
         "model algebra prepare",
         "distribution results",
         "diagnostics prediction",

@@ -7,6 +7,7 @@ from typing import Any
 from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.fitting.noise import NoisyFit
 from dask_anorm._api.fitting.patterns import PatternedFit
+from dask_anorm._api.fitting.regression_fit import NoisyRegressionFit, RegressionFit
 from dask_anorm._api.fitting.student import StudentFit
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.result import Fit
@@ -17,7 +18,7 @@ from dask_anorm._io.zarr.stores import open_tree
 
 _KINDS: dict[str, type[Result]] = {
     each._KIND: each for each in (Fit, NoisyFit, PatternedFit, StudentFit, FactorFit, Posterior)
-}
+} | {each._KIND: each for each in (RegressionFit, NoisyRegressionFit)}
 
 
 def load(path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> Any:

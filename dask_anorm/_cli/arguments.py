@@ -78,7 +78,7 @@ def model_arguments(model: flags.Model, y: xr.DataArray, run: flags.Run) -> dict
 def structure(text: str, y: xr.DataArray, dim: Hashable, run: flags.Run) -> Any:
     """One value of `--cov`."""
     name, _, value = text.partition(":")
-    if text in words():
+    if text in (*words(), *structures.PHRASES):
         return text
     if not os.path.exists(text) and (chosen := from_text(text)) is not None:
         return chosen

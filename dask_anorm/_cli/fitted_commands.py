@@ -8,7 +8,7 @@ import click
 
 from dask_anorm._cli import advice, flags, output
 
-_OF_THE_MODEL = ("noise", "patterns", "family")
+_OF_THE_MODEL = ("noise", "patterns", "family", "covariates", "reml")
 
 
 def _with_fit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -206,6 +206,7 @@ cov = pairs_flag(
     "--cov",
     "DIM=STRUCTURE",
     "unstructured (the default), identity, diagonal, ar1, exchangeable, shrunk, factor:RANK, "
+    "exchangeable:variances, "
     "ar:ORDER[:variances] or matern[:SMOOTHNESS][:coords=X+Y][:sphere][:period=P][:nugget]"
     "[:variances]; or known: ar1:RHO, exchangeable:RHO or a matrix FILE. Once for each dim.",
 )
@@ -230,7 +231,16 @@ def variant(function: Callable[..., Any]) -> Callable[..., Any]:
     noise = flag("Model", "--noise", None, "Add independent noise to each cell.", default=None)
     patterns = flag("Model", "--patterns", "N", "Add N large-scale patterns.", type=int)
     family = flag("Model", "--family", "NAME", "normal (the default), or student for heavy tails.")
-    return noise(patterns(family(function)))
+    text = "A formula over coordinates or a table's columns, such as 'Sex * age'. It runs no code."
+    covariates = flag("Model", "--covariates", "FORMULA", text, callback=_formula)
+    reml = flag("Model", "--reml", None, "Maximise the restricted likelihood.", default=None)
+    return covariates(reml(noise(patterns(family(function)))))
+
+
+def _formula(ctx: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
+    from dask_anorm._api.covariates.formula import Untrusted
+
+    return None if text is None else Untrusted(text)
 
 
 prior = pairs_flag(

@@ -8,7 +8,17 @@ import click
 from dask_anorm._cli import flags, grouping, output
 from dask_anorm._errors import ForeignStoreError
 
-_ONLY_SEPARABLE = ("method", "solver", "probes", "seed", "prior", "noise", "patterns", "family")
+_ONLY_SEPARABLE: tuple[str, ...] = (
+    "method",
+    "solver",
+    "probes",
+    "seed",
+    "prior",
+    "noise",
+    "patterns",
+    "family",
+)
+_ONLY_SEPARABLE += ("covariates", "reml")
 
 
 @click.command(cls=flags.Command)

@@ -53,7 +53,7 @@ def rescaled(
     better = {}
     for axis, covariance in model.estimates(covariances).items():
         variances, positions = slice_variances[axis], np.arange(covariance.size)
-        if 0 < _WILD_RATIO * variances.min() < variances.max():
+        if covariance.has_own_variances and 0 < _WILD_RATIO * variances.min() < variances.max():
             scatter = covariance.summarise_entries(positions, positions, variances)
             scatter = scatter * (covariance.size / covariance.quadratic(scatter))
             better[axis] = covariance.moved(covariance.update(scatter).step)

@@ -25,7 +25,7 @@ from dask_anorm._io.readers.rdata import r_entries
 from dask_anorm._io.readers.variables import Entry, choose
 from dask_anorm._io.readers.zarr import pickled, zarr_entries
 from dask_anorm._io.table_files import TABLES, arrays_of, with_coordinates
-from dask_anorm._io.tables.columns import Request, Table, from_frame
+from dask_anorm._io.tables.columns import IfPresent, Request, Table, from_frame
 from dask_anorm._io.tables.forms import STATION
 
 _CONTAINERS = {
@@ -49,6 +49,7 @@ def open_array(
     wide: str | None = None,
     stations: Sequence[str] | None = None,
     coords: PathLike | Sequence[PathLike] | None = None,
+    columns: Sequence[str] = (),
     levels: Sequence[Any] | None = None,
     missing: Sequence[str | float] = (),
     text_dims: Sequence[str] = (),
@@ -86,6 +87,9 @@ def open_array(
     coords : str, path-like or a list of them, optional
         A table with a column named as a dim, and a row for each of its labels. Its other columns
         become coordinates along that dim.
+    columns : list of str, optional
+        Further columns of a table, which become coordinates over the dims along which they vary.
+        A formula in `fit` finds them without this, as long as the array keeps its `encoding`.
     levels : list, optional
         The ordered values, lowest first, such as ``["never", "sometimes", "often"]``. They become
         0, 1, 2, ... and are kept in ``attrs["levels"]``.
@@ -125,6 +129,7 @@ def open_array(
     >>> y = open_array("era5_uk.nc")  # doctest: +SKIP
     >>> y = open_array("trade.csv", "value", dims=["from", "to", "year"])  # doctest: +SKIP
     """
+    again = {name: x for name, x in locals().items() if name not in ("path", "coords", "columns")}
     order, places = _names(dims, "dims") or [], _names(stations, "stations") or []
     made = [*(_names(wide, "wide") or ()), *[STATION] * bool(places)]
     if len(made) > 1 and (made[0] == STATION or not places):
@@ -134,6 +139,9 @@ def open_array(
         dims=[*(dim for dim in order if dim not in (*made, *places)), *places] or None,
         wide=None if wide is None else made[0],
         stations=places,
+        columns=columns
+        if isinstance(columns, IfPresent)
+        else _names(columns or None, "columns") or (),
         levels=None if levels is None else _distinct(levels, "levels"),
         missing=[missing] if isinstance(missing, str | Real) else list(missing),
         text_dims=_names(text_dims or None, "text_dims") or (),
@@ -154,7 +162,11 @@ def open_array(
             files += find_files(each, storage_options)
     what = str(files[0]) + (f" and {len(files) - 1} more" if len(files) > 1 else "")
     decoder = Decoder(request.missing)
-    arrays = _together([_read(file, request, decoder) for file in files], files, request, what)
+    parts = [_read(file, request, decoder) for file in files]
+    arrays = _together(parts, files, request, what)
+    table = (
+        {"table": again | {"path": [x.path for x in files]}} if isinstance(parts[0], Table) else {}
+    )
     with _reading(what):
         decoder.report(what)
     several = len(arrays) > 1 or not (isinstance(variable, str | None) or wide)
@@ -166,7 +178,7 @@ def open_array(
             for file in find_files(each, storage_options):
                 y = with_coordinates(y, file.seekable(), request)
                 files.append(file)
-    y.encoding = {"source": files[0].path, "sources": [file.path for file in files]}
+    y.encoding = {"source": files[0].path, "sources": [file.path for file in files]} | table
     return y
 
 
@@ -195,7 +207,7 @@ def _check(request: Request) -> None:
         raise InputError(f"delimiter={request.delimiter!r} is not one character, such as ';'.")
     if not isinstance(request.max_cells, Real) or not request.max_cells >= 1:
         raise InputError(f"max_cells={request.max_cells!r} is not a positive number.")
-    if unknown := set(request.text_dims) - {*(request.dims or ()), request.wide}:
+    if unknown := set(request.text_dims) - {*(request.dims or ()), request.wide, *request.columns}:
         raise InputError(
             f"text_dims names {listing(unknown)}, which `dims` does not. Add it there."
         )
@@ -248,8 +260,9 @@ def _read(file: File, request: Request, decoder: Decoder) -> Table | Arrays:
         entries = _CONTAINERS[kind](file)
         if (table := _data_frame(entries, request, file)) is not None:
             return table
-        if request.wide or request.stations:
-            raise InputError(f"`wide` and `stations` are for tables, and {file} holds arrays.")
+        if request.wide or request.stations or request.columns:
+            own = "`columns` is" if request.columns else "`wide` and `stations` are"
+            raise InputError(f"{own} for tables, and {file} holds arrays.")
         arrays = {}
         for name in choose(entries, request.variables, file):
             y = entries[name].read()

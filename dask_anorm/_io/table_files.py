@@ -12,7 +12,7 @@ from dask_anorm._io.readers.detection import File, format_of
 from dask_anorm._io.readers.excel import excel_table
 from dask_anorm._io.readers.parquet import parquet_table
 from dask_anorm._io.readers.rdata import r_table
-from dask_anorm._io.tables import forms
+from dask_anorm._io.tables import forms, other_columns
 from dask_anorm._io.tables.columns import Request, Table, joined
 from dask_anorm._io.tables.pivot import table_arrays
 
@@ -23,6 +23,7 @@ def arrays_of(
     tables: list[Table], files: list[File], request: Request, what: str
 ) -> dict[str, xr.DataArray]:
     """An array for each column of values of long tables, or the one that wide tables make."""
+    tables, others = other_columns.parted(tables, request)
     if request.wide is not None:
         tables = [forms.lengthened(t, request, str(f)) for t, f in zip(tables, files, strict=True)]
     table = joined(tables, what)
@@ -32,9 +33,10 @@ def arrays_of(
         request = replace(request, text_dims=[*request.text_dims, forms.STATION])
     forms.warn_if_scattered(table, what)
     arrays = table_arrays(table, request, what)
+    further = other_columns.as_coordinates(others, request, what)
     for name, y in arrays.items():
         coords = {key: (forms.STATION, x[y[forms.STATION].values]) for key, x in places.items()}
-        arrays[name] = y.assign_coords(coords).rename(name or files[0].stem)
+        arrays[name] = y.assign_coords(coords | further).rename(name or files[0].stem)
     return arrays
 
 

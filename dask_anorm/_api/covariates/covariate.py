@@ -61,7 +61,7 @@ class Covariate:
             return codes_of(values, self.levels), new
         if is_categorical(values := _numbers_if_possible(values)):
             raise InputError(f"The covariate {self.name!r} was numeric in the fit, and is not now.")
-        return in_days(values), []
+        return values, []
 
     def with_levels(self, wanted: np.ndarray) -> "Covariate":
         """Only those where `wanted` is true. The others become NaN."""
@@ -113,7 +113,7 @@ def covariate(
         ) from None
     values = _as_array(found, name, arrays, y)
     if not isinstance(found, Categorical) and not is_categorical(_numbers_if_possible(values)):
-        values = in_days(_numbers_if_possible(values))
+        values = _numbers_if_possible(values)
         return Covariate(values, name, plain, list(arrays), None, constants, code)
     levels = levels_of(values)
     if isinstance(found, Categorical) and found.reference is not None:
@@ -146,7 +146,8 @@ def _as_array(found: Any, name: str, arrays: Mapping[str, Any], like: xr.DataArr
 
 
 def _numbers_if_possible(values: xr.DataArray) -> xr.DataArray:
-    """Objects that are all numbers, unless they are listed as levels."""
+    """Dates in days, and objects that are all numbers, unless they are listed as levels."""
+    values = in_days(values)
     if values.chunks is not None or values.dtype.kind != "O" or "levels" in values.attrs:
         return values
 

@@ -66,6 +66,11 @@ def callers_names() -> dict[str, Any]:
 
 def in_days(values: xr.DataArray) -> xr.DataArray:
     """Dates as days since 1970, durations as days, and anything else as it is."""
+    first = values.values.flat[0] if values.dtype.kind == "O" and values.chunks is None else None
+    if hasattr(first, "calendar"):
+        import cftime
+
+        return values.copy(data=cftime.date2num(values.values, "days since 1970-01-01") * 1.0)
     if values.dtype.kind == "M":
         values = values - np.datetime64("1970-01-01")
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values

@@ -29,6 +29,8 @@ def fit(
     replicates: Dims = None,
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
+    covariates: Any = None,
+    reml: bool = False,
     prior: Prior | None = None,
     noise: bool = False,
     patterns: int = 0,
@@ -64,6 +66,13 @@ def fit(
         By default free over every dim but the replicates, or one constant if there are none.
         Also "zero", "constant", a known array, or a dict that makes single dims "free",
         "constant" or a regression on a design matrix.
+    covariates : str, Dataset or dict of DataArray, optional
+        Terms with one coefficient each, which are added to the mean: a formula over the data's
+        coordinates, such as "Sex * age", or arrays over any of its dims, numeric or categorical.
+        The result has `effects` and `test`.
+    reml : bool, default False
+        Whether to maximise the restricted likelihood, which allows for estimating the mean.
+        It and `covariates` go with `noise`, but not with `prior`, `patterns` or "student".
     prior : Prior, optional
         With a `Prior`, the estimate is the joint posterior mode of the mean and the covariances,
         which exists where the likelihood is unbounded. `loglik` is then the likelihood there.
@@ -138,8 +147,8 @@ def fit(
     """
     settings = FitOptions(tol, max_passes, method, solver, probes, seed, checkpoint)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
-    spec = specify(y, replicates, cov, mean, options)
-    variant = chosen_variant(spec, prior, noise, patterns, family)
+    spec = specify(y, replicates, cov, mean, options, covariates)
+    variant = chosen_variant(spec, prior, noise, patterns, family, reml)
     variant.check(spec, settings)
     variant.check_memory(spec, options)
     variant.check_existence(spec)

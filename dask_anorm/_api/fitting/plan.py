@@ -194,12 +194,14 @@ def plan(
     if unknown := more.keys() - inspect.signature(fit).parameters.keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
     model = {
-        name: more.pop(name) for name in ("prior", "noise", "patterns", "family") if name in more
+        name: more.pop(name)
+        for name in ("prior", "noise", "patterns", "family", "reml")
+        if name in more
     }
-    progress = more.pop("progress", False)
+    progress, covariates = more.pop("progress", False), more.pop("covariates", None)
     settings = FitOptions(solver=solver, **more)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
-    spec, missing, holes = specify(y, replicates, cov, mean, options), None, None
+    spec, missing, holes = specify(y, replicates, cov, mean, options, covariates), None, None
     variant = chosen_variant(spec, **model)
     variant.check(spec, settings)
     variant.check_memory(spec, options)
@@ -216,7 +218,7 @@ def plan(
         engine = spec.engine(typical, options, held=held_by_fit(spec, settings))
     layout, solving = engine.layout, 0.0 if holes is None else holes.flops
     engine.reserve(Held("a whitened copy of the data", sweep_bytes(engine, spec.model)))
-    rereads = layout.path != "memory" and means.rereads(spec.model)
+    rereads = layout.path != "memory" and (means.rereads(spec.model) or bool(spec.covariates))
     return Plan(
         path=layout.path,
         blocks=tuple(

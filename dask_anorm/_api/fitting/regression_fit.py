@@ -160,8 +160,7 @@ class RegressionFit(Fit):
             figures[1] = (*figures[1][:2], meaning)
         if terms := dict.fromkeys(term for _, term in self._regressed.covariates.columns()):
             figures.append(("covariates", " + ".join(terms), "Terms that are added to the mean."))
-        if self._found and self._found.uncertainty.slopes is None:
-            notes.append("The degrees of freedom of the effects use the expected information.")
+        notes += self._found.notes() if self._found else []
         return replace(overview, figures=figures, notes=notes)
 
     def summary(self) -> str:

@@ -39,7 +39,7 @@ def checked_inputs(
     y: Any, spec: Specification, settings: FitOptions, options: RunOptions
 ) -> list[str]:
     """The files behind the data and the mean, which a checkpoint must not overwrite."""
-    inputs = sources_of(y, spec.y, spec.mean.known)
+    inputs = sources_of(y, spec.y, spec.mean.known, spec.covariates and spec.covariates.arrays)
     if settings.checkpoint is not None:
         check_beside(settings.checkpoint, inputs, options.storage_options)
     return inputs

@@ -23,12 +23,13 @@ class WithEffects(Fitted):
     def effects(self) -> pd.DataFrame:
         """A row for each column of `covariates`, after those of a mean that is free along no dim.
 
-        The columns are `estimate`, `std_error`, Satterthwaite's `df`, `p_value`, and the `lower`
-        and `upper` ends of a 95% interval. They are NaN for an aliased effect.
+        The columns are `estimate`, `std_error`, Satterthwaite's `df` and `p_value`, as in mmrm;
+        the `adjusted_error`, which also counts the error of the covariances; and from that the
+        `lower` and `upper` ends of a 95% interval. They are NaN for an aliased effect.
         """
         return self._estimated().table()
 
-    def test(self, *hypotheses: Any) -> pd.DataFrame:
+    def test(self, *hypotheses: Any, adjusted: bool = False) -> pd.DataFrame:
         """Wald's F tests that some effects, or contrasts of them, are 0.
 
         Parameters
@@ -37,12 +38,15 @@ class WithEffects(Fitted):
             A term, such as "Sex:age", for all its effects at once; a dict of weights by effect,
             for one contrast; or a list of those, for all at once. By default each term in turn,
             with all the others in the model.
+        adjusted : bool, default False
+            Whether to count the error of the covariances, as `adjusted_error` does. That matters
+            where their parameters are many for the replicates.
 
         Returns
         -------
         pandas.DataFrame
             A row for each: `F`, `num_df`, Satterthwaite's `df` and `p_value`. A single contrast
-            also has an `estimate`, a `std_error`, and `lower` and `upper` as in `effects`.
+            also has the other columns of `effects`.
 
         Examples
         --------
@@ -54,7 +58,7 @@ class WithEffects(Fitted):
         >>> fit.test("arm", {"arm[T.b]": 1, "arm[T.c]": -1}).df.round(1).to_dict()
         {'arm': 9.0, 'arm[T.b] - arm[T.c]': 9.0}
         """
-        return self._estimated().tests(hypotheses)
+        return self._estimated().tests(hypotheses, adjusted)
 
     def _effects(self) -> pd.DataFrame | None:
         return self._found.table() if self._found else None

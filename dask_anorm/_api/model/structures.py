@@ -16,7 +16,9 @@ from dask_anorm._api.model.time_coordinate import in_steps_of, time_order, time_
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures import ar1, diagonal, exchangeable, registry
 from dask_anorm._model.structures.covariance import Covariance
+from dask_anorm._model.structures.equal_correlation import EqualCorrelation
 from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.heteroscedastic import Heteroscedastic
 from dask_anorm._model.structures.identity import Identity
 
 
@@ -273,6 +275,16 @@ class _Word(Structure):
         return self._kind.example(labels, random) if labels.size > 1 else Identity(1)
 
 
+class _UnequalVariances(Structure):
+    """Heterogeneous compound symmetry."""
+
+    _kind, _label = EqualCorrelation, "exchangeable:variances"
+
+    def _build(self, labels: DimLabels) -> Covariance:
+        return Heteroscedastic(EqualCorrelation.for_dim(labels)) if labels.size > 1 else Identity(1)
+
+
+PHRASES = {_UnequalVariances._label: _UnequalVariances()}
 # On the command line, as NAME:VALUE: the class, the type of its value, and an example.
 WITH_VALUES: dict[str, tuple[type, type, str]] = {
     "factor": (Factor, int, "factor:5"),
@@ -285,7 +297,7 @@ def parsed(value: Any, dim: Hashable) -> Structure:
     """What a user gave for one dim in `cov`."""
     if isinstance(value, Structure):
         return value
-    return _Word(value, dim) if isinstance(value, str) else _Matrix(value)
+    return PHRASES.get(value) or _Word(value, dim) if isinstance(value, str) else _Matrix(value)
 
 
 def with_defaults(dims: Any, replicates: Any, cov: Any) -> dict[Hashable, Structure]:

@@ -16,6 +16,7 @@ from dask_anorm._inference.regression.satterthwaite import Uncertainty
 
 _LEVEL = 0.95
 _SHOWN = 30
+_NOTABLE = 1.1
 
 
 @dataclass(frozen=True)
@@ -27,17 +28,30 @@ class Effects:
     estimates: np.ndarray
     uncertainty: Uncertainty
 
-    @property
-    def aliased(self) -> list[str]:
-        """Their names."""
-        return [name for name, x in zip(self.names, self.estimates, strict=True) if np.isnan(x)]
-
     def table(self) -> pd.DataFrame:
         """A row for each."""
         known, found = np.isfinite(self.estimates), self.uncertainty
-        errors, df = np.full((2, len(known)), np.nan)
+        errors, df, adjusted = np.full((3, len(known)), np.nan)
         errors[known], df[known] = np.sqrt(found.covariance.diagonal()), found.df
-        return pd.DataFrame(_row(self.estimates, errors, df), pd.Index(self.names, name="effect"))
+        if found.adjusted is not None:
+            adjusted[known] = np.sqrt(found.adjusted.diagonal())
+        columns = _row(self.estimates, errors, df, adjusted)
+        return pd.DataFrame(columns, pd.Index(self.names, name="effect"))
+
+    def notes(self) -> list[str]:
+        """What the p-values leave out, if that matters."""
+        if self.uncertainty.slopes is None:
+            return [
+                "The degrees of freedom of the effects use the expected information, and their "
+                "intervals take the covariances as known."
+            ]
+        table = self.table()
+        note = (
+            f"Estimating the covariances adds up to {(table.adjusted_error / table.std_error).max() - 1:.0%} "
+            "to the errors of the effects. Their intervals allow for that, and their p-values only "
+            "in `test(..., adjusted=True)`."
+        )
+        return [note] * bool((table.adjusted_error > _NOTABLE * table.std_error).any())
 
     def lines(self) -> list[str]:
         """For a summary."""
@@ -53,13 +67,18 @@ class Effects:
         more = len(self.names) - _SHOWN
         return table(rows) + [f"and {more:,} more, in `effects`"] * (more > 0)
 
-    def tests(self, hypotheses: tuple[Any, ...]) -> pd.DataFrame:
+    def tests(self, hypotheses: tuple[Any, ...], adjusted: bool) -> pd.DataFrame:
         """What `Fit.test` describes."""
+        if adjusted and self.uncertainty.adjusted is None:
+            raise InputError(
+                "This fit has no adjusted errors, since it was too large for the observed "
+                "information. Leave `adjusted` out."
+            )
         known = np.isfinite(self.estimates)
         every = dict.fromkeys(term for term, own in zip(self.terms, known, strict=True) if own)
         named = [self._contrasts(each) for each in hypotheses or every]
         index = pd.Index([name for name, _ in named], name="hypothesis")
-        return pd.DataFrame([self._test(contrasts[:, known]) for _, contrasts in named], index)
+        return pd.DataFrame([self._test(rows[:, known], adjusted) for _, rows in named], index)
 
     def _contrasts(self, hypothesis: Any) -> tuple[str, np.ndarray]:
         """A name for it, and the rows L of L beta = 0."""
@@ -83,7 +102,8 @@ class Effects:
             if not at:
                 raise InputError(
                     f"There is no effect {name!r}. The terms are "
-                    f"{listing(dict.fromkeys(self.terms), 12)}, and the effects {listing(self.names, 12)}."
+                    f"{listing(dict.fromkeys(self.terms), 12)}, and the effects "
+                    f"{listing(self.names, 12)}."
                 )
             weight = float(finite_numbers(given, f"The weight of {name!r}"))
             if weight and np.isnan(self.estimates[at[0]]):
@@ -96,7 +116,7 @@ class Effects:
             raise InputError("A contrast needs a weight that is not 0.")
         return " ".join(parts).removeprefix("+ "), row[None]
 
-    def _test(self, contrasts: np.ndarray) -> dict[str, Any]:
+    def _test(self, contrasts: np.ndarray, adjusted: bool) -> dict[str, Any]:
         found, estimates = self.uncertainty, self.estimates[np.isfinite(self.estimates)]
         scaled = contrasts * np.sqrt(found.covariance.diagonal())
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
@@ -105,9 +125,18 @@ class Effects:
             contrasts = contrasts[np.diff(ranks, prepend=0) > 0]
         values, covariance = contrasts @ estimates, contrasts @ found.covariance @ contrasts.T
         count, df = len(values), found.joint_df(contrasts)
-        statistic = float(values @ np.linalg.solve(covariance, values)) / count
-        estimate, error = (values[0], covariance[0, 0] ** 0.5) if count == 1 else (np.nan, np.nan)
-        row = {"F": statistic, "num_df": count} | _row(estimate, error, df)
+        wider = (
+            covariance * np.nan
+            if found.adjusted is None
+            else contrasts @ found.adjusted @ contrasts.T
+        )
+        statistic = (
+            float(values @ np.linalg.solve(wider if adjusted else covariance, values)) / count
+        )
+        one = (
+            [values[0], covariance[0, 0] ** 0.5, wider[0, 0] ** 0.5] if count == 1 else [np.nan] * 3
+        )
+        row = {"F": statistic, "num_df": count} | _row(one[0], one[1], df, one[2])
         return row | {"p_value": special.fdtrc(count, df, statistic)}
 
     def to_group(self) -> xr.Dataset:
@@ -120,13 +149,14 @@ class Effects:
         }
         if found.slopes is not None:
             arrays["_slopes"] = (("_slope", "_row", "_column"), found.slopes)
+            arrays["_adjusted"] = (("_row", "_column"), found.adjusted)
         return xr.Dataset(arrays, attrs={"names": self.names, "terms": self.terms})
 
     @classmethod
     def from_group(cls, group: xr.Dataset) -> Self:
         """The inverse of `to_group`."""
-        slopes = group["_slopes"].values if "_slopes" in group else None
-        found = Uncertainty(group["_covariance"].values, group["_df"].values, slopes)
+        stored = (f"_{name}" for name in Uncertainty._fields)
+        found = Uncertainty(*(group[name].values for name in stored if name in group))
         names, terms = (list(group.attrs[key]) for key in ("names", "terms"))
         return cls(names, terms, group["_estimate"].values, found)
 
@@ -137,13 +167,14 @@ def _same(own: str, asked: str) -> bool:
     return first == second
 
 
-def _row(estimate: Any, error: Any, df: Any) -> dict[str, Any]:
-    reach = special.stdtrit(df, (1 + _LEVEL) / 2) * error
+def _row(estimate: Any, error: Any, df: Any, adjusted: Any) -> dict[str, Any]:
+    reach = special.stdtrit(df, (1 + _LEVEL) / 2) * np.fmax(error, adjusted)
     return {
         "estimate": estimate,
         "std_error": error,
         "df": df,
         "p_value": 2 * special.stdtr(df, -np.abs(estimate / error)),
+        "adjusted_error": adjusted,
         "lower": estimate - reach,
         "upper": estimate + reach,
     }

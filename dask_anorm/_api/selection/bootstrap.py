@@ -15,9 +15,10 @@ from dask_anorm._api.fitting.fit import fit
 from dask_anorm._api.mle.any_fit import AnyFit
 from dask_anorm._api.mle.fit_factor import fit_factor
 from dask_anorm._api.model.structures import Ready
-from dask_anorm._engine.progress.display import bar
+from dask_anorm._api.selection.covariates import mean_arguments
 from dask_anorm._api.uncertainty.groups import part
 from dask_anorm._api.uncertainty.refitting import starts
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, NoMLEError
 
@@ -112,6 +113,7 @@ def refitter(
         replicates=fitted.replicates,
         cov=cov,
         mean=mean,
+        **mean_arguments(fitted),
         tol=tol,
         memory_limit=options.memory_limit,
         scratch=options.scratch,

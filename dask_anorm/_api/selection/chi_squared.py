@@ -7,6 +7,7 @@ from collections.abc import Hashable
 from scipy import stats
 
 from dask_anorm._api.mle.any_fit import AnyFit
+from dask_anorm._api.selection.covariates import effects_inflation
 from dask_anorm._api.selection.nesting import joint_dims
 
 _LEVEL = 0.05
@@ -48,7 +49,7 @@ def _forecast_size(small: AnyFit, large: AnyFit, changed: list[Hashable]) -> flo
     cells, df = large.n_observed, large.n_params - small.n_params
     columns = {dim: _columns(large, dim) for dim in large.dims}
     taken = math.prod(columns.values()) / cells
-    inflation, shift = taken, 0.0
+    inflation, shift = taken + effects_inflation(small, large), 0.0
     for dim in filter(large._is_estimated, large.dims):
         growth, distortion = large._covariance(dim).small_sample_bias(cells, taken, columns[dim])
         inflation, shift = inflation + growth, shift + distortion * (dim in changed)

@@ -17,6 +17,7 @@ from dask_anorm._api.mle.factor_result import with_dims_of
 from dask_anorm._api.selection import bootstrap as resampling
 from dask_anorm._api.selection import chi_squared, nesting
 from dask_anorm._api.selection.by_groups import ByGroups
+from dask_anorm._api.selection.covariates import check_restricted
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError
 
@@ -83,7 +84,7 @@ def compare(
     Raises
     ------
     InputError
-        If the fits are not of the same data.
+        If the fits are not of the same data, or are by REML and their means differ.
 
     Warns
     -----
@@ -164,6 +165,7 @@ def _named(fits: tuple[Any, ...]) -> dict[Hashable, AnyFit]:
                 f"Models {first_name!r} and {name!r} were fitted to different data: {clause}. "
                 "Their likelihoods cannot be compared; fit both to the same array."
             )
+    check_restricted(named)
     return named
 
 

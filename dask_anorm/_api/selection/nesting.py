@@ -8,6 +8,7 @@ import xarray as xr
 from dask_anorm._api.common.alignment import aligned, listing
 from dask_anorm._api.distribution.parameters import numbered
 from dask_anorm._api.mle.any_fit import AnyFit
+from dask_anorm._api.selection.covariates import covariates_within
 from dask_anorm._errors import InputError
 from dask_anorm._model.structures import registry
 from dask_anorm._model.structures.covariance import Covariance
@@ -50,7 +51,7 @@ def is_nested(small: AnyFit, large: AnyFit) -> bool:
             within = _covariance_within(small, large, dim)
         if not within:
             return False
-    return _mean_within(small, large)
+    return _mean_within(small, large) and covariates_within(small, large)
 
 
 def _positions(fit: AnyFit, dim: Hashable) -> xr.DataArray:

@@ -49,7 +49,9 @@ def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertai
     scalars = {
         n: getattr(fit, n) * float(x) ** 0.5 for n, x in zip(names, log_variances, strict=True)
     }
-    basis = Basis("model", "the information matrix", scalars, None, shortfall(fit))
+    basis = Basis(
+        "model", "the information matrix", scalars, None, 1.0 if fit.reml else shortfall(fit)
+    )
     by_dim = {dim: errors[spec.dims.index(dim)] for dim in fit.dims if fit._is_estimated(dim)}
     return Uncertainty(fit, basis, by_dim)
 

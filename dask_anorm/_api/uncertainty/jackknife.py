@@ -205,4 +205,6 @@ class _Refits:
         if wider >= 1.005:
             source += f"; {wider - 1:.0%} is added for the dependence of neighbouring blocks"
         errors = {dim: each.errors(factor) for dim, each in self.modes.items()}
-        return Uncertainty(fit, Basis("jackknife", source, scalars, count, lost), errors)
+        return Uncertainty(
+            fit, Basis("jackknife", source, scalars, count, 1.0 if fit.reml else lost), errors
+        )

@@ -10,6 +10,7 @@ import scipy.linalg
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, difference
+from dask_anorm._engine.memory.account import Held
 from dask_anorm._engine.reductions import Contraction, Summary
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stacking.views import for_stacks, stacked, unstacked
@@ -68,7 +69,8 @@ class LeastSquares:
         if model.designs is None:
             return
         if holes is not None:
-            self.engine.make_room(1 if self._ordinary else MEAN_VECTORS)
+            copies = 1 if self._ordinary else MEAN_VECTORS
+            engine.reserve(Held("the mean", 8 * model.n_coefficients * width, copies, "results"))
             self.coverage = Coverage(self.engine, self.stack, self._wide)
             self.absorbed, self.rank = self.coverage.start, self.coverage.rank // width
         elif start is not None and width == 1:

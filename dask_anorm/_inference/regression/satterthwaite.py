@@ -1,6 +1,8 @@
 """How uncertain the covariance C of the effects is, from which their degrees of freedom follow.
 
 Satterthwaite's are 2 (l'C l)^2 / Var(l'C l), with the variance by the delta method.
+The estimates move with the covariances too, by a variance L. So they vary by C + L (Kackar and
+Harville, 1984), and the estimate of C falls short by about L again (Kenward and Roger, 1997).
 """
 
 import math
@@ -13,18 +15,20 @@ from dask_anorm._model.model import Covariances
 
 _STEP = 1e-5  # of a coordinate
 _FLAT = 1e-7  # a curvature, as along a mode's own scale, where each coordinate's is 1
+_NEGLIGIBLE = 0.005  # the streamed part of a unit row: it would take a pass, to move a df by 1%
 _MOST_COORDINATES, _MOST_WORK, _MOST_SLOPES = 256, 2**25, 2**22
 
 
 class Uncertainty(NamedTuple):
     """For each effect its `df`; and, if they could be afforded, `slopes` for any contrast.
 
-    Those are matrices S whose (l'S l)^2 add up to Var(l'C l).
+    Those are matrices S whose (l'S l)^2 add up to Var(l'C l). With them comes `adjusted`, C + 2 L.
     """
 
     covariance: np.ndarray
     df: np.ndarray
-    slopes: np.ndarray | None
+    slopes: np.ndarray | None = None
+    adjusted: np.ndarray | None = None
 
     def contrast_df(self, weights: np.ndarray) -> float:
         """Without slopes it is the least of those of the effects that are involved."""
@@ -51,38 +55,47 @@ def uncertainty(
     root, regression = objective.solution(best).root, objective.regression
     covariance = scale * root[wanted] @ root[wanted].T
     if not len(wanted):
-        return Uncertainty(covariance, np.zeros(0), None)
+        return Uncertainty(covariance, np.zeros(0))
     count = sum(regression.model.covariances[k].n_params for k in regression.model.estimated)
     work, size = count * regression.stack.size, count * covariance.size
     if smooth and count <= _MOST_COORDINATES and work <= _MOST_WORK and size <= _MOST_SLOPES:
-        slopes = _observed_slopes(objective, best, wanted)
-        if slopes is not None:
+        found = _observed_slopes(objective, best, wanted)
+        if found is not None:
+            moves, slopes = found[:, 0], found[:, 1:]
             of_scale = covariance * math.sqrt(2 / objective.cells)
             slopes = np.concatenate([of_scale[None], slopes])
             variances = (np.einsum("aii->ai", slopes) ** 2).sum(axis=0)
-            return Uncertainty(covariance, 2 * covariance.diagonal() ** 2 / variances, slopes)
-    spreads = [objective.spread(best, root @ row / np.linalg.norm(row)) for row in root[wanted]]
+            df = 2 * covariance.diagonal() ** 2 / variances
+            return Uncertainty(covariance, df, slopes, covariance + 2 * moves.T @ moves)
+    units = root[wanted] / np.linalg.norm(root[wanted], axis=1, keepdims=True)
+    streamed = units[:, regression.count - len(regression.streamed) :]
+    streamed[np.linalg.norm(streamed, axis=1) < _NEGLIGIBLE] = 0.0
+    spreads = [objective.spread(best, root @ each) for each in units]
     of_scale = 2 / (objective.observed - objective.rank)
-    return Uncertainty(covariance, 2 / (of_scale + np.array(spreads)), None)
+    return Uncertainty(covariance, 2 / (of_scale + np.array(spreads)))
 
 
 def _observed_slopes(
     objective: WithCovariates, best: Covariances, wanted: np.ndarray
 ) -> np.ndarray | None:
-    """By differences of the gradient, with the scale at its best throughout."""
+    """How the estimates, and below them C, move along each of the covariances' independent errors.
+
+    The information is by differences of the gradient, with the scale at its best throughout.
+    """
     model = objective.model
 
     def at(covariances: Covariances) -> tuple[dict[int, np.ndarray], np.ndarray] | None:
         if not math.isfinite((found := objective.evaluate(covariances)).loglik):
             return None
-        root, modes = objective.solution(covariances).root[wanted], model.estimates(covariances)
+        solution, modes = objective.solution(covariances), model.estimates(covariances)
+        root = solution.root[wanted]
         gradients = {
             axis: each.update(found.scatters[axis]).gradient for axis, each in modes.items()
         }
-        return gradients, found.scale * root @ root.T
+        return gradients, np.vstack([solution.beta[wanted], found.scale * root @ root.T])
 
     if not model.estimated:
-        return np.zeros((0, len(wanted), len(wanted)))
+        return np.zeros((0, len(wanted) + 1, len(wanted)))
     if (here := at(best)) is None:
         return None
     modes, curvature, slopes = model.estimates(best), [], []

@@ -13,12 +13,15 @@ from dask_anorm._model.structures.autoregressive import Autoregressive
 from dask_anorm._model.structures.band_scatter import BandScatter
 from dask_anorm._model.structures.covariance import Conditional, Covariance, as_bytes, from_bytes
 from dask_anorm._model.structures.diagonal import Diagonal, require_variation
+from dask_anorm._model.structures.equal_correlation import EqualCorrelation
 from dask_anorm._model.structures.estimated import Update
 from dask_anorm._model.structures.matern import Matern
 from dask_anorm._model.structures.parametric import Parametric
 from dask_anorm._model.structures.unstructured import Unstructured
 
-_INNER: dict[str, type[Parametric]] = {each.name: each for each in (Matern, Autoregressive)}
+_INNER: dict[str, type[Parametric]] = {
+    x.name: x for x in (Matern, Autoregressive, EqualCorrelation)
+}
 _MOST_ROUNDS = 10
 
 

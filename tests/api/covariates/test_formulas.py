@@ -79,6 +79,10 @@ def test_dates_and_transforms():
         "I(dose > 0)[T.True]",
         "C(arm, 'c')[T.a]",
     ]
+    y = Y.assign_coords(time=xr.date_range("2001-01-30", periods=5, calendar="360_day"))
+    assert fitted("time", y).effects.estimate["time"] == pytest.approx(
+        fitted("time").effects.estimate["time"]
+    )
 
 
 def test_a_formula_in_python_is_the_users_code(tmp_path):
