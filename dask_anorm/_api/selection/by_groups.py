@@ -8,7 +8,6 @@ The data is first moved to where the two fits agree, so that the other parameter
 """
 
 import math
-import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -17,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.distribution.parameters import Parameters
 from dask_anorm._api.mle.result import Fit
@@ -25,6 +23,7 @@ from dask_anorm._api.selection.bootstrap import refitter
 from dask_anorm._api.selection.recolouring import under_null
 from dask_anorm._api.uncertainty.groups import Groups, part, read_groups
 from dask_anorm._api.uncertainty.refitting import about_mean, check_checksums, fitted_data, held
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError, NoMLEError
 from dask_anorm._inference.uncertainty.scores import Scores
@@ -111,8 +110,8 @@ class ByGroups:
                 raise _RefitError(f"a fit {cause} {where}")
             return refit, _by_group(refit, rest, groups, groups.numbers[kept], options)
 
-        shown = {"desc": "groups", "disable": not options.progress, "file": sys.stderr}
-        with tqdm(range(groups.count), **shown) as numbers, warnings.catch_warnings():
+        shown = bar(options.progress, iterable=range(groups.count), desc="groups")
+        with shown as numbers, warnings.catch_warnings():
             warnings.simplefilter("ignore", AnormWarning)  # the fit has given them
             fit, whole = refitted(fit, np.arange(y.sizes[dim]), "under the smaller model")
             rows = [

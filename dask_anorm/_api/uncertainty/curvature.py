@@ -1,16 +1,15 @@
 """Standard errors that trust the model, from the curvature of its likelihood."""
 
-import sys
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm.auto import tqdm
 
 from dask_anorm._api.uncertainty.refitting import about_mean, check_checksums, shortfall
 from dask_anorm._api.uncertainty.result import Basis, Uncertainty
+from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Objective
@@ -36,7 +35,11 @@ def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertai
     spec = replace(spec, model=replace(spec.model, estimated=others))
     names = ["scale"] + ["noise"] * bool(fit.noise)
     errors, log_variances = {}, np.full(len(names), 2 / fit.n_observed)
-    shown = partial(tqdm, desc="uncertainty", disable=not options.progress, file=sys.stderr)
+
+    def shown(directions: np.ndarray) -> Iterator[np.ndarray]:
+        with bar(options.progress, iterable=directions, desc="uncertainty") as each:
+            yield from each
+
     with fit._opened(spec, options, tol=_TOL) as (problem, _):
         check_checksums(fit, [problem.found.checksum], 1)
         if others or fit.noise:
