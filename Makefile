@@ -5,9 +5,8 @@ TESTS ?= -n 2 --dist loadfile
 
 .PHONY: demo test test-slow test-lowest lint docs bench
 
-# With matplotlib, so that every command of the README then works.
 demo: .venv/has-plot
-	$(BIN)/dask-anorm demo
+	$(BIN)/dask-anorm demo --out demo.html --overwrite
 
 test: .venv/has-test
 	$(BIN)/pytest -q $(TESTS)

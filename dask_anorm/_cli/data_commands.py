@@ -18,8 +18,17 @@ _DEMO_TIMES_THE_LIMIT = 4
 @flags.workers(default=2, show_default=True)
 @flags.scratch
 @flags.quiet
+@flags.out("A report of the fit to write, as HTML.")
 @flags.as_json
-def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_json: bool) -> None:
+def demo(
+    memory_limit: str,
+    workers: int,
+    scratch: str | None,
+    quiet: bool,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
     """Simulate a store and fit it on a local cluster.
 
     The store is four times the memory limit. It is written to a temporary folder, and removed.
@@ -34,7 +43,13 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
     from dask_anorm._cli import cluster, printing, simulating
     from dask_anorm._engine.resources import RunOptions, local_resources
     from dask_anorm._errors import InputError
+    from dask_anorm._extras import require
+    from dask_anorm._io.paths.locations import Location
+    from dask_anorm._report import writing
 
+    if out is not None:
+        require("matplotlib", "plot", "A report")
+        writing.check_page(Location(out, None), overwrite)
     if scratch is not None and not os.path.isdir(scratch):
         raise InputError(f"The demo needs a local folder for --scratch, and {scratch} is none.")
     limit = local_resources(RunOptions(memory_limit)).process_bytes
@@ -53,6 +68,11 @@ def demo(memory_limit: str, workers: int, scratch: str | None, quiet: bool, as_j
                 y, replicates="day", cov=_DEMO_MODEL.cov, progress=not quiet, **run.arguments
             )
             printing.print_result(result, as_json, truth)
+            if out is not None:
+                output.note("Checking the fit against the data.", quiet)
+                title = "A model of simulated data"
+                writing.report(result, out, y, title=title, overwrite=overwrite, **run.arguments)
+                output.note(f"Wrote {out}. Open it in a browser.", quiet)
 
 
 @click.command(cls=flags.Command)

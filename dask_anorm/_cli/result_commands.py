@@ -101,7 +101,7 @@ def report(
 
     require("matplotlib", "plot", "A report")
     place, options = Location(out, run.storage_options), run.storage_options
-    inputs = [result, *(data.paths if file is None else matrix_files.split(file)[:1])]
+    inputs = [result, *(data.files if file is None else matrix_files.split(file)[:1])]
     click.get_current_context().with_resource(sole_writer(place, inputs))
     writing.check_page(place, overwrite)
     loaded = an.load(result, storage_options=options)

@@ -45,7 +45,7 @@ def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monk
         return fit(y, **arguments)
 
     monkeypatch.setattr(fitting, "fit", watched)
-    result = cli("demo --memory-limit 8MB --workers 1 --scratch .")
+    result = cli("demo --memory-limit 8MB --workers 1 --scratch . --out demo.html")
     assert listening == {"127.0.0.1"}
     assert "(lbfgs, slabs)" in result.stdout
     assert "Started 1 worker" in result.stderr
@@ -55,7 +55,8 @@ def test_the_demo_fits_out_of_core_on_loopback_and_cleans_up(cli, tmp_path, monk
     ]
     assert len(errors) > 5
     assert max(map(abs, errors)) < 0.03
-    assert not list(tmp_path.iterdir())
+    assert [each.name for each in tmp_path.iterdir()] == ["demo.html"]
+    assert "simulated data" in (tmp_path / "demo.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
