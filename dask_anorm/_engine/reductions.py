@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import ArrayExpr, Node, common_shape
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, common_shape
 from dask_anorm._engine.regions import Region, Shape, widened
-from dask_anorm._kernels.operators import Statistic
+from dask_anorm._kernels.operators import Gram, Statistic, grams_of_run
 from dask_anorm._kernels.products import mode_product
+from dask_anorm._kernels.tiling import tiny_runs
 
 
 def add(first: Any, second: Any) -> Any:
@@ -98,6 +100,27 @@ class Summary(ArrayReduction):
 
     def place(self, region: Region) -> Region:
         return (region[self.axis],)
+
+
+class _GramOfRun(Summary):
+    """One of the matrices that a `Map` gives for a run of tiny modes."""
+
+    def __init__(self, grams: Map, run: Sequence[int], axis: int) -> None:
+        super().__init__(grams, axis, Gram(grams.shape[axis]))
+        self.whole, self.position = grams.whole, run.index(axis)
+
+    def evaluate(self, region: Region, blocks: Sequence[Any], overwrite: bool) -> np.ndarray:
+        return blocks[0][self.position]
+
+
+def summaries(expr: ArrayExpr, statistics: Mapping[int, Statistic]) -> dict[int, Summary]:
+    """A `Summary` along each of some axes. Tiny neighbours share their work."""
+    found = {axis: Summary(expr, axis, each) for axis, each in statistics.items()}
+    sizes = {axis: each.width for axis, each in statistics.items() if type(each) is Gram}
+    for run in tiny_runs(sizes, expr.size):
+        grams = Map(partial(grams_of_run, run), expr, whole=run)
+        found |= {axis: _GramOfRun(grams, run, axis) for axis in run}
+    return found
 
 
 class Contraction(ArrayReduction):

@@ -197,7 +197,7 @@ def head(source: Source, shape: Shape) -> Source:
         corner: Source = Computed(source.array[everything(shape)], source.shuffle)
     else:
         corner = _Head(source, shape)
-    corner.part_of = source
+    corner.part_of = source.part_of or source
     return corner
 
 

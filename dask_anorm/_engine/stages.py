@@ -89,6 +89,9 @@ class Stage:
             max(node.shape[axis] for node in self.nodes) if axis in self.whole else size
             for axis, size in enumerate(self.targets[0].shape)
         )
+        # A subsample's passes go as those of the whole will.
+        wholes = (each.part_of.size for each in self.sources if each.part_of)
+        self._cells = max([math.prod(self.domain), *wholes])
         self._users: dict[Node, list[Node]] = {node: [] for node in self.nodes}
         for node in self.nodes:
             for source in node.inputs:
@@ -164,7 +167,7 @@ class Stage:
         }
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
-        with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
+        with quiet, one_blas_thread(), pass_over(self._cells):
             for number in numbers:
                 needs = self.needs(block := self.region(number))
                 later = self.needs(self.region(number + 1)) if number + 1 in numbers else {}

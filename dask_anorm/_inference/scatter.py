@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
-from dask_anorm._engine.reductions import Reduction, Summary
+from dask_anorm._engine.reductions import Reduction, Summary, summaries
 from dask_anorm._kernels.operators import Statistic
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.covariance import Covariance
@@ -32,12 +32,11 @@ def scatters(
     raw = [axis for axis, statistic in statistics.items() if not statistic.whitened]
     shared = tucker(residuals, {k: w for k, w in whiteners.items() if k not in raw}, dtype)
     complete = tucker(shared, {axis: whiteners[axis] for axis in raw}, dtype)
-    targets = {}
-    for axis, statistic in statistics.items():
+    targets = summaries(complete, {k: each for k, each in statistics.items() if k not in raw})
+    for axis in raw:
         others = {k: whiteners[k] for k in raw if k != axis}
-        expr = complete if statistic.whitened else tucker(shared, others, dtype)
-        targets[axis] = Summary(expr, axis, statistic)
-    return targets
+        targets[axis] = Summary(tucker(shared, others, dtype), axis, statistics[axis])
+    return {axis: targets[axis] for axis in statistics}
 
 
 def squared_norm(expr: ArrayExpr) -> Reduction:

@@ -1,10 +1,14 @@
 """Linear maps along one axis of a block, and summaries of the scatter along one axis."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dask_anorm._kernels.products import mode_gram, mode_product, triangular_product
+from dask_anorm._kernels.tiling import tiny_runs
 
 
 class Operator(ABC):
@@ -64,6 +68,42 @@ class LowerTriangular(Dense):
         self, block: np.ndarray, axis: int, start: int = 0, overwrite: bool = False
     ) -> np.ndarray:
         return triangular_product(block, self.matrix, axis, overwrite)
+
+
+class _Merged(Operator):
+    """Lower triangular matrices along an axis and the next few, as their Kronecker product."""
+
+    def __init__(self, matrices: Sequence[np.ndarray]) -> None:
+        self.matrix, self.count = functools.reduce(np.kron, matrices), len(matrices)
+
+    def apply(
+        self, block: np.ndarray, axis: int, start: int = 0, overwrite: bool = False
+    ) -> np.ndarray:
+        stack = _merged(block, axis, self.count)
+        return triangular_product(stack, self.matrix, 1, overwrite).reshape(block.shape)
+
+
+def _merged(block: np.ndarray, axis: int, count: int) -> np.ndarray:
+    parts = block.shape[:axis], block.shape[axis : axis + count], block.shape[axis + count :]
+    return block.reshape([math.prod(each) for each in parts])
+
+
+def merged(operators: Mapping[int, Operator], cells: int) -> Mapping[int, Operator]:
+    """The same product in fewer steps, for an array of so many cells, if it has tiny modes."""
+    lowers = {k: each.matrix for k, each in operators.items() if isinstance(each, LowerTriangular)}
+    runs = tiny_runs({axis: len(lower) for axis, lower in lowers.items()}, cells)
+    single = {k: each for k, each in operators.items() if not any(k in run for run in runs)}
+    return single | {run[0]: _Merged([lowers[axis] for axis in run]) for run in runs}
+
+
+def grams_of_run(run: Sequence[int], block: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The Gram matrices along neighbouring axes: partial traces of the one along them all."""
+    sizes, axes = [block.shape[axis] for axis in run], [*range(len(run))]
+    joint = mode_gram(_merged(block, run[0], len(run)), 1).reshape(2 * sizes)
+    spare = len(run)
+    return tuple(
+        np.einsum(joint, axes + [spare if j == k else j for j in axes], [k, spare]) for k in axes
+    )
 
 
 class Statistic(ABC):

@@ -59,7 +59,7 @@ def triangular_product(
     size, width = block.shape[axis], math.prod(block.shape[axis + 1 :])
     cells_a_call = block.size if width == 1 else size * width
     in_place = overwrite and block.flags.carray
-    if tiling.suits(block, size, width):
+    if tiling.suits(size):
         from dask_anorm._kernels import tiles
 
         stack = _as_stack(block, axis)
@@ -104,7 +104,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
         # So little work that the number of NumPy calls decides.
         fibres = stack.swapaxes(0, 1).reshape(size, count * width)
         return (fibres @ fibres.T).astype(np.float64, copy=False)
-    if tiling.suits(block, size, width):
+    if tiling.suits(size):
         from dask_anorm._kernels import tiles
 
         return _mirrored(tiles.lower_gram(stack))

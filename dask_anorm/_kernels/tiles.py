@@ -1,200 +1,211 @@
 """Compiled triangular products and Gram matrices along a short mode.
 
 For so few rows BLAS cannot skip the zeros and stay in cache, and it wants each mode in its own
-layout. These kernels copy a few fibres at a time into a buffer, and add up a tile of a few vectors
-in registers. They take a C-ordered stack (count, m, width), as `products` does.
+layout. These kernels copy some fibres side by side into a panel, whatever their layout, and add up
+tiles of twelve vectors in registers. They take a C-ordered stack (count, m, width).
 """
 
-from typing import Any
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dask_anorm._kernels import tiling
 from dask_anorm._kernels.aligned import aligned_zeros
-from dask_anorm._kernels.compiling import compiled, flat
-from dask_anorm._kernels.vectors import (
-    VECTOR_BYTES,
-    add,
-    lanes_of,
-    load,
-    load_first,
-    load_half_twice,
-    load_one_everywhere,
-    multiply_add,
-    store_first,
-    zeros,
-)
+from dask_anorm._kernels.machine_code import Cells, Code, Index
 
-_ROWS = VECTOR_BYTES // 16  # of a tile, whose sums then take half of the registers
-_RUN = 32  # steps of a tile of a Gram matrix: its rows then stay in the first-level cache
+# A row of a panel is a cache line longer than these, so that rows do not share the cache's sets.
+_PRODUCT_BYTES, _GRAM_BYTES, _LINE_BYTES = 768, 2048, 64
+_COPY_BYTES = 32
+_SPARE = 3  # rows of zeros before and after a panel's own, for the tiles that overhang them
 
-# Without reference counts, which nothing here needs, the kernels compile in half the time.
-_kernel = compiled(_nrt=False, no_cfunc_wrapper=True)
-_part = compiled(
-    cache=False, forceinline=True, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_lock = threading.Lock()
 
 
 def multiply(lower: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
     """Write `lower` times each matrix of `stack` to `out`, which may be `stack` itself."""
-    count, size, width = stack.shape
+    size = stack.shape[1]
     if lower.shape != (size, size) or (out.shape, out.dtype) != (stack.shape, stack.dtype):
         raise ValueError(f"Cannot multiply {stack.shape} by {lower.shape} into {out.shape}.")
-    lanes, padded = _lanes_and_padded_size(stack, out)
-    square = np.zeros((padded, padded), stack.dtype)
-    square[:size, :size] = lower
-    # Bands of rows, each transposed, so that a tile reads its part of `lower` in order.
-    transposed = square.reshape(-1, lanes if width == 1 else _ROWS, padded).mT
-    bands = aligned_zeros(transposed.shape, stack.dtype)
-    bands[...] = transposed
-    buffer = aligned_zeros((padded * lanes,), stack.dtype)
-    arrays = bands.reshape(-1), flat(stack, stack.shape), out.reshape(-1), buffer
-    if width == 1:
-        _multiply_rows(*arrays, count, size, padded)
-    else:
-        _multiply_columns(*arrays, count, size, padded, width)
+    kernel, spare = _kernel(_product, stack, out), -size % 4
+    rows = np.zeros((spare + size, _SPARE + size), stack.dtype)
+    rows[spare:, _SPARE:] = lower
+    # Bands of four rows from the last up, each transposed, so that a tile reads its own in order.
+    bands = np.ascontiguousarray(rows.reshape(-1, 4, _SPARE + size)[::-1].mT)
+    kernel(bands, stack, out, _panel(stack, _PRODUCT_BYTES), *stack.shape)
 
 
 def lower_gram(stack: np.ndarray) -> np.ndarray:
     """A float64 matrix whose lower triangle is that of the sum of X X' over the stack."""
-    count, size, width = stack.shape
-    lanes, padded = _lanes_and_padded_size(stack)
-    parts = 1 if width == 1 else lanes // 2  # of each entry, in lanes of their own
-    cells = flat(stack, stack.shape)
-    sums = aligned_zeros((padded * padded * parts,), stack.dtype)
-    if width == 1:
-        buffer = aligned_zeros((2 * _RUN * padded,), stack.dtype)
-        _gram_of_rows(cells, sums, buffer, count, size, padded)
-    else:
-        buffer = aligned_zeros(((_RUN + 1) * padded * parts,), stack.dtype)
-        _gram_of_columns(cells, sums, buffer, count, size, padded, width)
-        sums = sums.reshape(-1, parts) @ np.ones(parts, stack.dtype)
-    return sums.reshape(padded, padded)[:size, :size].astype(np.float64)
+    size = stack.shape[1]
+    sums = np.zeros((_SPARE + size, size + _SPARE))
+    _kernel(_gram, stack)(sums[_SPARE:], stack, _panel(stack, _GRAM_BYTES), *stack.shape)
+    return sums[_SPARE:, :size].copy()
 
 
-def _lanes_and_padded_size(stack: np.ndarray, *others: np.ndarray) -> tuple[int, int]:
-    for each in (stack, *others):
+def _panel(stack: np.ndarray, row_bytes: int) -> np.ndarray:
+    shape = stack.shape[1] + 2 * _SPARE, (row_bytes + _LINE_BYTES) // stack.itemsize
+    return aligned_zeros(shape, stack.dtype)[_SPARE:]
+
+
+def _kernel(write: Callable[..., Code], *arrays: np.ndarray) -> Callable[..., None]:
+    for each in arrays:
         floats = each.dtype in (np.float32, np.float64)
         if not (floats and each.flags.c_contiguous and each.flags.aligned):
             raise ValueError("The kernels check no bounds, and take only floats in C order.")
-    lanes = VECTOR_BYTES // stack.itemsize
-    return lanes, -(-stack.shape[1] // lanes) * lanes
+    with _lock:
+        return _compiled(write, arrays[0].dtype, max(tiling.register_bytes(), _COPY_BYTES))
 
 
-def _tile_of(load_left: Any) -> Any:
-    @_part
-    def tile(left: Any, right: Any, steps: int) -> Any:
-        """For each row, the sum over the steps of the row's `left` times the vector `right`.
-
-        `left` is (array, position, cells to the next row, cells to the next step), and `right` is
-        (array, position, cells to the next step). The compiler drops the rows beyond `_ROWS`.
-        """
-        (a, i, row, i_step), (b, j, j_step) = left, right
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros(b)
-        for _ in range(steps):
-            vector = load(b, j)
-            s0 = multiply_add(load_left(a, i), vector, s0)
-            s1 = multiply_add(load_left(a, i + row), vector, s1)
-            s2 = multiply_add(load_left(a, i + 2 * row), vector, s2)
-            s3 = multiply_add(load_left(a, i + 3 * row), vector, s3)
-            s4 = multiply_add(load_left(a, i + 4 * row), vector, s4)
-            s5 = multiply_add(load_left(a, i + 5 * row), vector, s5)
-            s6 = multiply_add(load_left(a, i + 6 * row), vector, s6)
-            s7 = multiply_add(load_left(a, i + 7 * row), vector, s7)
-            i, j = i + i_step, j + j_step
-        return s0, s1, s2, s3, s4, s5, s6, s7
-
-    return tile
+@functools.cache
+def _compiled(write: Callable[..., Code], dtype: np.dtype, register_bytes: int) -> Any:
+    return write(dtype, register_bytes // dtype.itemsize).compiled()
 
 
-_outer_tile = _tile_of(load_one_everywhere)  # lanes are the tile's columns
-_inner_tile = _tile_of(load_half_twice)  # it has two columns, and lanes are terms of their sums
+def _product(dtype: np.dtype, lanes: int) -> Code:
+    """A tile is four rows of three vectors. From the last rows up, it can overwrite the panel."""
+    code = Code([dtype] * 4, 3)
+    (bands, stack, out, cells), (_, size, _) = code.arrays, code.integers
+    for panel in _panels(code, cells, dtype, _PRODUCT_BYTES):
+        panel.copy(stack, back=False)
+        for fibre in code.range(0, panel.fibres, 3 * lanes):
+            for done in code.range(0, size, 4):
+                band, top = bands + done * (size + _SPARE) + 4 * _SPARE, size - done - 4
+                tile = [code.zeros(cells, lanes)] * 12
+                for k in code.range(0, top, sums=tile):
+                    _add_outer(code, tile, band + k * 4, panel.row(k) + fibre, range(4))
+                corner, rows = band + top * 4, panel.row(top) + fibre
+                for j in range(4):
+                    _add_outer(code, tile, corner + 4 * j, rows + j * panel.stride, range(j, 4))
+                for i, j in itertools.product(range(4), range(3)):
+                    (rows + (i * panel.stride + j * lanes)).store(tile[3 * i + j])
+        panel.copy(out, back=True)
+    return code
 
 
-@_part
-def _store(tile: Any, out: np.ndarray, at: int, stride: int, rows: int, columns: int) -> None:
-    for row in range(_ROWS):
-        if row < rows:
-            store_first(out, at + row * stride, columns, tile[row])
+def _add_outer(code: Code, tile: list[Any], factors: Cells, cells: Cells, rows: range) -> None:
+    lanes = tile[0].type.count
+    vectors = [(cells + j * lanes).load(lanes) for j in range(3)]
+    for i in rows:
+        factor = code.everywhere(factors + i, lanes)
+        for j, vector in enumerate(vectors):
+            tile[3 * i + j] = code.multiply_add(factor, vector, tile[3 * i + j])
 
 
-@_part
-def _accumulate(tile: Any, sums: np.ndarray, at: int, stride: int) -> None:
-    for row in range(_ROWS):
-        cell = at + row * stride
-        store_first(sums, cell, lanes_of(sums), add(load(sums, cell), tile[row]))
+def _gram(dtype: np.dtype, lanes: int) -> Code:
+    """A tile is three rows of four entries, and the lanes of an entry are terms of its sum."""
+    code = Code([np.float64, dtype, dtype], 3)
+    (sums, stack, cells), (_, size, _) = code.arrays, code.integers
+    zeros = code.zeros(cells, lanes)
+    for panel in _panels(code, cells, dtype, _GRAM_BYTES):
+        panel.copy(stack, back=False)
+        for row in code.range(0, size):
+            (panel.row(row) + panel.fibres).store(zeros)
+        for done in code.range(0, size, 3):
+            top = size - done - 3
+            for left in code.range(0, top + 3, 4):
+                tile, rows, columns = [zeros] * 12, panel.row(top), panel.row(left)
+                for k in code.range(0, panel.fibres, lanes, sums=tile):
+                    three = [(rows + k + i * panel.stride).load(lanes) for i in range(3)]
+                    for j in range(4):
+                        vector = (columns + k + j * panel.stride).load(lanes)
+                        for i in range(3):
+                            tile[4 * i + j] = code.multiply_add(three[i], vector, tile[4 * i + j])
+                for i in range(3):
+                    entries = sums + (top + i) * (size + _SPARE) + left
+                    entries.store(code.add(entries.load(4), _totals(code, tile[4 * i : 4 * i + 4])))
+    return code
 
 
-@_kernel
-def _multiply_columns(
-    bands: Any, x: Any, out: Any, buffer: Any, count: int, size: int, padded: int, width: int
-) -> None:
-    lanes = lanes_of(x)
-    for matrix in range(count):
-        for column in range(0, width, lanes):
-            at, columns = matrix * size * width + column, min(width - column, lanes)
-            for row in range(size):
-                store_first(buffer, row * lanes, lanes, load_first(x, at + row * width, columns))
-            for top in range(0, size, _ROWS):
-                steps = min(top + _ROWS, size)
-                tile = _outer_tile((bands, top * padded, 1, _ROWS), (buffer, 0, lanes), steps)
-                _store(tile, out, at + top * width, width, size - top, columns)
+def _totals(code: Code, four: list[Any]) -> Any:
+    """A vector of the sums of the lanes of four vectors."""
+    for distance in (1, 2):
+        pairs = zip(four[::2], four[1::2], strict=True)
+        four = [code.add(*_exchanged(code, a, b, distance)) for a, b in pairs]
+    (vector,) = four
+    while (half := vector.type.count // 2) >= 4:
+        vector = code.add(*(code.shuffle(vector, vector, range(k, k + half)) for k in (0, half)))
+    return vector
 
 
-@_kernel
-def _multiply_rows(
-    bands: Any, x: Any, out: Any, buffer: Any, count: int, size: int, padded: int
-) -> None:
-    lanes = lanes_of(x)
-    for top in range(0, count, _ROWS):
-        at, rows = top * size, min(count - top, _ROWS)
-        for cell in range(0, rows * size, lanes):
-            store_first(buffer, cell, lanes, load_first(x, at + cell, rows * size - cell))
-        for column in range(0, size, lanes):
-            steps = min(column + lanes, size)
-            tile = _outer_tile((buffer, 0, size, 1), (bands, column * padded, lanes), steps)
-            _store(tile, out, at + column, size, rows, size - column)
+def _exchanged(code: Code, a: Any, b: Any, distance: int) -> tuple[Any, Any]:
+    """With the odd runs of `distance` lanes of `a` swapped for the even runs of `b`."""
+    lanes = a.type.count
+    first = [lanes + k - distance if k & distance else k for k in range(lanes)]
+    return code.shuffle(a, b, first), code.shuffle(a, b, [k + distance for k in first])
 
 
-@_kernel
-def _gram_of_rows(x: Any, sums: Any, buffer: Any, count: int, size: int, padded: int) -> None:
-    lanes = lanes_of(x)
-    for first in range(0, count, 2 * _RUN):
-        steps = min(count - first, 2 * _RUN)
-        for step in range(steps):
-            for column in range(0, size, lanes):
-                vector = load_first(x, (first + step) * size + column, size - column)
-                store_first(buffer, step * padded + column, lanes, vector)
-        for column in range(0, size, lanes):
-            for top in range(column, size, _ROWS):
-                tile = _outer_tile((buffer, top, 1, padded), (buffer, column, padded), steps)
-                _accumulate(tile, sums, top * padded + column, padded)
+class _Panel(NamedTuple):
+    """So many `fibres` of a stack, from the `first` on, as the columns of some `cells`."""
+
+    code: Code
+    cells: Cells
+    stride: int
+    lanes: int  # that are copied at once
+    first: Index
+    fibres: Index
+
+    def row(self, number: Index) -> Cells:
+        return self.cells + number * self.stride
+
+    def copy(self, stack: Cells, back: bool) -> None:
+        """From the stack, or `back` to it. A last vector overlaps the one before it."""
+        _, size, width = self.code.integers
+        squares = width < 2, size >= self.lanes, self.fibres >= self.lanes
+        with self.code.either(*squares) as (transposing, otherwise):
+            with transposing:
+                self._copy_squares(stack + self.first * size, back)
+            with otherwise:
+                self._copy_runs(stack, back)
+
+    def _copy_squares(self, stack: Cells, back: bool) -> None:
+        code, lanes, size = self.code, self.lanes, self.code.integers[1]
+        for fibre in self._vectors(self.fibres):
+            for row in self._vectors(size):
+                theirs, ours = stack + fibre * size + row, self.row(row) + fibre
+                places = [(theirs + size * k, ours + k * self.stride) for k in range(lanes)]
+                square = [each[back].load(lanes) for each in places]
+                for step in (2**bit for bit in range(lanes.bit_length() - 1)):
+                    for k in (k for k in range(lanes) if not k & step):
+                        square[k], square[k + step] = _exchanged(
+                            code, square[k], square[k + step], step
+                        )
+                for each, vector in zip(places, square, strict=True):
+                    each[not back].store(vector)
+
+    def _copy_runs(self, stack: Cells, back: bool) -> None:
+        code, (_, size, width), end = self.code, self.code.integers, self.first + self.fibres
+
+        def move(row: Index, column: Index, lanes: int) -> None:
+            places = theirs + row * width + column, ours + row * self.stride + column
+            places[not back].store(places[back].load(lanes))
+
+        for matrix in code.range(self.first // width, (end + width - 1) // width):
+            start = (matrix * width).at_least(self.first)
+            run = (matrix * width + width).at_most(end) - start
+            theirs = stack + matrix * (size - 1) * width + start
+            ours = self.cells + (start - self.first)
+            with code.either(run >= self.lanes) as (by_vectors, by_cells):
+                with by_vectors:
+                    for row in code.range(0, size):
+                        for column in code.range(0, run - self.lanes, self.lanes):
+                            move(row, column, self.lanes)
+                        move(row, run - self.lanes, self.lanes)
+                with by_cells:
+                    for column in code.range(0, run):
+                        for row in code.range(0, size):
+                            move(row, column, 1)
+
+    def _vectors(self, cells: Index) -> Iterator[Index]:
+        return (at.at_most(cells - self.lanes) for at in self.code.range(0, cells, self.lanes))
 
 
-@_kernel
-def _gram_of_columns(
-    x: Any, sums: Any, buffer: Any, count: int, size: int, padded: int, width: int
-) -> None:
-    # The buffer's axes are (band of rows, step, row, fibre), and a gap after each band keeps
-    # the bands from sharing the cache's sets.
-    half = lanes_of(x) // 2
-    step, band = _ROWS * half, (_RUN * _ROWS + 1) * half
-    matrix = column = 0
-    while matrix < count:
-        steps = 0
-        while steps < _RUN and matrix < count:
-            more = min(_RUN - steps, -((column - width) // half))
-            for row in range(size):
-                at = (matrix * size + row) * width + column
-                to = row // _ROWS * band + steps * step + row % _ROWS * half
-                for k in range(more):
-                    vector = load_first(x, at + k * half, min(width - column - k * half, half))
-                    store_first(buffer, to + k * step, half, vector)
-            steps, column = steps + more, column + more * half
-            if column >= width:
-                matrix, column = matrix + 1, 0
-        for top in range(0, size, _ROWS):
-            rows = buffer, top // _ROWS * band, half, step
-            for pair in range(0, min(top + _ROWS, size), 2):
-                columns = buffer, pair // _ROWS * band + pair % _ROWS * half, step
-                tile = _inner_tile(rows, columns, steps)
-                _accumulate(tile, sums, (top * padded + pair) * half, padded * half)
+def _panels(code: Code, cells: Cells, dtype: np.dtype, row_bytes: int) -> Iterator[_Panel]:
+    (count, _, width), item = code.integers, dtype.itemsize
+    most, stride = row_bytes // item, (row_bytes + _LINE_BYTES) // item
+    for first in code.range(0, count * width, most):
+        fibres = (count * width - first).at_most(most)
+        yield _Panel(code, cells, stride, _COPY_BYTES // item, first, fibres)

@@ -1,16 +1,18 @@
-"""When the compiled kernels of `tiles` stand in for BLAS. They differ only in rounding."""
+"""When short modes leave the plain way: for the kernels of `tiles`, or to be taken as one.
+
+Either changes only the rounding.
+"""
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
 
-import numpy as np
-
-_LEAST_CELLS = 10**8  # a few passes over fewer do not repay loading Numba
-_LONGEST_MODE = 128  # beyond it BLAS is as fast
-_LEAST_WIDTH = 8  # unless it is 1; fewer columns leave most of a vector empty
-_MOST_FLOAT32_FIBRES = 2**17  # the sums are float32 too, each of a few thousand terms at most
+_LEAST_CELLS = 2**24  # a few passes over fewer do not repay compiling the kernels
+_LONGEST_MODE = 320  # beyond it BLAS is as fast
+_LEAST_MERGED_CELLS = 2**20
+_LONGEST_MERGED = 32  # up to here the added arithmetic costs less than a trip through the cache
 
 _wanted = ContextVar("tiles", default=False)
 
@@ -25,24 +27,26 @@ def pass_over(cells: int) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def suits(block: np.ndarray, size: int, width: int) -> bool:
-    """Whether to use the kernels along a mode of `size`, with `width` cells after it."""
-    return (
-        _wanted.get()
-        and 1 < size <= _LONGEST_MODE
-        and (width == 1 or width >= _LEAST_WIDTH)
-        and (block.dtype == np.float64 or block.size <= size * _MOST_FLOAT32_FIBRES)
-        and register_bytes() > 0
-    )
+def suits(size: int) -> bool:
+    """Whether to use the kernels along a mode of `size`."""
+    return _wanted.get() and 1 < size <= _LONGEST_MODE and register_bytes() > 0
 
 
 @functools.cache
 def register_bytes() -> int:
-    """The size of the vector registers that Numba compiles for; 0 if the kernels need others.
+    """The size of the processor's vector registers; 0 if the kernels need others."""
+    from dask_anorm._kernels import machine_code
 
-    The size is frozen into cached code, so it must follow from the cache's key, not from the host.
-    """
-    from dask_anorm._kernels.compiling import processor
+    return machine_code.register_bytes()
 
-    features = set(processor()[2].split(","))
-    return 64 if "+avx512f" in features else 32 if {"+avx2", "+fma"} <= features else 0
+
+def tiny_runs(sizes: Mapping[int, int], cells: int) -> list[list[int]]:
+    """Among some axes of an array of so many cells, the neighbours to treat as one mode."""
+    runs: list[list[int]] = []
+    for axis in sorted(sizes, reverse=True) if cells >= _LEAST_MERGED_CELLS else ():
+        run = [axis, *runs[-1]] if runs and runs[-1][0] == axis + 1 else []
+        if run and math.prod(sizes[k] for k in run) <= _LONGEST_MERGED:
+            runs[-1] = run
+        else:
+            runs.append([axis])
+    return [run for run in runs if len(run) > 1]

@@ -1,9 +1,8 @@
 import runpy
 
 import numba
-import pytest
 
-from dask_anorm._kernels import compiling, tiling
+from dask_anorm._kernels import compiling
 from dask_anorm._kernels.compiling import compiled
 
 
@@ -20,12 +19,3 @@ def test_processors_share_no_file_of_the_cache(tmp_path, monkeypatch):
         twice = runpy.run_path(str(tmp_path / "kernel.py"))["twice"]
         assert compiled()(twice)(3) == 6
     assert len(list(tmp_path.glob("cache/**/*.nbi"))) == 2
-
-
-@pytest.mark.parametrize(
-    ("features", "size"),
-    [("", 0), ("+avx2,-avx512f,+fma", 32), ("+avx2,+avx512f,+fma", 64), ("-avx2,+fma", 0)],
-)
-def test_the_vectors_follow_the_key_of_the_cache_and_not_the_host(features, size, monkeypatch):
-    monkeypatch.setattr(compiling, "processor", lambda: ("x86_64", "generic", features))
-    assert tiling.register_bytes.__wrapped__() == size

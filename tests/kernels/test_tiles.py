@@ -1,9 +1,5 @@
 """The compiled kernels against einsum. They run on any processor, however slowly."""
 
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import zarr
@@ -11,7 +7,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dask_anorm as an
-from dask_anorm._kernels import tiles, tiling
+from dask_anorm._engine.engine import Engine
+from dask_anorm._engine.expressions import tucker
+from dask_anorm._engine.reductions import summaries
+from dask_anorm._engine.resources import RunOptions
+from dask_anorm._kernels import machine_code, tiles, tiling
+from dask_anorm._kernels.operators import Gram, LowerTriangular
 from dask_anorm._kernels.products import mode_gram, triangular_product
 
 STACKS = st.tuples(st.integers(0, 70), st.integers(1, 70), st.just(1) | st.integers(0, 70))
@@ -43,11 +44,15 @@ def assert_close(found, expected, dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("register_bytes", [32, 64])
 @settings(max_examples=60, deadline=None)
 @given(shape=STACKS)
 @example(shape=(2, 128, 1100))
 @example(shape=(1100, 128, 1))
-def test_products_and_grams(shape, dtype):
+@example(shape=(385, 9, 1))
+@example(shape=(3, 5, 97))
+def test_products_and_grams(shape, dtype, register_bytes, monkeypatch):
+    monkeypatch.setattr(tiling, "register_bytes", lambda: register_bytes)
     stack, whole = between_nans(shape, dtype)
     exact = stack.astype(float)
     gram = np.tensordot(exact, exact, ((0, 2), (0, 2)))
@@ -73,7 +78,7 @@ def test_an_input_is_left_alone_and_a_nan_stays_in_its_fibre(axis, calls):
 
 
 @pytest.mark.parametrize("shape", [(2**17, 8, 1), (1, 8, 2**17)])
-def test_the_largest_float32_gram_keeps_its_digits(shape, calls):
+def test_a_long_float32_gram_keeps_its_digits(shape, calls):
     block = np.random.default_rng(0).normal(3, 1, shape).astype(np.float32)
     with tiling.pass_over(block.size):
         gram = mode_gram(block, 1)
@@ -82,16 +87,36 @@ def test_the_largest_float32_gram_keeps_its_digits(shape, calls):
     np.testing.assert_allclose(gram, np.tensordot(exact, exact, ((0, 2), (0, 2))), rtol=3e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("register_bytes", [32, 64])
-def test_the_tiles_of_another_processor(register_bytes, tmp_path):
-    code = (
-        "import sys, pytest; from dask_anorm._kernels import tiling; "
-        f"tiling.register_bytes = lambda: {register_bytes}; "
-        f"sys.exit(pytest.main([{__file__ + '::test_products_and_grams'!r}]))"
-    )
-    fresh = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.run([sys.executable, "-c", code], env=fresh, check=False).returncode == 0
+@pytest.mark.parametrize(
+    ("features", "size"),
+    [((), 0), (("avx2", "fma"), 32), (("avx2", "avx512f", "fma"), 64), (("fma",), 0)],
+)
+def test_the_vectors_follow_the_processor(features, size, monkeypatch):
+    found = dict.fromkeys(features, True)
+    monkeypatch.setattr(machine_code.binding, "get_host_cpu_features", lambda: found)
+    assert machine_code.register_bytes() == size
+
+
+@pytest.mark.parametrize("shape", [(60, 3, 4, 5, 2, 3, 40), (30, 5, 7, 2, 2, 2)])
+@pytest.mark.parametrize("limit", [None, "400kB"])
+def test_tiny_modes_are_taken_as_one(shape, limit, monkeypatch):
+    random = np.random.default_rng(0)
+    y, axes = random.normal(size=shape), [k for k in range(1, len(shape)) if k != 3]
+    lowers = {k: np.tril(random.normal(size=(shape[k],) * 2)) for k in axes}
+    monkeypatch.setattr(tiling, "_LEAST_MERGED_CELLS", 0)
+    assert tiling.tiny_runs({k: shape[k] for k in axes}, y.size)
+
+    def targets(data):
+        product = tucker(data, {k: LowerTriangular(each) for k, each in lowers.items()})
+        return [*summaries(product, {k: Gram(shape[k]) for k in axes}).values()]
+
+    with Engine(y, targets, RunOptions(limit)) as engine:
+        grams = engine.compute(*targets(engine.data))
+    for k, lower in lowers.items():
+        y = np.moveaxis(np.tensordot(lower, y, (1, k)), 0, k)
+    for k, gram in zip(axes, grams, strict=True):
+        fibres = np.moveaxis(y, k, 0).reshape(shape[k], -1)
+        np.testing.assert_allclose(gram, fibres @ fibres.T, rtol=1e-10)
 
 
 def test_unsuitable_arrays_are_refused():
