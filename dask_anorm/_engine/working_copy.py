@@ -16,6 +16,8 @@ _PIECE_CELLS = 2**18  # stays in cache from a product to the Gram matrix after i
 class WorkingCopy:
     """Owns `array`, and shares it among `slots` threads in pieces that are `whole` on some axes."""
 
+    least_score = 5e-7  # that rounding lets a sweep see
+
     def __init__(
         self, array: np.ndarray, whole: Collection[int], slots: int, pool: Executor
     ) -> None:

@@ -15,6 +15,7 @@ from dask_anorm._engine.sources import InMemory, Source, head
 from dask_anorm._engine.working_copy import WorkingCopy
 from dask_anorm._errors import InputError, NoMLEError
 from dask_anorm._inference import means, shortcuts
+from dask_anorm._inference.rereading import Rereading
 from dask_anorm._inference.scatter import scatters, squared_norm, whitened
 from dask_anorm._inference.slice_variances import SliceVariances, constant_slices
 from dask_anorm._model.model import Covariances, Model, log_det
@@ -84,7 +85,7 @@ class Objective(ABC):
         """One pass in float32, if this objective has one and the values are within its range."""
         return None
 
-    def working_copy(self) -> WorkingCopy | None:
+    def working_copy(self) -> WorkingCopy | Rereading | None:
         """The residuals in float32, if this objective can be maximised by sweeps over them."""
         return None
 
@@ -193,12 +194,15 @@ class Likelihood(Objective):
         found = profile(self.model, covariances, self.engine.compute(*targets, name="scatter"))
         return None if found.loglik == -math.inf else in_float32(found, covariances)
 
-    def working_copy(self) -> WorkingCopy | None:
-        """The residuals in float32, if the model suits sweeps and the memory has room."""
-        if self.data is not self.engine.data or not shortcuts.sweep_bytes(self.engine, self.model):
+    def working_copy(self) -> WorkingCopy | Rereading | None:
+        """The residuals in float32, if the model suits sweeps."""
+        room = shortcuts.sweep_bytes(self.engine, self.model)
+        if self.data is not self.engine.data or not (room or shortcuts.suits_rereading(self.model)):
             return None
         mean = means.expand(self.coefficients(self.model.covariances), self.model.designs)
         residuals = difference(self.data, mean, np.float32)
+        if not room:
+            return Rereading(self.engine, residuals)
         return self.engine.working_copy(residuals, shortcuts.whitened_axes(self.model))
 
 

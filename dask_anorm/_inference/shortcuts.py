@@ -13,6 +13,7 @@ _SUBSAMPLE = 8  # one replicate in so many
 _LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it
 _LEAST_STRETCH = 16  # correlated replicates
 _LEAST_FLOAT32_CELLS = 2**20
+_LEAST_REREAD_SIZES = 256  # of both modes together
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
 
@@ -71,23 +72,48 @@ def _suits_float32(model: Model) -> bool:
     return bool(model.estimated) and dense and large
 
 
+def suits_rereading(model: Model) -> bool:
+    """Whether to sweep without a whitened copy: with two modes, whose products outweigh a read."""
+    two = len(model.estimated) == 2 and [*model.estimated] == whitened_axes(model)
+    long = sum(model.shape[axis] for axis in model.estimated) >= _LEAST_REREAD_SIZES
+    return two and long and _suits_float32(model) and not means.depends_on_covariances(model)
+
+
 def float32_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
     """Whether float32 resolves a score of this size, and what a step from there will gain."""
     # A step gains about score^2 / 4 a cell.
-    in_range = _suits_float32(model) and 1e-12 < scale < 1e12
-    return in_range and score**2 / 4 > 10 * float32_error(model, covariances)
+    return _in_range(model, scale) and score**2 / 4 > 10 * float32_error(model, covariances)
+
+
+def float32_finds_step(model: Model, covariances: Covariances, scale: float, score: float) -> bool:
+    """Whether it resolves the score, if not the gain. The rounding of a whitener limits that."""
+    if not _in_range(model, scale):
+        return False
+    growths = _growths(model, covariances)
+    noise = _FLOAT32 * math.sqrt(max(growths) + math.prod(growths) * sampling_score(model) ** 2)
+    return score > 4 * (noise + _FLOAT32**2 * math.prod(growths))
 
 
 def float32_error(model: Model, covariances: Covariances) -> float:
     """About the error of a float32 pass in the log-likelihood of a cell."""
-    growth = 1.0  # of the variance of a rounding error, through the cancellation in whitening
-    for covariance in (covariances[axis] for axis in whitened_axes(model)):
-        positions, variances = np.arange(covariance.size), covariance.variances
-        if not 1e-6 < variances.min() <= variances.max() < 1e6:
-            return math.inf
-        growth *= np.mean(variances * covariance.precision_entries(positions, positions))
+    growth = math.prod(_growths(model, covariances))
     # Rounding adds a bias, and noise that averages out.
     return _FLOAT32**2 * growth + _FLOAT32 * math.sqrt(growth / math.prod(model.shape))
+
+
+def _in_range(model: Model, scale: float) -> bool:
+    return _suits_float32(model) and 1e-12 < scale < 1e12
+
+
+def _growths(model: Model, covariances: Covariances) -> list[float]:
+    """Of the variance of a rounding error, through the cancellation in whitening each axis."""
+    growths = []
+    for covariance in (covariances[axis] for axis in whitened_axes(model)):
+        variances, lower = covariance.variances, covariance.lower
+        usual = 1e-6 < variances.min() <= variances.max() < 1e6
+        precisions = np.einsum("ij,ij->j", lower, lower)
+        growths.append(float(np.mean(variances * precisions)) if usual else math.inf)
+    return growths
 
 
 def rounding_of_whiteners(covariances: Covariances) -> float:
@@ -95,5 +121,5 @@ def rounding_of_whiteners(covariances: Covariances) -> float:
 
     With their own determinant, the rounded whiteners give nearly the likelihood of the exact ones.
     """
-    diagonals = [each.whitener.dense().diagonal() for each in covariances if each.whitener]
+    diagonals = [each.lower.diagonal() for each in covariances if each.whitener]
     return sum(float(np.log(each.astype(np.float32) / each).mean()) for each in diagonals)

@@ -6,6 +6,8 @@ where Numba takes half a second to load even cached code. Nothing checks any bou
 """
 
 import ctypes
+import functools
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +17,11 @@ from llvmlite import binding, ir
 
 _INT, _LANE = ir.IntType(64), ir.IntType(32)
 
+_lock = threading.Lock()
+_kernels: dict[Any, Callable[..., None]] = {}
 
+
+@functools.cache
 def register_bytes() -> int:
     """The size of this processor's vector registers; 0 unless it has AVX2 or AVX-512."""
     try:
@@ -120,6 +126,10 @@ class Code:
         if sums:
             sums[:] = variables[1:]
 
+    def vectors(self, cells: Index, lanes: int) -> Iterator[Index]:
+        """A loop over at least `lanes` cells, whose last vector overlaps the one before it."""
+        return (at.at_most(cells - lanes) for at in self.range(0, cells, lanes))
+
     def either(self, *conditions: Any) -> Any:
         """A context that gives two more: for when all the conditions hold, and for otherwise."""
         holds, *others = conditions
@@ -141,10 +151,15 @@ class Code:
         """A vector that repeats the first cell."""
         return self.shuffle(one := cells.load(1), one, [0] * lanes)
 
-    def add(self, first: Any, second: Any) -> Any:
-        """The sum of two vectors, in the precision of the first."""
-        same = first.type == second.type
-        return self.builder.fadd(first, second if same else self.builder.fpext(second, first.type))
+    def converted(self, vector: Any, like: Cells) -> Any:
+        """A vector in the precision of an array."""
+        widens = isinstance(like.kind, ir.DoubleType)
+        convert = self.builder.fpext if widens else self.builder.fptrunc
+        return convert(vector, ir.VectorType(like.kind, vector.type.count))
+
+    def add(self, a: Any, b: Any) -> Any:
+        """a + b."""
+        return self.builder.fadd(a, b)
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
         """a b + c."""
@@ -164,6 +179,26 @@ class Code:
         types = [ctypes.c_void_p] * len(self.arrays) + [ctypes.c_int64] * len(self.integers)
         function: Any = ctypes.CFUNCTYPE(None, *types)(owner.get_function_address("kernel"))
         function.owner = owner  # of the machine code
-        return lambda *given: function(
-            *(each.ctypes.data if isinstance(each, np.ndarray) else each for each in given)
-        )
+        return lambda *given: function(*map(_argument, given))
+
+
+def _argument(given: np.ndarray | int) -> int:
+    if not isinstance(given, np.ndarray):
+        return given
+    if not takes(given):
+        raise ValueError("The kernels check no bounds, and take only floats in C order.")
+    return given.ctypes.data
+
+
+def takes(array: np.ndarray) -> bool:
+    """Whether a kernel can take an array."""
+    floats = array.dtype in (np.float32, np.float64)
+    return floats and array.flags.c_contiguous and array.flags.aligned
+
+
+def kernel(write: Callable[..., Code], *options: Any) -> Callable[..., None]:
+    """What `write(*options)` gives, compiled once in a process."""
+    with _lock:
+        if (write, options) not in _kernels:
+            _kernels[write, options] = write(*options).compiled()
+        return _kernels[write, options]

@@ -5,6 +5,7 @@ along the axis. The sizes of the stack decide which BLAS routine is fastest.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -130,6 +131,20 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
             blas.add_grams(fibres, subtotal)
             gram += subtotal
     return _mirrored(gram).astype(np.float64, copy=False)
+
+
+def centred(block: np.ndarray, mean: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """`block - mean`, taken in float64 and only then rounded to `dtype`."""
+    out = aligned_empty(np.broadcast_shapes(block.shape, mean.shape), dtype)
+    run = tuple(itertools.dropwhile(lambda size: size == 1, mean.shape))
+    if tiling.compiles() and block.shape == out.shape and block.shape[-len(run) :] == run:
+        from dask_anorm._kernels import centring, machine_code
+
+        suitable = mean.dtype == np.float64 and mean.size >= centring.LANES
+        if suitable and all(map(machine_code.takes, (block, mean, out))):
+            centring.subtract(block, mean, out)
+            return out
+    return np.subtract(block, mean, out=out, dtype=np.float64, casting="same_kind")
 
 
 def three_way(block: np.ndarray, axis: int) -> np.ndarray:

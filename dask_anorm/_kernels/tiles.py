@@ -5,24 +5,20 @@ layout. These kernels copy some fibres side by side into a panel, whatever their
 tiles of twelve vectors in registers. They take a C-ordered stack (count, m, width).
 """
 
-import functools
 import itertools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_anorm._kernels import tiling
+from dask_anorm._kernels import machine_code
 from dask_anorm._kernels.aligned import aligned_zeros
-from dask_anorm._kernels.machine_code import Cells, Code, Index
+from dask_anorm._kernels.machine_code import Cells, Code, Index, kernel
 
 # A row of a panel is a cache line longer than these, so that rows do not share the cache's sets.
 _PRODUCT_BYTES, _GRAM_BYTES, _LINE_BYTES = 768, 2048, 64
 _COPY_BYTES = 32
 _SPARE = 3  # rows of zeros before and after a panel's own, for the tiles that overhang them
-
-_lock = threading.Lock()
 
 
 def multiply(lower: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
@@ -30,12 +26,12 @@ def multiply(lower: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
     size = stack.shape[1]
     if lower.shape != (size, size) or (out.shape, out.dtype) != (stack.shape, stack.dtype):
         raise ValueError(f"Cannot multiply {stack.shape} by {lower.shape} into {out.shape}.")
-    kernel, spare = _kernel(_product, stack, out), -size % 4
+    spare = -size % 4
     rows = np.zeros((spare + size, _SPARE + size), stack.dtype)
     rows[spare:, _SPARE:] = lower
     # Bands of four rows from the last up, each transposed, so that a tile reads its own in order.
     bands = np.ascontiguousarray(rows.reshape(-1, 4, _SPARE + size)[::-1].mT)
-    kernel(bands, stack, out, _panel(stack, _PRODUCT_BYTES), *stack.shape)
+    _kernel(_product, stack)(bands, stack, out, _panel(stack, _PRODUCT_BYTES), *stack.shape)
 
 
 def lower_gram(stack: np.ndarray) -> np.ndarray:
@@ -51,18 +47,9 @@ def _panel(stack: np.ndarray, row_bytes: int) -> np.ndarray:
     return aligned_zeros(shape, stack.dtype)[_SPARE:]
 
 
-def _kernel(write: Callable[..., Code], *arrays: np.ndarray) -> Callable[..., None]:
-    for each in arrays:
-        floats = each.dtype in (np.float32, np.float64)
-        if not (floats and each.flags.c_contiguous and each.flags.aligned):
-            raise ValueError("The kernels check no bounds, and take only floats in C order.")
-    with _lock:
-        return _compiled(write, arrays[0].dtype, max(tiling.register_bytes(), _COPY_BYTES))
-
-
-@functools.cache
-def _compiled(write: Callable[..., Code], dtype: np.dtype, register_bytes: int) -> Any:
-    return write(dtype, register_bytes // dtype.itemsize).compiled()
+def _kernel(write: Callable[..., Code], stack: np.ndarray) -> Callable[..., None]:
+    lanes = max(machine_code.register_bytes(), _COPY_BYTES) // stack.itemsize
+    return kernel(write, stack.dtype, lanes)
 
 
 def _product(dtype: np.dtype, lanes: int) -> Code:
@@ -116,7 +103,8 @@ def _gram(dtype: np.dtype, lanes: int) -> Code:
                             tile[4 * i + j] = code.multiply_add(three[i], vector, tile[4 * i + j])
                 for i in range(3):
                     entries = sums + (top + i) * (size + _SPARE) + left
-                    entries.store(code.add(entries.load(4), _totals(code, tile[4 * i : 4 * i + 4])))
+                    totals = code.converted(_totals(code, tile[4 * i : 4 * i + 4]), sums)
+                    entries.store(code.add(entries.load(4), totals))
     return code
 
 
@@ -163,8 +151,8 @@ class _Panel(NamedTuple):
 
     def _copy_squares(self, stack: Cells, back: bool) -> None:
         code, lanes, size = self.code, self.lanes, self.code.integers[1]
-        for fibre in self._vectors(self.fibres):
-            for row in self._vectors(size):
+        for fibre in code.vectors(self.fibres, lanes):
+            for row in code.vectors(size, lanes):
                 theirs, ours = stack + fibre * size + row, self.row(row) + fibre
                 places = [(theirs + size * k, ours + k * self.stride) for k in range(lanes)]
                 square = [each[back].load(lanes) for each in places]
@@ -198,9 +186,6 @@ class _Panel(NamedTuple):
                     for column in code.range(0, run):
                         for row in code.range(0, size):
                             move(row, column, 1)
-
-    def _vectors(self, cells: Index) -> Iterator[Index]:
-        return (at.at_most(cells - self.lanes) for at in self.code.range(0, cells, self.lanes))
 
 
 def _panels(code: Code, cells: Cells, dtype: np.dtype, row_bytes: int) -> Iterator[_Panel]:

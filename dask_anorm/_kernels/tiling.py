@@ -4,7 +4,6 @@ Either changes only the rounding.
 """
 
 import contextlib
-import functools
 import math
 from collections.abc import Iterator, Mapping
 from contextvars import ContextVar
@@ -27,17 +26,18 @@ def pass_over(cells: int) -> Iterator[None]:
         _wanted.reset(token)
 
 
-def suits(size: int) -> bool:
-    """Whether to use the kernels along a mode of `size`."""
-    return _wanted.get() and 1 < size <= _LONGEST_MODE and register_bytes() > 0
-
-
-@functools.cache
-def register_bytes() -> int:
-    """The size of the processor's vector registers; 0 if the kernels need others."""
+def compiles() -> bool:
+    """Whether this pass uses compiled kernels."""
+    if not _wanted.get():
+        return False
     from dask_anorm._kernels import machine_code
 
-    return machine_code.register_bytes()
+    return machine_code.register_bytes() > 0
+
+
+def suits(size: int) -> bool:
+    """Whether to use the kernels along a mode of `size`."""
+    return 1 < size <= _LONGEST_MODE and compiles()
 
 
 def tiny_runs(sizes: Mapping[int, int], cells: int) -> list[list[int]]:

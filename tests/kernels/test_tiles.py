@@ -13,7 +13,7 @@ from dask_anorm._engine.reductions import summaries
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._kernels import machine_code, tiles, tiling
 from dask_anorm._kernels.operators import Gram, LowerTriangular
-from dask_anorm._kernels.products import mode_gram, triangular_product
+from dask_anorm._kernels.products import centred, mode_gram, triangular_product
 
 STACKS = st.tuples(st.integers(0, 70), st.integers(1, 70), st.just(1) | st.integers(0, 70))
 
@@ -22,7 +22,7 @@ STACKS = st.tuples(st.integers(0, 70), st.integers(1, 70), st.just(1) | st.integ
 def calls(monkeypatch):
     """Has arrays of any size use the kernels, and lists their calls."""
     monkeypatch.setattr(tiling, "_LEAST_CELLS", 0)
-    monkeypatch.setattr(tiling, "register_bytes", lambda: 32)
+    monkeypatch.setattr(machine_code, "register_bytes", lambda: 32)
     names = []
     for name in ("multiply", "lower_gram"):
         kernel = getattr(tiles, name)
@@ -52,7 +52,7 @@ def assert_close(found, expected, dtype):
 @example(shape=(385, 9, 1))
 @example(shape=(3, 5, 97))
 def test_products_and_grams(shape, dtype, register_bytes, monkeypatch):
-    monkeypatch.setattr(tiling, "register_bytes", lambda: register_bytes)
+    monkeypatch.setattr(machine_code, "register_bytes", lambda: register_bytes)
     stack, whole = between_nans(shape, dtype)
     exact = stack.astype(float)
     gram = np.tensordot(exact, exact, ((0, 2), (0, 2)))
@@ -94,7 +94,7 @@ def test_a_long_float32_gram_keeps_its_digits(shape, calls):
 def test_the_vectors_follow_the_processor(features, size, monkeypatch):
     found = dict.fromkeys(features, True)
     monkeypatch.setattr(machine_code.binding, "get_host_cpu_features", lambda: found)
-    assert machine_code.register_bytes() == size
+    assert machine_code.register_bytes.__wrapped__() == size
 
 
 @pytest.mark.parametrize("shape", [(60, 3, 4, 5, 2, 3, 40), (30, 5, 7, 2, 2, 2)])
@@ -139,3 +139,16 @@ def test_a_fit_is_the_same_with_them(calls, monkeypatch):
     assert set(calls) == {"multiply", "lower_gram"}
     assert fit.loglik == pytest.approx(expected.loglik, rel=1e-13)
     np.testing.assert_allclose(fit.cov[2], expected.cov[2], atol=1e-12)
+
+
+@pytest.mark.parametrize("given", [np.float32, np.float64, np.int16])
+@pytest.mark.parametrize("wanted", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 9), (1, 5, 9), (7, 5, 9), (1, 5, 1), (1, 1, 1), (7, 1, 9)]
+)
+def test_centring_rounds_once(shape, given, wanted, calls):
+    random = np.random.default_rng(0)
+    block, mean = random.normal(300, 9, (7, 5, 9)).astype(given), random.normal(300, 1, shape)
+    with tiling.pass_over(block.size):
+        found = centred(block, mean, np.dtype(wanted))
+    np.testing.assert_array_equal(found, (block - mean).astype(wanted), strict=True)

@@ -2,7 +2,8 @@
 
 A sweep updates the modes in turn, each seeing the others' newest values, so it gains about as much
 as two passes that update them all at once. It costs one product and one Gram matrix a mode, like
-one such pass, but only if the whitened array is kept. So this serves data in memory.
+one such pass, but only if the whitened array is kept. So this serves data in memory,
+and two modes anywhere: see `Rereading`.
 """
 
 import math
@@ -13,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.working_copy import WorkingCopy
+from dask_anorm._inference.rereading import Rereading
 from dask_anorm._inference.shortcuts import float32_is_enough
 from dask_anorm._model.model import Covariances, Model, log_det
 from dask_anorm._model.structures.unstructured import Unstructured
 
 _MEMORY = 6  # sweeps
 _NEAR_SCORE = 0.5  # above it a sweep is too far from linear to extrapolate
-_FLOAT32_SCORE = 5e-7  # the least that rounding lets a sweep see
 _RESOLVED_SCORE = 0.01  # unless float32 gets this near, the sweeps are not worth having
 _PATIENCE = 4  # sweeps without a better score or likelihood
 _GAIN = 1e-6  # of the log-likelihood of a cell, beyond float32's rounding
@@ -36,35 +37,37 @@ class _Sweep(NamedTuple):
 
 
 def approach(
-    working_copy: WorkingCopy, model: Model, start: Covariances, tol: float, most: int
-) -> tuple[Covariances, Trace] | None:
-    """Covariances near the maximum, and each sweep's log-likelihood and score.
+    working_copy: WorkingCopy | Rereading, model: Model, start: Covariances, tol: float, most: int
+) -> Iterator[tuple[Covariances, Trace]]:
+    """Covariances ever nearer the maximum, with the log-likelihood and score of each sweep so far.
 
-    None if float32 cannot stand in for the data. Passes in float64 then deal with it, or say why
-    there is no maximum.
+    Raises `LinAlgError` if float32 cannot stand in for the data. Passes in float64 then deal with
+    it, or say why there is no maximum.
     """
     cells, trace, idle = math.prod(model.shape), [(-math.inf, math.inf)], 0
-    try:
-        for sweep in _sweeps(working_copy, model, start):
-            found = {axis: Unstructured(sweep.whiteners[axis]) for axis in model.estimated}
-            covariances = tuple(found.get(axis, each) for axis, each in enumerate(start))
-            scale, score = sweep.scale, sweep.score
-            loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + log_det(covariances)) / 2
-            highest, lowest = trace[-1][0], min(each for _, each in trace)
-            idle = 0 if score < lowest or loglik > highest + _GAIN * cells else idle + 1
-            done = score <= max(tol, _FLOAT32_SCORE) or len(trace) == most or idle == _PATIENCE
-            trace.append((max(loglik, highest), score))
-            if done or len(trace) == 2:
-                if not float32_is_enough(model, covariances, scale, _RESOLVED_SCORE):
-                    return None
-                if done:
-                    break
-    except np.linalg.LinAlgError:
-        return None
-    return covariances, trace[1:]
+    for sweep in _sweeps(working_copy, model, start):
+        found = {axis: Unstructured(sweep.whiteners[axis]) for axis in model.estimated}
+        covariances = tuple(found.get(axis, each) for axis, each in enumerate(start))
+        scale, score = sweep.scale, sweep.score
+        loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + log_det(covariances)) / 2
+        highest, lowest = trace[-1][0], min(each for _, each in trace)
+        idle = 0 if score < lowest or loglik > highest + _GAIN * cells else idle + 1
+        # The score is from before the sweep, which should have cut it about as the last one did.
+        expected = score * min(2 * score / trace[-1][1], 1) if len(trace) > 1 else score
+        done = score <= working_copy.least_score or expected <= tol
+        done |= len(trace) == most or idle == _PATIENCE
+        trace.append((max(loglik, highest), score))
+        doubted = done or len(trace) == 2
+        if doubted and not float32_is_enough(model, covariances, scale, _RESOLVED_SCORE):
+            raise np.linalg.LinAlgError("The values are beyond float32's precision.")
+        yield covariances, trace[1:]
+        if done:
+            return
 
 
-def _sweeps(working_copy: WorkingCopy, model: Model, start: Covariances) -> Iterator[_Sweep]:
+def _sweeps(
+    working_copy: WorkingCopy | Rereading, model: Model, start: Covariances
+) -> Iterator[_Sweep]:
     # A sweep forgets where its first mode was, so that one needs no product for extrapolating.
     first, *others = sorted(model.estimated, key=model.shape.__getitem__, reverse=True)
     given = {k: each.lower for k, each in enumerate(start) if each.is_dense}
@@ -94,7 +97,7 @@ def _sweeps(working_copy: WorkingCopy, model: Model, start: Covariances) -> Iter
         if sweep.score > _NEAR_SCORE or (recent and sweep.score > 2 * recent[-1].score):
             recent.clear()
         if sweep.score <= _NEAR_SCORE and sweep.errors.any():
-            recent.append(sweep)
+            recent.append(sweep._replace(whiteners={k: sweep.whiteners[k] for k in others}))
         if len(recent) > 1:
             mixed = _anderson(recent, others)
             steps = {k: mixed[k] @ Unstructured(applied[k]).cholesky for k in others}

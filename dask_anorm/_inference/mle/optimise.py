@@ -1,10 +1,12 @@
 """The loop of a fit: which pass to run next, and when to stop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
@@ -13,6 +15,7 @@ from dask_anorm._inference.missing.solver import SolverError
 from dask_anorm._inference.mle import flip_flop
 from dask_anorm._inference.mle.lbfgs import Method, State, advance
 from dask_anorm._inference.mle.rivals import challenged
+from dask_anorm._inference.rereading import Rereading
 from dask_anorm._model.model import Model
 
 _WARM_PASSES = 24
@@ -57,13 +60,12 @@ def _ascend(
         if take_shortcuts and plain and (warm := warm_start(objective)) is not None:
             state, scale, expected = warm
             warm = warm._replace(state=State(model.covariances))  # or its matrices would stay
-        # Modes that hardly interact need only a few passes from a warm start.
-        settled = state.trial is not model.covariances and not state.pairs
-        if take_shortcuts and not settled and (swept := _swept(objective, state, tol, max_passes)):
-            yield (state := swept)
-            del swept
 
+    may_sweep = take_shortcuts
     while not (state.converged(tol) or state.stalled):
+        if may_sweep and _worth_sweeping(state, model, tol):
+            may_sweep, state = False, (yield from _swept(objective, state, tol, max_passes))
+            continue
         if state.best is not None:
             if state.passes >= max_passes:
                 return
@@ -71,9 +73,9 @@ def _ascend(
         evaluation = None
         if (
             take_shortcuts
-            and expected > 30 * tol
+            and expected > 2 * tol
             and state.passes + 1 < max_passes
-            and shortcuts.float32_is_enough(model, state.trial, scale, expected)
+            and _float32_serves(state, model, scale, expected)
         ):
             evaluation = objective.evaluate_float32(state.trial)
         guessed = not state.passes and state.trial is not model.covariances
@@ -88,7 +90,9 @@ def _ascend(
             continue
         if state.passes + 1 >= max_passes:  # too late to start again in other units
             evaluation = replace(evaluation, slice_variances=None)
+        rounded = evaluation.in_float32 or (state.best is not None and state.best.in_float32)
         state = advance(state, evaluation, model, method)
+        state = _rising(state) if rounded else state
         if state.best is not None:
             objective.check(state.best.covariances)
         yield state
@@ -131,18 +135,46 @@ def _interacting(state: State) -> bool:
     return len(state.pairs) > 2
 
 
-def _swept(objective: Objective, start: State, tol: float, max_passes: int) -> State | None:
-    """The state after sweeps in float32, which count as passes, and one pass in float64."""
-    model, most = objective.model, min(max_passes - 1, _MOST_SWEEPS)
-    if not most or (working_copy := objective.working_copy()) is None:
-        return None
-    if (found := flip_flop.approach(working_copy, model, start.trial, tol, most)) is None:
-        return None
+def _worth_sweeping(state: State, model: Model, tol: float) -> bool:
+    """Modes that hardly interact need only a few passes from a warm start."""
+    if state.passes < 2:
+        return state.trial is model.covariances or _interacting(state)
+    (_, before), (_, last) = state.trace[:2]
+    return state.passes == 2 and 0 < before < math.inf and last * (last / before) ** 3 > tol
+
+
+def _swept(
+    objective: Objective, start: State, tol: float, max_passes: int
+) -> Generator[State, None, State]:
+    """Sweeps in float32, which count as passes, and one pass in float64. Returns the last state."""
+    model, most = objective.model, min(max_passes - start.passes - 1, _MOST_SWEEPS)
+    if most < 1 or (working_copy := objective.working_copy()) is None:
+        return start
+    try:
+        for covariances, trace in flip_flop.approach(working_copy, model, start.trial, tol, most):
+            state = State(covariances, trace=(*start.trace, *trace))
+            if isinstance(working_copy, Rereading):  # slow enough to be worth a checkpoint
+                yield state
+    except np.linalg.LinAlgError:
+        return start
     del working_copy
-    covariances, sweep_trace = found
-    evaluation = replace(objective.evaluate(covariances, first=True), slice_variances=None)
-    trace = tuple((min(loglik, evaluation.loglik), score) for loglik, score in sweep_trace)
-    return advance(State(covariances, trace=trace), evaluation, model, "lbfgs")
+    evaluation = replace(objective.evaluate(state.trial, first=True), slice_variances=None)
+    yield (state := _rising(advance(state, evaluation, model, "lbfgs")))
+    return state
+
+
+def _float32_serves(state: State, model: Model, scale: float, expected: float) -> bool:
+    """A gain that float32 cannot see is taken on trust, for as long as the score falls."""
+    scores = [score for _, score in state.trace[-2:]]
+    falling = state.best is not None and (len(scores) < 2 or scores[1] < scores[0])
+    test = shortcuts.float32_finds_step if falling else shortcuts.float32_is_enough
+    return test(model, state.trial, scale, expected)
+
+
+def _rising(state: State) -> State:
+    """No earlier log-likelihood is above the last, as float32's rounding may have put it."""
+    last = state.trace[-1][0]
+    return replace(state, trace=tuple((min(loglik, last), score) for loglik, score in state.trace))
 
 
 def _expected_score(state: State, model: Model) -> float:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dtrsm
 
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.structures.covariance import Conditional, Labels, triangular_inverse
@@ -14,6 +15,8 @@ from dask_anorm._model.structures.estimated import Estimated, SingularScatterErr
 
 # A slice is a combination of the others if they leave less than this share of its variance.
 _LEAST_OWN_VARIANCE = 1e-13
+_LONG = 256  # from this size, eigendecompositions take a good part of a fit's time
+_SHORT_STEP = 1.5  # its largest eigenvalue
 
 
 class Unstructured(Estimated):
@@ -21,6 +24,10 @@ class Unstructured(Estimated):
 
     A step X moves the frame W = QL to exp(-X/2) W. The data is whitened by L, which is half the
     work. The rotation Q only keeps steps comparable from one point to the next.
+
+    A long mode does without Q, and a short step of it needs no eigenvectors either. It takes the
+    whitened covariance to U D U', where U has ones on its diagonal and X below it, and log D is the
+    diagonal of X. That is exp(X) to first order, and one Cholesky factor gives the best X exactly.
     """
 
     name = "unstructured"
@@ -115,6 +122,10 @@ class Unstructured(Estimated):
 
     def update(self, scatter: np.ndarray) -> Update:
         self._check_own_variances()
+        if self._is_long and (step := _triangular_step(scatter)) is not None:
+            errors = scatter - np.eye(self.size)
+            score = float(np.linalg.norm(errors)) / self.size**0.5
+            return Update(step.ravel() / self.size, step.ravel(), score)
         values, vectors = np.linalg.eigh(scatter)
         if values[0] < 1e-10 * values[-1]:  # too small to trust, but it may be only the units
             values = np.maximum(values, self._least_eigenvalue_bound(scatter))
@@ -127,13 +138,26 @@ class Unstructured(Estimated):
         return Update(step / self.size, step, float(np.sqrt(np.mean((values - 1) ** 2))))
 
     def moved(self, step: np.ndarray) -> Self:
-        values, vectors = np.linalg.eigh(step.reshape(self.size, self.size))
+        step = step.reshape(self.size, self.size)
+        if self._is_long and _is_short(step):
+            # BLAS sees the transposes, and reads only the part of U that is below its diagonal.
+            lower = dtrsm(1.0, step.T, self.lower.T, side=1, diag=1).T
+            lower *= np.exp(-step.diagonal() / 2)[:, None]
+            return type(self)(lower)
+        values, vectors = np.linalg.eigh(step)
         frame = self.lower if self.rotation is None else self.rotation @ self.lower
         frame = (vectors * np.exp(-values / 2)) @ (vectors.T @ frame)
         # A QR decomposition of the reversed columns is the QL decomposition, reversed.
+        if self._is_long:
+            (r,) = scipy.linalg.qr(frame[:, ::-1], mode="r", check_finite=False)
+            return type(self)((r * np.where(r.diagonal() < 0, -1.0, 1.0)[:, None])[::-1, ::-1])
         q, r = scipy.linalg.qr(frame[:, ::-1], check_finite=False)
         signs = np.where(r.diagonal() < 0, -1.0, 1.0)
         return type(self)((r * signs[:, None])[::-1, ::-1], (q * signs)[:, ::-1].copy())
+
+    @property
+    def _is_long(self) -> bool:
+        return self.size >= _LONG and self.rotation is None  # an old checkpoint may have one
 
     def _check_own_variances(self) -> None:
         """Notice a likelihood that has kept rising towards a singular covariance."""
@@ -154,6 +178,30 @@ class Unstructured(Estimated):
             np.einsum("ij,jk,ik->i", self.cholesky, scatter, self.cholesky, optimize=True).clip(0)
         )
         raise _dependence(np.flatnonzero(weights >= 1e-4 * weights.max()))
+
+
+def _triangular_step(scatter: np.ndarray) -> np.ndarray | None:
+    """The X for which the scatter is a multiple of U D U', if that is a short step."""
+    try:
+        factor = scipy.linalg.cholesky(scatter.T, lower=True, check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    roots = factor.diagonal().copy()
+    factor /= roots
+    step = np.add(factor, factor.T, order="C")
+    np.fill_diagonal(step, 2 * (np.log(roots) - np.log(roots).mean()))
+    return step if _is_short(step) else None
+
+
+def _is_short(step: np.ndarray) -> bool:
+    """By a few rounds of the power method. Near the bound, either kind of step will do."""
+    vector, length = np.random.default_rng(0).normal(size=len(step)), 0.0
+    for _ in range(8):
+        vector = step @ vector
+        if not (length := float(np.linalg.norm(vector))) > 0:
+            break
+        vector /= length
+    return length <= _SHORT_STEP
 
 
 def _dependence(positions: np.ndarray) -> SingularScatterError:

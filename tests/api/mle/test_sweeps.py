@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import dask_anorm as an
 from dask_anorm._inference import shortcuts
+from dask_anorm._inference.likelihood import Likelihood
 from dask_anorm._inference.mle import flip_flop
 
 # Far from separable, so that the modes interact and sweeps have something to do.
@@ -23,9 +24,10 @@ def swept(monkeypatch):
     counts, approach = [], flip_flop.approach
 
     def counted(*arguments):
-        found = approach(*arguments)
-        counts.append(len(found[1]) if found else 0)
-        return found
+        counts.append(0)
+        steps = [*approach(*arguments)]
+        counts[-1] = len(steps)
+        return steps
 
     monkeypatch.setattr(flip_flop, "approach", counted)
     return counts
@@ -64,7 +66,7 @@ def test_any_shape(cell, seed, swept):
 
 def test_they_save_passes(swept, monkeypatch):
     passes = an.fit(Y, replicates=0).passes
-    monkeypatch.setattr(flip_flop, "approach", lambda *_: None)
+    monkeypatch.setattr(Likelihood, "working_copy", lambda _: None)
     assert passes < an.fit(Y, replicates=0).passes
 
 
@@ -111,7 +113,7 @@ def test_no_maximum_is_explained_as_without_them(values, swept, monkeypatch):
     with pytest.raises(an.NoMLEError) as found:
         an.fit(y, replicates=0)
     assert swept
-    monkeypatch.setattr(flip_flop, "approach", lambda *_: None)
+    monkeypatch.setattr(Likelihood, "working_copy", lambda _: None)
     with pytest.raises(an.NoMLEError) as expected:
         an.fit(y, replicates=0)
     assert str(found.value) == str(expected.value)
