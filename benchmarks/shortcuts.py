@@ -1,9 +1,12 @@
 """Each second optimiser and hand-written kernel, beside the plain code that would replace it."""
 
 import math
+import multiprocessing
 import os
 import sys
+import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -12,15 +15,10 @@ import numpy as np
 import zarr
 
 import dask_anorm as an
-from benchmarks.harness import folder, side_by_side, simulated, write
+from benchmarks.harness import folder, write
 from benchmarks.pages import Section
+from benchmarks.shapes import Case, generated
 from benchmarks.whole_fit import era5
-from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import difference, tucker
-from dask_anorm._engine.reductions import Summary
-from dask_anorm._engine.resources import RunOptions
-from dask_anorm._engine.sources import InMemory
-from dask_anorm._kernels.operators import Gram, LowerTriangular
 
 
 class Shortcut(NamedTuple):
@@ -40,12 +38,13 @@ def _planned_gram(array, axis):
     return an.mode_gram(array, axis, memory_limit="4GB")
 
 
+_RULES, _TILING = "dask_anorm._inference.shortcuts", "dask_anorm._kernels.tiling"
 SWEEPS = Shortcut("float32 sweeps", "dask_anorm._engine.engine.Engine.working_copy_bytes", _no_room)
-TILES = Shortcut(
-    "compiled tiles",
-    "dask_anorm._kernels.tiling._LEAST_CELLS",
-    math.inf,
-    "dask_anorm._kernels.tiles",
+REREADING = Shortcut("sweeps from disk", f"{_RULES}._LEAST_REREAD_SIZES", math.inf)
+TILES = Shortcut("compiled tiles", f"{_TILING}._LEAST_CELLS", math.inf, "dask_anorm._kernels.tiles")
+MERGING = Shortcut("tiny modes as one", f"{_TILING}._LEAST_MERGED_CELLS", math.inf)
+TRIANGULAR = Shortcut(
+    "steps without eigenvectors", "dask_anorm._model.structures.unstructured._LONG", math.inf
 )
 SUBMATRICES = Shortcut(
     "compiled solver for holes",
@@ -58,10 +57,9 @@ GRAM = Shortcut(
 )
 
 
-def _fit(y, memory_limit=None):
-    warnings.filterwarnings("ignore", "The fitted model gives a cell")
-    result = an.fit(y, replicates=0, memory_limit=memory_limit)
-    assert result.converged
+def _fit(y, **arguments):
+    result = an.fit(y, replicates=0, **arguments)
+    assert result.converged or "max_passes" in arguments
     return result.loglik, f", {result.passes} passes"
 
 
@@ -70,23 +68,11 @@ def fit_in_memory(store):
 
 
 def fit_from_zarr(store):
-    return partial(_fit, store, "256MB")
+    return partial(_fit, store, memory_limit=max(store.nbytes, 40e6))
 
 
-def slab_pass(store):
-    """Centre, whiten and take every Gram matrix, in float64."""
-    sizes = dict(enumerate(store.shape[1:], 1))
-    whiteners = {axis: LowerTriangular(np.tri(size) / size) for axis, size in sizes.items()}
-
-    def targets(data):
-        white = tucker(difference(data, InMemory(np.full((1,) * store.ndim, 10.0))), whiteners)
-        return [Summary(white, axis, Gram(size)) for axis, size in sizes.items()]
-
-    def work():
-        with Engine(store, targets, RunOptions("256MB")) as engine:
-            return np.concatenate(engine.compute(*targets(engine.data)), axis=None), ""
-
-    return work
+def three_passes(store):
+    return partial(_fit, store[:], max_passes=3)
 
 
 def grams(store):
@@ -96,8 +82,12 @@ def grams(store):
     return lambda: (np.concatenate([an.mode_gram(y, axis) for axis in axes], axis=None), "")
 
 
+def _noisy(*shape):
+    return generated(Case(shape, "float32", False, True, False, (0.9,) * len(shape[1:])), 0)
+
+
 def _with_holes():
-    y = np.array(simulated((4096, 8, 16, 16)))
+    y = _noisy(3072, 8, 16, 16)
     y[np.random.default_rng(0).random(y.shape) < 0.02] = np.nan
     return y
 
@@ -105,45 +95,59 @@ def _with_holes():
 # How to make each array, and the shortcuts that are tried on it.
 DATA = {
     "ERA5": (era5, [(SWEEPS, fit_in_memory), (GRAM, grams)]),
-    "64 x 48³": (
-        partial(simulated, (64, 48, 48, 48)),
-        [(SWEEPS, fit_in_memory), (GRAM, grams)],
+    "300 x 37 x 53 x 45": (partial(_noisy, 300, 37, 53, 45), [(TILES, fit_from_zarr)]),
+    "3000 x 3 x 4 x 5 x 4 x 3 x 6": (
+        partial(_noisy, 3000, 3, 4, 5, 4, 3, 6),
+        [(MERGING, fit_from_zarr)],
     ),
-    "400 x 64³": (
-        partial(simulated, (400, 64, 64, 64)),
-        [(TILES, slab_pass), (TILES, fit_from_zarr)],
-    ),
-    "4096 x 8 x 16², 2% missing": (_with_holes, [(SUBMATRICES, fit_in_memory)]),
+    "96 x 200 x 400": (partial(_noisy, 96, 200, 400), [(REREADING, fit_from_zarr)]),
+    "100 x 6 x 8 x 600": (partial(_noisy, 100, 6, 8, 600), [(TRIANGULAR, fit_from_zarr)]),
+    "3072 x 8 x 16², 2% missing": (_with_holes, [(SUBMATRICES, three_passes)]),
 }
 WORK = {
     fit_in_memory: "`fit` in memory",
     fit_from_zarr: "`fit` from Zarr",
-    slab_pass: "one pass from Zarr",
+    three_passes: "three passes in memory",
     grams: "ten times along each axis",
 }
 
 
-def contender(shortcut, task, path, wanted):
-    """The work, which also tells whether it loaded the shortcut's module."""
+def _timed(shortcut, task, path, wanted):
+    """The seconds, the answer, a remark, and whether the shortcut's module was loaded."""
+    warnings.simplefilter("ignore", an.AnormWarning)
     an.fit(np.arange(3.0), replicates=0)  # for the imports that a first call makes
     if not wanted:
         mock.patch(shortcut.switch, shortcut.off).start()
-    work = task(zarr.open_array(path))
-    return lambda: (*work(), shortcut.module in sys.modules)
+    work, start = task(zarr.open_array(path)), time.perf_counter()
+    found = work()
+    return time.perf_counter() - start, *found, shortcut.module in sys.modules
+
+
+def _in_a_new_process(*arguments):
+    """Forked from one that has made the imports, which would take longer than the work."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "dask_anorm._api.fitting.fit", "distributed.system"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_timed, *arguments).result()
 
 
 def _row(shortcut, task, data, path, repeats):
-    both = {wanted: partial(contender, shortcut, task, path, wanted) for wanted in (False, True)}
-    plain, short = side_by_side(both, repeats).values()
-    np.testing.assert_allclose(short.value[0], plain.value[0], rtol=1e-9)
-    assert not plain.value[2], f"{shortcut.switch} no longer turns off the {shortcut.name}."
-    taken = shortcut.module is None or short.value[2]
-    return [
+    rounds = [
+        [_in_a_new_process(shortcut, task, path, wanted) for wanted in (False, True)]
+        for _ in range(repeats)
+    ]
+    (plain, short), seconds = rounds[0], np.median([[run[0] for run in both] for both in rounds], 0)
+    np.testing.assert_allclose(short[1], plain[1], rtol=1e-9)
+    assert not plain[3], f"{shortcut.switch} no longer turns off the {shortcut.name}."
+    taken = shortcut.module is None or short[3]
+    row = [
         shortcut.name,
         f"{data}: {WORK[task]}",
-        *(f"{m.seconds:.2f} s{m.value[1]}, {m.peak_mb:.0f} MB" for m in (plain, short)),
-        f"**{plain.seconds / short.seconds:.2f}**" if taken else "not used on this machine",
+        *(f"{each:.2f} s{run[2]}" for each, run in zip(seconds, (plain, short), strict=True)),
+        f"**{seconds[0] / seconds[1]:.2f}**" if taken else "not used on this machine",
     ]
+    print(*row, sep=" | ", flush=True)
+    return row
 
 
 def run(repeats):

@@ -52,6 +52,9 @@ class Source(ArrayExpr):
             return math.prod(extent(region))
         return sum(math.prod(extent(box)) for _, box in overlapping(self.edges, region))
 
+    def expect(self, region: Region) -> None:
+        """Let the storage start on a region that will soon be read, if it can."""
+
     def count(self, cells: float) -> None:
         """Note that so many cells have been read."""
         self.cells_read += cells
@@ -100,6 +103,8 @@ class Reader:
         self._parts.append((rest, self.source.read(rest)))
         self.cells += self.source.cost(rest)
         self._shared = _shared(region, following) if following and self.source.edges else None
+        if following and following != region:
+            self.source.expect(following)
 
     def values(self, region: Region) -> np.ndarray:
         """Those of a part of the block."""
@@ -172,6 +177,9 @@ class Transposed(Source):
     def cost(self, region: Region) -> int:
         return self.source.cost(self._stored(region))
 
+    def expect(self, region: Region) -> None:
+        self.source.expect(self._stored(region))
+
     def _stored(self, region: Region) -> Region:
         return tuple(region[self.order.index(axis)] for axis in range(len(region)))
 
@@ -189,6 +197,9 @@ class _Head(Source):
 
     def cost(self, region: Region) -> int:
         return self.source.cost(region)
+
+    def expect(self, region: Region) -> None:
+        self.source.expect(region)
 
 
 def head(source: Source, shape: Shape) -> Source:

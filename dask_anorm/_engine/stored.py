@@ -1,5 +1,6 @@
 """Reading users' Zarr stores and files, from inside the task that needs the values."""
 
+import contextlib
 import math
 import os
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ from dask_anorm._engine.zarr_chunks.selections import GETTERS, PLAIN_WRAPPERS
 from dask_anorm._errors import InputError
 
 _LEAST_READ_BYTES = 2**16
+_ADVICE_BYTES = 2**20  # Linux cuts a longer request short
 
 
 class Stored(Source):
@@ -97,6 +99,21 @@ class PlainZarrArray(ZarrArray):
         rows = sum(extent(intersection(box, region))[self.lead] for box in boxes)
         return rows * self.row_bytes // self.dtype.itemsize
 
+    def expect(self, region: Region) -> None:
+        """The system reads into its file cache while the task computes, in none of our memory."""
+        for index, box in overlapping(self.files, region) if hasattr(os, "posix_fadvise") else ():
+            rows = relative(intersection(box, region), box)[self.lead]
+            with contextlib.suppress(OSError), open(self._path(index), "rb", 0) as file:
+                start, stop = rows.start * self.row_bytes, rows.stop * self.row_bytes
+                if self.compressed:
+                    start, stop = 0, os.fstat(file.fileno()).st_size
+                for at in range(start, stop, _ADVICE_BYTES):
+                    length = min(stop - at, _ADVICE_BYTES)
+                    os.posix_fadvise(file.fileno(), at, length, os.POSIX_FADV_WILLNEED)
+
+    def _path(self, index: Shape) -> str:
+        return f"{self.folder}/{self.array.metadata.encode_chunk_key(index)}"
+
     def _read(self, region: Region) -> np.ndarray:
         out = np.empty(extent(region), self.dtype)
         for index, box in overlapping(self.files, region):
@@ -116,8 +133,7 @@ class PlainZarrArray(ZarrArray):
         return out
 
     def _read_file(self, index: Shape, offset: int, buffer: np.ndarray) -> bool:
-        path = f"{self.folder}/{self.array.metadata.encode_chunk_key(index)}"
-        if not os.path.exists(path):
+        if not os.path.exists(path := self._path(index)):
             return False
         with open(path, "rb") as file:
             if self.compressed:
