@@ -157,12 +157,17 @@ def measured(case, seed, sweeps):
 
 
 def _row(found):
-    case, theirs, ours = Case(**found["case"]), found["theirs"], found["ours"]
+    case, theirs, ours = Case(**found["case"]), found.get("theirs"), found.get("ours")
     size = math.prod(case.shape) * np.dtype(case.dtype).itemsize / 2**30
     codec, chunks = "zstd" if case.compressed else "raw", "slabs" if case.in_slabs else "series"
-    return [
+    described = [
         f"{' x '.join(map(str, case.shape))}, {'separable' if case.separable else 'noisy'}",
         f"{size:.2f} GiB, {case.dtype}, {codec}, {chunks}",
+    ]
+    if ours is None:
+        return [*described, "", "refused at this limit", "", "**0**"]
+    return [
+        *described,
         f"{theirs['seconds']:.1f} s{' projected' * theirs['projected']}, {theirs['passes']} passes",
         f"{ours['seconds']:.1f} s, {ours['passes']} passes, {ours['reads']:.1f} reads, "
         f"{ours['peak_mb']:.0f} MB",
@@ -177,7 +182,10 @@ def run(repeats=1, seed=1, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
     cases, found = drawn(seed, scale), []
     for number in rows:
         if (key := f"seed {seed}, scale {scale}, row {number}") not in kept:
-            kept[key] = measured(cases[number], seed, sweeps)
+            try:
+                kept[key] = measured(cases[number], seed, sweeps)
+            except an.MemoryLimitError:
+                kept[key] = {"case": cases[number]._asdict(), "ratio": 0.0}
             if keep:
                 keep.write_text(json.dumps(kept))
         found.append(kept[key])

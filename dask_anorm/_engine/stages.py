@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.expressions import ArrayExpr, Node, Tucker
 from dask_anorm._engine.progress.steps import finished
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.regions import (
@@ -117,6 +117,8 @@ class Stage:
         """The shape of the parts of a block on which the arithmetic is done."""
         longest = max((self.domain[axis] for axis in self.whole), default=1)
         cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 4 * _PIECE_CELLS))
+        computed = [x for x in self.nodes if isinstance(x, Tucker)]
+        cells *= 2 if computed and all(each.dtype == np.float32 for each in computed) else 1
         return box_shape(self.block, self.whole, None, cells, cells)
 
     def region(self, number: int) -> Region:

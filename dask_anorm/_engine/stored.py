@@ -1,8 +1,10 @@
 """Reading users' Zarr stores and files, from inside the task that needs the values."""
 
 import contextlib
+import itertools
 import math
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +32,7 @@ from dask_anorm._errors import InputError
 
 _LEAST_READ_BYTES = 2**16
 _ADVICE_BYTES = 2**20  # Linux cuts a longer request short
+_MOST_ADVISED = 16  # files of a block; to open more would slow down data that is in the cache
 
 
 class Stored(Source):
@@ -101,7 +104,8 @@ class PlainZarrArray(ZarrArray):
 
     def expect(self, region: Region) -> None:
         """The system reads into its file cache while the task computes, in none of our memory."""
-        for index, box in overlapping(self.files, region) if hasattr(os, "posix_fadvise") else ():
+        files = [*itertools.islice(overlapping(self.files, region), _MOST_ADVISED + 1)]
+        for index, box in files if len(files) <= _MOST_ADVISED and sys.platform == "linux" else ():
             rows = relative(intersection(box, region), box)[self.lead]
             with contextlib.suppress(OSError), open(self._path(index), "rb", 0) as file:
                 start, stop = rows.start * self.row_bytes, rows.stop * self.row_bytes

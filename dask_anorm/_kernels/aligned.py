@@ -11,17 +11,11 @@ _WORTH_ALIGNING = 2**14  # cells; for fewer, finding an address costs more than 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that is read once or twice; it is aligned only if it is large."""
     small = math.prod(shape) < _WORTH_ALIGNING
-    return np.empty(shape, dtype) if small else _aligned(shape, dtype)
+    return np.empty(shape, dtype) if small else aligned(shape, dtype)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that is read many times; it is always aligned."""
-    array = _aligned(shape, dtype)
-    array.fill(0)
-    return array
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     cells = math.prod(shape)
     spare = np.empty(cells + _LINE_BYTES // dtype.itemsize, dtype)
     return spare[-spare.ctypes.data % _LINE_BYTES // dtype.itemsize :][:cells].reshape(shape)

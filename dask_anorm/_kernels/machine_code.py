@@ -130,12 +130,9 @@ class Code:
         """A loop over at least `lanes` cells, whose last vector overlaps the one before it."""
         return (at.at_most(cells - lanes) for at in self.range(0, cells, lanes))
 
-    def either(self, *conditions: Any) -> Any:
-        """A context that gives two more: for when all the conditions hold, and for otherwise."""
-        holds, *others = conditions
-        for each in others:
-            holds = self.builder.and_(holds, each)
-        return self.builder.if_else(holds)
+    def either(self, condition: Any) -> Any:
+        """A context that gives two more: for when the condition holds, and for otherwise."""
+        return self.builder.if_else(condition)
 
     def zeros(self, like: Cells, lanes: int) -> Any:
         """A vector for the cells of an array."""

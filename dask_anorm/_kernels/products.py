@@ -108,7 +108,7 @@ def mode_gram(block: np.ndarray, axis: int) -> np.ndarray:
     if tiling.suits(size):
         from dask_anorm._kernels import tiles
 
-        return _mirrored(tiles.lower_gram(stack))
+        return tiles.gram(stack)
     if count > _NARROW and 1 < width < _PANEL and size * width <= _NARROW:
         # Tiny matrices are slow even to transpose: take both axes as one, then a partial trace.
         both = mode_gram(stack.reshape(count, size * width), 1)

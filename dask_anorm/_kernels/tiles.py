@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_anorm._kernels import machine_code
-from dask_anorm._kernels.aligned import aligned_zeros
+from dask_anorm._kernels.aligned import aligned
 from dask_anorm._kernels.machine_code import Cells, Code, Index, kernel
 
 # A row of a panel is a cache line longer than these, so that rows do not share the cache's sets.
@@ -34,17 +34,19 @@ def multiply(lower: np.ndarray, stack: np.ndarray, out: np.ndarray) -> None:
     _kernel(_product, stack)(bands, stack, out, _panel(stack, _PRODUCT_BYTES), *stack.shape)
 
 
-def lower_gram(stack: np.ndarray) -> np.ndarray:
-    """A float64 matrix whose lower triangle is that of the sum of X X' over the stack."""
+def gram(stack: np.ndarray) -> np.ndarray:
+    """The sum of X X' over the stack, in float64 and exactly symmetric."""
     size = stack.shape[1]
-    sums = np.zeros((_SPARE + size, size + _SPARE))
-    _kernel(_gram, stack)(sums[_SPARE:], stack, _panel(stack, _GRAM_BYTES), *stack.shape)
-    return sums[_SPARE:, :size].copy()
+    sums, out = np.zeros((_SPARE + size, size + _SPARE)), np.empty((size, size))
+    _kernel(_gram, stack)(sums[_SPARE:], out, stack, _panel(stack, _GRAM_BYTES), *stack.shape)
+    return out
 
 
 def _panel(stack: np.ndarray, row_bytes: int) -> np.ndarray:
     shape = stack.shape[1] + 2 * _SPARE, (row_bytes + _LINE_BYTES) // stack.itemsize
-    return aligned_zeros(shape, stack.dtype)[_SPARE:]
+    panel = aligned(shape, stack.dtype)
+    panel[:_SPARE] = panel[-_SPARE:] = 0
+    return panel[_SPARE:]
 
 
 def _kernel(write: Callable[..., Code], stack: np.ndarray) -> Callable[..., None]:
@@ -84,8 +86,8 @@ def _add_outer(code: Code, tile: list[Any], factors: Cells, cells: Cells, rows: 
 
 def _gram(dtype: np.dtype, lanes: int) -> Code:
     """A tile is three rows of four entries, and the lanes of an entry are terms of its sum."""
-    code = Code([np.float64, dtype, dtype], 3)
-    (sums, stack, cells), (_, size, _) = code.arrays, code.integers
+    code = Code([np.float64, np.float64, dtype, dtype], 3)
+    (sums, out, stack, cells), (_, size, _) = code.arrays, code.integers
     zeros = code.zeros(cells, lanes)
     for panel in _panels(code, cells, dtype, _GRAM_BYTES):
         panel.copy(stack, back=False)
@@ -105,6 +107,11 @@ def _gram(dtype: np.dtype, lanes: int) -> Code:
                     entries = sums + (top + i) * (size + _SPARE) + left
                     totals = code.converted(_totals(code, tile[4 * i : 4 * i + 4]), sums)
                     entries.store(code.add(entries.load(4), totals))
+    for row in code.range(0, size):
+        for column in code.range(0, row + 1):
+            entry = (sums + row * (size + _SPARE) + column).load(1)
+            (out + row * size + column).store(entry)
+            (out + column * size + row).store(entry)
     return code
 
 
@@ -141,11 +148,17 @@ class _Panel(NamedTuple):
 
     def copy(self, stack: Cells, back: bool) -> None:
         """From the stack, or `back` to it. A last vector overlaps the one before it."""
-        _, size, width = self.code.integers
-        squares = width < 2, size >= self.lanes, self.fibres >= self.lanes
-        with self.code.either(*squares) as (transposing, otherwise):
-            with transposing:
-                self._copy_squares(stack + self.first * size, back)
+        code, (_, size, width) = self.code, self.code.integers
+        has_squares = size.at_most(self.fibres) >= self.lanes
+        with code.either(width < 2) as (transposing, otherwise):
+            with transposing, code.either(has_squares) as (large, small):
+                with large:
+                    self._copy_squares(stack + self.first * size, back)
+                with small:
+                    for row in code.range(0, size):
+                        theirs, ours = stack + self.first * size + row, self.row(row)
+                        for fibre in code.range(0, self.fibres):
+                            _move(theirs + fibre * size, ours + fibre, back, 1)
             with otherwise:
                 self._copy_runs(stack, back)
 
@@ -158,9 +171,8 @@ class _Panel(NamedTuple):
                 square = [each[back].load(lanes) for each in places]
                 for step in (2**bit for bit in range(lanes.bit_length() - 1)):
                     for k in (k for k in range(lanes) if not k & step):
-                        square[k], square[k + step] = _exchanged(
-                            code, square[k], square[k + step], step
-                        )
+                        pair = square[k], square[k + step]
+                        square[k], square[k + step] = _exchanged(code, *pair, step)
                 for each, vector in zip(places, square, strict=True):
                     each[not back].store(vector)
 
@@ -168,8 +180,7 @@ class _Panel(NamedTuple):
         code, (_, size, width), end = self.code, self.code.integers, self.first + self.fibres
 
         def move(row: Index, column: Index, lanes: int) -> None:
-            places = theirs + row * width + column, ours + row * self.stride + column
-            places[not back].store(places[back].load(lanes))
+            _move(theirs + row * width + column, ours + row * self.stride + column, back, lanes)
 
         for matrix in code.range(self.first // width, (end + width - 1) // width):
             start = (matrix * width).at_least(self.first)
@@ -183,9 +194,16 @@ class _Panel(NamedTuple):
                             move(row, column, self.lanes)
                         move(row, run - self.lanes, self.lanes)
                 with by_cells:
-                    for column in code.range(0, run):
-                        for row in code.range(0, size):
-                            move(row, column, 1)
+                    fours = run // 4 * 4
+                    for lanes, low, high in ((4, 0, fours), (1, fours, run)):
+                        for column in code.range(low, high, lanes):
+                            for row in code.range(0, size):
+                                move(row, column, lanes)
+
+
+def _move(theirs: Cells, ours: Cells, back: bool, lanes: int) -> None:
+    source, target = (ours, theirs) if back else (theirs, ours)
+    target.store(source.load(lanes))
 
 
 def _panels(code: Code, cells: Cells, dtype: np.dtype, row_bytes: int) -> Iterator[_Panel]:

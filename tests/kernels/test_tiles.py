@@ -24,7 +24,7 @@ def calls(monkeypatch):
     monkeypatch.setattr(tiling, "_LEAST_CELLS", 0)
     monkeypatch.setattr(machine_code, "register_bytes", lambda: 32)
     names = []
-    for name in ("multiply", "lower_gram"):
+    for name in ("multiply", "gram"):
         kernel = getattr(tiles, name)
         monkeypatch.setattr(tiles, name, lambda *a, f=kernel: names.append(f.__name__) or f(*a))
     return names
@@ -56,7 +56,7 @@ def test_products_and_grams(shape, dtype, register_bytes, monkeypatch):
     stack, whole = between_nans(shape, dtype)
     exact = stack.astype(float)
     gram = np.tensordot(exact, exact, ((0, 2), (0, 2)))
-    assert_close(np.tril(tiles.lower_gram(stack)), np.tril(gram), dtype)
+    assert_close(tiles.gram(stack), gram, dtype)
 
     lower = np.tril(np.random.default_rng(1).normal(size=gram.shape))
     tiles.multiply(lower, stack, stack)
@@ -82,7 +82,7 @@ def test_a_long_float32_gram_keeps_its_digits(shape, calls):
     block = np.random.default_rng(0).normal(3, 1, shape).astype(np.float32)
     with tiling.pass_over(block.size):
         gram = mode_gram(block, 1)
-    assert calls == ["lower_gram"]
+    assert calls == ["gram"]
     exact = block.astype(float)
     np.testing.assert_allclose(gram, np.tensordot(exact, exact, ((0, 2), (0, 2))), rtol=3e-6)
 
@@ -122,9 +122,9 @@ def test_tiny_modes_are_taken_as_one(shape, limit, monkeypatch):
 def test_unsuitable_arrays_are_refused():
     stack = np.ones((2, 4, 16))
     with pytest.raises(ValueError, match="C order"):
-        tiles.lower_gram(stack[..., ::2])
+        tiles.gram(stack[..., ::2])
     with pytest.raises(ValueError, match="only floats"):
-        tiles.lower_gram(stack.astype(int))
+        tiles.gram(stack.astype(int))
     with pytest.raises(ValueError, match="Cannot multiply"):
         tiles.multiply(np.eye(4), stack, stack[:1])
 
@@ -136,7 +136,7 @@ def test_a_fit_is_the_same_with_them(calls, monkeypatch):
         expected = an.fit(y, replicates=0)
     assert not calls
     fit = an.fit(zarr.array(y, chunks=(20, 12, 10, 9)), replicates=0, memory_limit="1MB")
-    assert set(calls) == {"multiply", "lower_gram"}
+    assert set(calls) == {"multiply", "gram"}
     assert fit.loglik == pytest.approx(expected.loglik, rel=1e-13)
     np.testing.assert_allclose(fit.cov[2], expected.cov[2], atol=1e-12)
 

@@ -81,7 +81,7 @@ def test_far_from_it_too_the_maximum_is_found():
 def test_a_duplicate_is_still_named():
     y = noisy((200, 20, 24))
     y[:, 7] = 3 * y[:, 2]
-    with pytest.raises(an.NoMLEError, match="2 and 7 are duplicates|2, 7 are duplicates"):
+    with pytest.raises(an.NoMLEError, match=r"2(,| and) 7 are duplicates"):
         on_disk(y)
 
 
