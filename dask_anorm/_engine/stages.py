@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_anorm._engine.expressions import ArrayExpr, Node
+from dask_anorm._engine.expressions import ArrayExpr, Node, Tucker
 from dask_anorm._engine.progress.steps import finished
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.regions import (
@@ -89,6 +89,9 @@ class Stage:
             max(node.shape[axis] for node in self.nodes) if axis in self.whole else size
             for axis, size in enumerate(self.targets[0].shape)
         )
+        # A subsample's passes go as those of the whole will.
+        wholes = (each.part_of.size for each in self.sources if each.part_of)
+        self._cells = max([math.prod(self.domain), *wholes])
         self._users: dict[Node, list[Node]] = {node: [] for node in self.nodes}
         for node in self.nodes:
             for source in node.inputs:
@@ -114,6 +117,8 @@ class Stage:
         """The shape of the parts of a block on which the arithmetic is done."""
         longest = max((self.domain[axis] for axis in self.whole), default=1)
         cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 4 * _PIECE_CELLS))
+        computed = [x for x in self.nodes if isinstance(x, Tucker)]
+        cells *= 2 if computed and all(each.dtype == np.float32 for each in computed) else 1
         return box_shape(self.block, self.whole, None, cells, cells)
 
     def region(self, number: int) -> Region:
@@ -164,7 +169,7 @@ class Stage:
         }
         # NaN stands for a missing cell, and R's is a signalling one. Callers check what they get.
         quiet = np.errstate(invalid="ignore", over="ignore")
-        with quiet, one_blas_thread(), pass_over(math.prod(self.domain)):
+        with quiet, one_blas_thread(), pass_over(self._cells):
             for number in numbers:
                 needs = self.needs(block := self.region(number))
                 later = self.needs(self.region(number + 1)) if number + 1 in numbers else {}

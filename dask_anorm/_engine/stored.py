@@ -1,7 +1,10 @@
 """Reading users' Zarr stores and files, from inside the task that needs the values."""
 
+import contextlib
+import itertools
 import math
 import os
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -28,6 +31,8 @@ from dask_anorm._engine.zarr_chunks.selections import GETTERS, PLAIN_WRAPPERS
 from dask_anorm._errors import InputError
 
 _LEAST_READ_BYTES = 2**16
+_ADVICE_BYTES = 2**20  # Linux cuts a longer request short
+_MOST_ADVISED = 16  # files of a block; to open more would slow down data that is in the cache
 
 
 class Stored(Source):
@@ -97,6 +102,22 @@ class PlainZarrArray(ZarrArray):
         rows = sum(extent(intersection(box, region))[self.lead] for box in boxes)
         return rows * self.row_bytes // self.dtype.itemsize
 
+    def expect(self, region: Region) -> None:
+        """The system reads into its file cache while the task computes, in none of our memory."""
+        files = [*itertools.islice(overlapping(self.files, region), _MOST_ADVISED + 1)]
+        for index, box in files if len(files) <= _MOST_ADVISED and sys.platform == "linux" else ():
+            rows = relative(intersection(box, region), box)[self.lead]
+            with contextlib.suppress(OSError), open(self._path(index), "rb", 0) as file:
+                start, stop = rows.start * self.row_bytes, rows.stop * self.row_bytes
+                if self.compressed:
+                    start, stop = 0, os.fstat(file.fileno()).st_size
+                for at in range(start, stop, _ADVICE_BYTES):
+                    length = min(stop - at, _ADVICE_BYTES)
+                    os.posix_fadvise(file.fileno(), at, length, os.POSIX_FADV_WILLNEED)
+
+    def _path(self, index: Shape) -> str:
+        return f"{self.folder}/{self.array.metadata.encode_chunk_key(index)}"
+
     def _read(self, region: Region) -> np.ndarray:
         out = np.empty(extent(region), self.dtype)
         for index, box in overlapping(self.files, region):
@@ -116,8 +137,7 @@ class PlainZarrArray(ZarrArray):
         return out
 
     def _read_file(self, index: Shape, offset: int, buffer: np.ndarray) -> bool:
-        path = f"{self.folder}/{self.array.metadata.encode_chunk_key(index)}"
-        if not os.path.exists(path):
+        if not os.path.exists(path := self._path(index)):
             return False
         with open(path, "rb") as file:
             if self.compressed:
