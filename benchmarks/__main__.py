@@ -5,7 +5,17 @@ import importlib
 
 from benchmarks.pages import machine, publish
 
-USUAL = ["whole_fit", "passes", "shortcuts", "peers", "memory", "departures", "workers"]
+USUAL = [
+    "whole_fit",
+    "shapes",
+    "reads",
+    "passes",
+    "shortcuts",
+    "peers",
+    "memory",
+    "departures",
+    "workers",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

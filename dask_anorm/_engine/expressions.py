@@ -13,14 +13,15 @@ pure and must leave their arguments alone, because a block may be computed twice
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dask_anorm._engine.regions import Region, Shape, relative, widened
-from dask_anorm._kernels.aligned import aligned_empty
-from dask_anorm._kernels.operators import Operator
+from dask_anorm._kernels.operators import Operator, merged
+from dask_anorm._kernels.products import centred
 
 
 class Node:
@@ -108,12 +109,7 @@ class Map(ArrayExpr):
 
 def difference(values: ArrayExpr, centre: ArrayExpr, dtype: DTypeLike = np.float64) -> ArrayExpr:
     """`values - centre`, taken in float64 and only then rounded to `dtype`."""
-
-    def subtract(block: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        out = aligned_empty(np.broadcast_shapes(block.shape, offset.shape), np.dtype(dtype))
-        return np.subtract(block, offset, out=out, dtype=np.float64, casting="same_kind")
-
-    return Map(subtract, values, centre, dtype=dtype, fresh=True)
+    return Map(partial(centred, dtype=np.dtype(dtype)), values, centre, dtype=dtype, fresh=True)
 
 
 class Tucker(ArrayExpr):
@@ -132,6 +128,7 @@ class Tucker(ArrayExpr):
             for axis, size in enumerate(expr.shape)
         )
         self.whole = frozenset(axis for axis, each in operators.items() if each.halo is None)
+        self._steps = merged(operators, self.size)
         self.flops = sum(each.flops for each in operators.values())
         self.held_bytes = sum(each.nbytes for each in operators.values())
 
@@ -147,7 +144,7 @@ class Tucker(ArrayExpr):
         block = np.asarray(blocks[0], self.dtype)
         overwrite = overwrite or blocks[0].dtype != self.dtype
         (given,) = self.wants(region)
-        for axis, operator in self.operators.items():
+        for axis, operator in self._steps.items():
             block = operator.apply(block, axis, given[axis].start, overwrite)
             overwrite = True
         return block if given == region else block[relative(region, given)]
