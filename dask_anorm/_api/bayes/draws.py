@@ -42,6 +42,13 @@ class Metadata:
     level_values: list[float] = field(default_factory=list)  # and as the data has them
     method: str = "auto"  # the latent update, if there is one
     doubts: list[str] = field(default_factory=list)  # of independent normal replicates
+    subsample: int | None = None  # the replicates that an approximation kept
+    subsample_of: int | None = None  # and those of the data
+
+    @property
+    def version(self) -> int:
+        """Of its store. A release that knows no approximations must not take one for exact."""
+        return 1 if self.subsample is None else 2
 
 
 class PosteriorDraws(Result):
@@ -88,6 +95,11 @@ class PosteriorDraws(Result):
     def seed(self) -> int:
         """The seed that repeats the run, even if none was given."""
         return self._metadata.seed
+
+    @property
+    def subsample(self) -> int | None:
+        """The replicates that an approximation kept, or None if the sampler was exact."""
+        return self._metadata.subsample
 
     @property
     def coefficients(self) -> xr.DataArray:

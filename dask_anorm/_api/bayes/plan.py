@@ -10,11 +10,13 @@ from dask_anorm._api.model.specification import Specification
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.jobs import for_jobs
 from dask_anorm._engine.resources import RunOptions
-from dask_anorm._inference.gibbs import condensing
+from dask_anorm._inference.gibbs import splitting
 from dask_anorm._inference.gibbs.setup import Setup, typical_pass
 from dask_anorm._model.model import Model
 
-_WHITENED_COPIES = 3  # the completed residuals, and the whitened ones before and after a product
+WHITENED_COPIES = 3  # the completed residuals, and the whitened ones before and after a product
+
+Ready = tuple[Engine, Setup]  # the engine that holds the chains' means, and the chains
 
 
 class SweepPlan(NamedTuple):
@@ -41,20 +43,15 @@ def _plan(
     # Each chain has its mean and their running sum, and one more of each while they are replaced.
     of_means = (2 * chains + 3) * model.n_coefficients / math.prod(model.shape)
     kept = of_means + (2 * chains + 1) * latent
-    engine = engine_for(typical, options, resident=_WHITENED_COPIES + kept)
+    engine = engine_for(typical, options, resident=WHITENED_COPIES + kept)
     if engine.layout.path == "memory":
         return SweepPlan(engine, True)
     return SweepPlan(engine_for(typical, options, resident=kept), False)
 
 
 @contextlib.contextmanager
-def condensed(setup: Setup, sweeps: int) -> Iterator[Setup]:
-    """The same chains on the sufficient statistics of many replicates, where that saves work."""
-    sampler, chains = setup.sampler, len(setup.states)
-    if (axis := condensing.replicate_axis(sampler, chains * sweeps)) is None:
-        yield setup
-        return
-    values, smaller = condensing.condense(sampler, axis)
-    plan = _plan(partial(Engine, values), smaller, sampler.engine.options, chains, 0)
+def on_rows(setup: Setup, rows: splitting.Rows, options: RunOptions) -> Iterator[Ready]:
+    """The same chains on a small array that stands for the data."""
+    plan = _plan(partial(Engine, rows.values), rows.model, options, len(setup.states), 0)
     with plan.engine as small:
-        yield condensing.moved(setup, for_jobs(small), smaller, plan.resident)
+        yield small, splitting.moved(setup, for_jobs(small), rows.model, plan.resident)

@@ -49,6 +49,8 @@ class Posterior(PosteriorDraws):
     scale, total_variance, gamma : float
     mean, coefficients : DataArray
     chains, draws, seed : int
+    subsample : int or None
+        The replicates that were kept, if this is an approximation.
 
     Examples
     --------
@@ -61,7 +63,11 @@ class Posterior(PosteriorDraws):
     """
 
     _KIND = "posterior"
-    _FIGURES = ("chains", "draws", "complete", "seed", "n_missing")
+    _FIGURES = ("chains", "draws", "complete", "seed", "n_missing", "subsample")
+
+    @property
+    def _VERSION(self) -> int:  # type: ignore[override]
+        return self._metadata.version
 
     @property
     def gamma(self) -> float:
@@ -83,7 +89,7 @@ class Posterior(PosteriorDraws):
         and for an unstructured or factor dim `dependence_<dim>`: 1 - det(corr)^(1 / m).
         """
         draws = for_tree(self._draws).copy()
-        draws.attrs = {"inference_library": "dask_anorm"}
+        draws.attrs = {"inference_library": "dask_anorm"} | self._approximation()
         return xr.DataTree.from_dict({"posterior": draws})
 
     @property
@@ -178,12 +184,15 @@ class Posterior(PosteriorDraws):
         -------
         pandas.DataFrame
             A row for each entry, with `mean`, `sd`, `lower`, `upper`, and ArviZ's `ess_bulk`,
-            `ess_tail` and `r_hat`.
+            `ess_tail` and `r_hat`. That of an approximation says so in its corner and its `attrs`.
         """
         self._require_draws()
         for text in caution(self):
             warnings.warn(text, AnormWarning, stacklevel=2)
-        return posterior_summary.summary(self._draws, self._mean_name, variables, interval)
+        table = posterior_summary.summary(self._draws, self._mean_name, variables, interval)
+        if self.subsample:
+            table.columns.name, table.attrs = f"approximation ({self._kept})", self._approximation()
+        return table
 
     def predictive_check(
         self,
@@ -246,7 +255,25 @@ class Posterior(PosteriorDraws):
 
     def __repr__(self) -> str:
         count = f"{self.draws:,}" + ("" if self.complete else f" of {self._metadata.draws:,}")
-        return self._brief(f"{self.chains} chain{'s' * (self.chains > 1)} of {count} draws")
+        return self._brief(self._heading(count))
+
+    def _heading(self, draws: str) -> str:
+        heading = f"{self.chains} chain{'s' * (self.chains > 1)} of {draws} draws"
+        return f"{heading}, an approximation from {self._kept}" if self.subsample else heading
+
+    @property
+    def _kept(self) -> str:
+        return f"{self.subsample:,} of {self._metadata.subsample_of:,} replicates"
+
+    def _approximation(self) -> dict[Hashable, Any]:
+        """Attributes for what is handed out, unless it is exact."""
+        if not self.subsample:
+            return {}
+        caution = (
+            f"This posterior is an approximation. Its mode is that of all the data, but the spread "
+            f"of the covariances is estimated from a subsample of {self._kept}."
+        )
+        return {"approximation": caution, "subsample": self.subsample}
 
     def _levels(self, wanted: str) -> list[Any]:
         if not self._metadata.levels:
@@ -268,6 +295,8 @@ class Posterior(PosteriorDraws):
                 "The prior mean's weight, in replicates; 0 is flat.",
             ),
         ]
+        if self.subsample:
+            figures += [("subsample", self._kept, "The chains ran on these in place of all.")]
         if self.draws:
             gamma = f"{self.gamma:.6g}" + " (posterior mean)" * (metadata.gamma is None)
             figures += [
@@ -284,11 +313,13 @@ class Posterior(PosteriorDraws):
             dims.append(
                 [str(dim), f"{size:,}", self._form.kind(dim), self.structures[dim], estimate]
             )
-        heading = f"Posterior: {self.chains} chain{'s' * (self.chains > 1)} of {self.draws:,} draws"
-        unfinished = (
-            f"The run stopped short of its {metadata.draws:,} draws. The same call resumes it."
-        )
-        return Overview(heading, figures, dims, [unfinished] * (not self.complete) + caution(self))
+        notes = [self._approximation()["approximation"]] if self.subsample else []
+        if not self.complete:
+            notes.append(
+                f"The run stopped short of its {metadata.draws:,} draws. The same call resumes it."
+            )
+        notes += caution(self)
+        return Overview(f"Posterior: {self._heading(f'{self.draws:,}')}", figures, dims, notes)
 
     def _assumptions(self) -> str:
         latent = self._metadata.levels and "Each cell reflects a hidden normal value"

@@ -19,7 +19,7 @@ from dask_anorm._io.zarr.appending import clear_leftovers
 from dask_anorm._io.zarr.stores import open_tree
 
 _DIGESTS = ("data", "model", "prior", "keep")  # every store has these; the others are of labels
-_SETTINGS = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "seed")
+_SETTINGS = ("family", "levels", "method", "draws", "warmup", "thin", "chains", "subsample", "seed")
 
 
 @contextlib.contextmanager

@@ -11,10 +11,11 @@ from typing import Any
 
 import xarray as xr
 
-from dask_anorm._api.bayes import families
+from dask_anorm._api.bayes import exact, families, subsampling
 from dask_anorm._api.bayes import store as posterior_store
 from dask_anorm._api.bayes.draws import Metadata, warn_of_prior
-from dask_anorm._api.bayes.plan import condensed, plan_sweep
+from dask_anorm._api.bayes.forecast import Forecast
+from dask_anorm._api.bayes.plan import plan_sweep
 from dask_anorm._api.bayes.posterior import Posterior
 from dask_anorm._api.bayes.resuming import earlier_run, take_up
 from dask_anorm._api.bayes.sinks import BUFFER_BYTES, MemorySink, Run, StoreSink
@@ -53,6 +54,7 @@ def sample_posterior(
     warmup: int = 200,
     thin: int = 1,
     chains: int = 4,
+    subsample: int | str | None = None,
     seed: Any = None,
     keep: str | Iterable[str] = (),
     store: str | os.PathLike[str] | None = None,
@@ -86,6 +88,11 @@ def sample_posterior(
         Each chain makes `warmup` sweeps, and then keeps every `thin`-th until it has `draws`.
     chains : int, default 4
         They run in parallel on small data, and share each read of large data.
+    subsample : int or "auto", optional
+        An approximation for data that is too large to sweep. After a fit to all the data, the
+        chains run in memory on this many independent replicates, which are transformed to have
+        the whole data's posterior mode. "auto" keeps enough for standard deviations that are
+        right to a few percent. Not for missing cells, levels or a `Factor` dim.
     seed : int, Generator or SeedSequence, optional
         It gives the same draws, to rounding, for any chunks, memory limit and workers, as long
         as `method` comes out the same.
@@ -121,6 +128,11 @@ def sample_posterior(
     MemoryLimitError
         If the work cannot be arranged within the limit.
 
+    Warns
+    -----
+    AnormWarning
+        Near the start of a run of more than ten minutes, with how long it will take.
+
     References
     ----------
     Hoff, P. D. (2011). Separable covariance arrays via the Tucker product, with applications to
@@ -141,6 +153,7 @@ def sample_posterior(
     options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec = specify(y, replicates, cov, mean, options)
     joint, prior_mean = resolve_prior(prior, spec, family)
+    part = subsampling.resolve(subsample, spec, joint, family, options)
     levels = None if family == "normal" else families.find_levels(spec, family, options)
     variables = Variables(spec, joint.hyperprior is not None, keep, store is not None, levels)
     inputs = sources_of(y, spec.y, prior_mean, spec.mean.known)
@@ -150,9 +163,15 @@ def sample_posterior(
         seed = whole_seed(before.seed if before and seed is None else seed, stored=True)
 
         latent = 0 if levels is None else 1 + len(variables.quantities.latent)
-        plan = plan_sweep(spec, options, chains, latent)
+        plan = (
+            subsampling.plan(spec, options, part)
+            if part
+            else plan_sweep(spec, options, chains, latent)
+        )
         engine = stack.enter_context(plan.engine)
         found = summarise_data(engine, spec.model, fingerprint=store is not None)
+        if part:
+            subsampling.require(spec, joint, family, found.missing)
         if "imputed" in variables.quantities.latent and not found.missing:
             raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
         known = spec.mean.known
@@ -201,15 +220,23 @@ def sample_posterior(
             levels=levels.labels if levels else [],
             level_values=levels.values if levels else [],
             method=method,
+            subsample=part.count if part else None,
+            subsample_of=part.total if part else None,
         )
         if store is not None and earlier is not None:
             take_up(store, earlier, metadata, storage_options)
         _warn_of_prior_mean(setup.prior_misfit)
-        run = Run(spec, engine, metadata, schedule, variables, setup.undetermined)
         result = None if earlier is None else Posterior._from_tree(earlier)
         if result is None or not result.complete:
-            with condensed(setup, schedule.sweeps) as setup:
-                result = _sample(run, setup, store, earlier, inputs)
+            obstacle = subsampling.obstacle(spec, joint, family, found.missing)
+            forecast = Forecast(subsample is None and not obstacle, stored=store is not None)
+            with (
+                subsampling.approximate(setup, part, found.coefficients or given, seed)
+                if part
+                else exact.cheapest(engine, setup, schedule.sweeps, forecast)
+            ) as (holder, setup):
+                run = Run(spec, holder, metadata, schedule, variables, setup.undetermined)
+                result = _sample(run, setup, store, earlier, inputs, forecast)
         if levels is None:
             note_doubts(result, spec.dims, engine, found)
     warn_of_prior(result, spec, setup.sampler.prior)
@@ -224,6 +251,7 @@ def _sample(
     store: PathLike | None,
     earlier: xr.DataTree | None,
     inputs: Sequence[str],
+    forecast: Forecast,
 ) -> Posterior:
     """Take the chains from their start, or from where a store has them, to their end."""
     sampler = setup.sampler
@@ -248,6 +276,7 @@ def _sample(
                 seconds, done = time.monotonic() - began, done + length
                 sink.add(chains, draws)
                 shown.update(length)
+                forecast.note(seconds, length, schedule.sweeps - done)
                 length = math.ceil(length * _STRETCH_SECONDS / max(seconds, _STRETCH_SECONDS / 8))
         except BaseException:
             with contextlib.suppress(Exception):  # the first error is the one to report

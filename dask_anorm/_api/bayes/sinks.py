@@ -156,7 +156,7 @@ class StoreSink:
             Quantity.of(run.spec.y, latent=bool(run.metadata.levels)).added_to(tree),
             self._path,
             kind=Posterior._KIND,
-            version=stored_model.version_for(run.modes),
+            version=stored_model.version_for(run.modes, run.metadata.version),
             overwrite=True,
             inputs=inputs,
             storage_options=self._options,

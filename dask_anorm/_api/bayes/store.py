@@ -26,7 +26,10 @@ def as_tree(
     groups: Mapping[str, xr.Dataset],
 ) -> xr.DataTree:
     """The content of a store, with some of the groups of values."""
-    nodes = {"/": xr.Dataset(attrs=dataclasses.asdict(metadata))}
+    attrs = dataclasses.asdict(metadata)
+    if metadata.subsample is None:
+        del attrs["subsample"], attrs["subsample_of"]
+    nodes = {"/": xr.Dataset(attrs=attrs)}
     nodes |= {name: for_tree(dataset) for name, dataset in groups.items()}
     nodes |= stored_model.mode_groups(modes) | stored_model.form_groups(form, tuple(modes))
     return xr.DataTree.from_dict(nodes)

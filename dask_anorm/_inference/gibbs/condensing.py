@@ -11,18 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, difference
 from dask_anorm._engine.plan import SHIPPED_BYTES
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import local_resources
-from dask_anorm._engine.sources import InMemory
-from dask_anorm._inference.gibbs.mean_draw import MeanDraw
 from dask_anorm._inference.gibbs.observations import Complete
-from dask_anorm._inference.gibbs.setup import Setup
+from dask_anorm._inference.gibbs.splitting import Rows
 from dask_anorm._inference.gibbs.sweep import Sampler
-from dask_anorm._model.model import Model
 from dask_anorm._model.structures.identity import Identity
 
 _LEAST_CELLS = 2**14  # with fewer, a sweep spends its time elsewhere
@@ -56,7 +52,7 @@ def replicate_axis(sampler: Sampler, sweeps: int) -> int | None:
     return None
 
 
-def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
+def condense(sampler: Sampler, axis: int) -> Rows:
     """The rows that are not 0 and their model, from one pass. A known mean is subtracted."""
     engine, model = sampler.engine, sampler.model
     data: ArrayExpr = engine.data
@@ -80,22 +76,7 @@ def condense(sampler: Sampler, axis: int) -> tuple[np.ndarray, Model]:
     values = np.ascontiguousarray(np.moveaxis(upper[:, terms:].reshape(-1, *cell), 0, axis))
     covariances = (*model.covariances[:axis], Identity(len(upper)), *model.covariances[axis + 1 :])
     designs = model.designs and {**model.designs, axis: upper[:, :terms].copy()}
-    return values, replace(model, covariances=covariances, designs=designs)
-
-
-def moved(setup: Setup, engine: Engine, condensed: Model, resident: bool) -> Setup:
-    """The same chains, on an engine that holds the condensed data."""
-    sampler, states, before = setup.sampler, setup.states, setup.sampler.mean
-    centre = before.centre
-    if condensed.designs is None:
-        centre = InMemory(np.zeros((1,) * len(condensed.shape)))
-        states = [replace(state, coefficients=centre) for state in states]
-    mean = MeanDraw(sampler.model, sampler.prior, centre, before.estimate, condensed.designs)
-    observations = Complete(engine.data)
-    sampler = replace(
-        sampler, engine=engine, observations=observations, mean=mean, resident=resident
-    )
-    return replace(setup, sampler=sampler, states=states)
+    return Rows(values, replace(model, covariances=covariances, designs=designs))
 
 
 def _rows(axis: int, design: np.ndarray, region: Region, block: np.ndarray) -> np.ndarray:

@@ -1,8 +1,11 @@
 """One sweep of the Gibbs sampler."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
 
 from dask_anorm._engine.engine import Engine
 from dask_anorm._inference.gibbs.mean_draw import MeanDraw
@@ -13,11 +16,25 @@ from dask_anorm._inference.gibbs.whitened import Whitened, scatter
 from dask_anorm._model.model import Model
 from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.priors.mode_prior import ModePrior
+from dask_anorm._model.structures.covariance import Covariance
+
+
+class Contrasts(Protocol):
+    """The part of the residuals that no draw of the mean changes."""
+
+    def scatters(
+        self, engine: Engine, modes: Mapping[int, ModePrior], covariances: Sequence[Covariance]
+    ) -> Iterator[np.ndarray]:
+        """Each mode's in turn. The caller replaces its covariance before asking for the next."""
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """A model, its prior and its data. If `resident`, whitened arrays are kept between draws."""
+    """A model, its prior and its data. If `resident`, whitened arrays are kept between draws.
+
+    If there are `contrasts`, the `observations` are only the rest of the data, and `local` may be
+    an engine of their own.
+    """
 
     engine: Engine
     model: Model
@@ -26,10 +43,12 @@ class Sampler:
     observations: Observations
     mean: MeanDraw
     resident: bool
+    contrasts: Contrasts | None = field(default=None, kw_only=True)
+    local: Engine | None = field(default=None, kw_only=True)
 
     def step(self, state: State) -> State:
         """The state after one more sweep. It depends on `state` alone."""
-        engine, rng = self.engine, state.generator(Purpose.PARAMETERS)
+        engine, rng = self.local or self.engine, state.generator(Purpose.PARAMETERS)
         covariances, cells = list(state.covariances), math.prod(self.model.shape)
         axes, last = range(len(covariances)), list(self.modes)[-1]
 
@@ -47,9 +66,13 @@ class Sampler:
 
         # Sigma_k | Y, M, Sigma_-k ~ inverse-Wishart(gamma Sigma_0k + E_(k) E_(k)' + R_(k) R_(k)',
         # nu_0k + their columns), or its like for a structured mode.
+        rest = self.contrasts
+        more = None if rest is None else rest.scatters(self.engine, self.modes, covariances)
         for k, mode in self.modes.items():
             also = self.mean.head_start(engine, residuals, covariances, k) if k == last else None
             squares, columns, bar = scatter(engine, e, r, k, mode, covariances, scales, state, also)
+            if more is not None:
+                squares = squares + next(more) / e.variance(scales)
             relative = gamma / scales[k]
             covariances[k], growth = mode.draw(covariances[k], squares, columns, relative, rng)
             scales[k] *= growth

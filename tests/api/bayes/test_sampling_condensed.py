@@ -21,9 +21,9 @@ def rows(monkeypatch):
     counts, condense = [], condensing.condense
 
     def noting(sampler, axis):
-        values, model = condense(sampler, axis)
-        counts.append(values.shape[axis])
-        return values, model
+        left = condense(sampler, axis)
+        counts.append(left.values.shape[axis])
+        return left
 
     monkeypatch.setattr(condensing, "condense", noting)
     return counts
