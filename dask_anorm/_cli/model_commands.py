@@ -126,6 +126,13 @@ def fit(
 @flags.flag("Sampling", "--warmup", "N", "Sweeps before the first draw.  [default: 200]", type=int)
 @flags.flag("Sampling", "--thin", "N", "Sweeps for each draw.  [default: 1]", type=int)
 @flags.flag("Sampling", "--chains", "N", "The number of chains.  [default: 4]", type=int)
+@flags.flag(
+    "Sampling",
+    "--subsample",
+    "N",
+    "An approximation for large data: sweep only N replicates, or auto.",
+    type=flags.json_or_text,
+)
 @flags.seed("Sampling")
 @flags.list_flag("Sampling", "--keep", "NAME", "Large quantities: mean, imputed, probabilities.")
 @flags.flag("Sampling", "--store", "PATH", "Stream the draws here; the same command resumes.")
