@@ -15,9 +15,10 @@ from dask_anorm._engine.regions import Region
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing import direct, information, iterative
 from dask_anorm._inference.missing.banded.needs import WORKSPACE, Needs, Survey
-from dask_anorm._inference.missing.banded.solver import Banded, LastFill
+from dask_anorm._inference.missing.banded.solver import Banded, LastPass
 from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.kronecker import Kronecker
+from dask_anorm._inference.missing.nested import Nested, nested_axis, uncorrelated
 from dask_anorm._inference.missing.pattern import MaskReduction, MissingPattern
 from dask_anorm._inference.missing.solver import CGSettings, Solver
 from dask_anorm._model.model import Covariances
@@ -54,17 +55,22 @@ class Holes:
     needs: Needs | None = None  # for "banded"
     held_bytes: int = 0  # what the solver takes in each task, apart from the blocks
     flops: float = 0.0  # about what it adds to a pass
-    last: LastFill = field(default_factory=LastFill, compare=False)
+    last: LastPass = field(default_factory=LastPass, compare=False)
+    # An axis along which the mask only grows, its order, and the holes once that is whitened.
+    nested: "tuple[int, np.ndarray, Holes] | None" = None
 
     @property
     def estimated(self) -> bool:
         """Whether log-determinants and variances come from probes."""
+        if self.nested is not None:
+            return self.nested[2].estimated
         return self.method == "cg" or (self.needs is not None and not self.needs.banding.exact)
 
     @property
     def too_large(self) -> bool:
         """Whether dense factors of the masks are out of reach."""
-        return self.method == "cg" or (self.needs is not None and not self.largest)
+        cheaper = self.needs is not None or self.nested is not None
+        return self.method == "cg" or (cheaper and not self.largest)
 
     @property
     def count(self) -> int:
@@ -73,6 +79,10 @@ class Holes:
 
     def solver(self, covariances: Covariances) -> Solver:
         """The conditional distribution under these covariances."""
+        if self.nested is not None:
+            axis, order, inner = self.nested
+            counts = self.pattern.by_label[axis]
+            return Nested(covariances, self.coupled, axis, order, counts, inner.solver)
         if self.needs is not None:
             given = self.needs, self.cg_settings, self.mask, self.last
             return Banded(covariances, self.coupled, *given)
@@ -132,8 +142,11 @@ def find_holes(
         flops = _iterating(holes, covariances)
         plain = replace(holes, method="cg", by_passes=by_passes, flops=flops)
     doubtful = solver == "auto" and (plain.method == "cg" or plain.flops > _CHEAP_FLOPS)
-    banded = coupled and (doubtful or solver == "banded")
-    holes = (banded and _banded(engine, data, covariances, plain, solver == "banded")) or plain
+    holes = plain
+    if coupled and (doubtful or solver == "banded"):
+        if nested := _nested(engine, data, covariances, plain, solver):
+            return nested
+        holes = _banded(engine, data, covariances, plain, solver == "banded") or plain
     if shared and holes.method in ("kronecker", "banded"):
         return replace(holes, mask=_first_mask(engine, data, coupled))
     return holes
@@ -188,6 +201,23 @@ def _dense(
     compiled = bool(squares @ again >= _WORTH_COMPILING)
     held = needed + kept
     return replace(holes, method="direct", kept_bytes=kept, compiled=compiled, held_bytes=held)
+
+
+def _nested(
+    engine: Engine, data: ArrayExpr, covariances: Covariances, plain: Holes, solver: Choice
+) -> Holes | None:
+    """The holes as the labels of one axis have them, if they are nested and that is better."""
+    if not (found := nested_axis(engine, data, covariances, plain.coupled, plain.pattern)):
+        return None
+    if solver == "banded" and len(plain.coupled) == 2:  # one mode alone may have no band
+        return None
+    inner = find_holes(engine, data, uncorrelated(covariances, found[0]), solver, plain.cg_settings)
+    better = not inner.estimated and inner.flops < plain.flops / 3
+    if inner.method == "cg" or not (better or plain.method == "cg" or solver == "banded"):
+        return None
+    costs: Any = {"largest": plain.largest, "held_bytes": inner.held_bytes, "flops": inner.flops}
+    given = inner.method, inner.cg_settings
+    return Holes(plain.pattern, plain.coupled, *given, nested=(*found, inner), **costs)
 
 
 def _banded(

@@ -13,7 +13,7 @@ from dask_anorm._engine.expressions import Map
 from dask_anorm._inference.missing.banded import split
 from dask_anorm._inference.missing.banded.factor import Factor
 from dask_anorm._inference.missing.banded.needs import Needs
-from dask_anorm._inference.missing.banded.solver import Banded, LastFill
+from dask_anorm._inference.missing.banded.solver import Banded, LastPass
 from dask_anorm._inference.missing.banded.split import Banding, Split
 from dask_anorm._inference.missing.banded.traces import traces
 from dask_anorm._inference.missing.solver import CGSettings
@@ -136,14 +136,13 @@ def test_the_stand_in_has_exact_sums_for_all_pairs(grid, width):
     modes, lead, holes = grid
     parts = Split(modes, Banding(lead, width, False))
     precisions = [np.linalg.inv(each.dense()) for each in modes]
-    precisions[lead] = parts.stand_in.T @ parts.stand_in
+    precisions[lead] = parts.whiteners[lead].T @ parts.whiteners[lead]
     inverse, log_det = inverse_at(dense.kronecker(precisions), holes[0])
     factor = Factor(parts, holes[0])
-    sums, found = traces(factor, far=True), np.zeros(precisions[lead].shape)
-    np.add.at(found, sums.leading[:2], sums.leading[2])
+    sums = traces(factor, far=True)
     close(factor.log_det, log_det)
     for k in range(len(modes)):
-        own = found + found.T if k == lead else parts.of_mode(k, sums.rest)
+        own = sums.leading.toarray() if k == lead else parts.of_mode(k, sums.rest)
         close(own, scatter(inverse, precisions, k))
 
 
@@ -180,7 +179,7 @@ def test_the_errors_of_the_scatters_fall_with_the_root_of_the_probes():
 
 
 def test_passes_from_the_last_fill_close_in_and_state_what_is_left():
-    rng, last = np.random.default_rng(3), LastFill()
+    rng, last = np.random.default_rng(3), LastPass()
     cases = [
         Case([mode(kind, 16, rng), AR1(9, 0.9)], island(3), Banding(0, 1, False), 4, last)
         for kind in ("smooth", "rough")

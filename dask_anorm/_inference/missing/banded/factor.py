@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dask_anorm._engine.progress.steps import step
 from dask_anorm._inference.missing.banded.split import Split
 from dask_anorm._inference.missing.cholesky import inverse_cholesky
 
@@ -34,7 +35,9 @@ class Inverse(NamedTuple):
 
 
 class Factor:
-    """Attributes
+    """A mask with at least one hole, factored.
+
+    Attributes
     ----------
     cells, labels, places
         For each hole in order: its number in the fibre, its leading label, and its place in K.
@@ -56,12 +59,12 @@ class Factor:
         self.roots: list[np.ndarray] = []
         self.below: list[np.ndarray] = []
         self.diagonal = np.empty(len(self.cells))  # of M
-        for before, block in itertools.pairwise([None, *self.blocks]):
-            assert block is not None
+        for number, block in enumerate(self.blocks):
+            step("factoring", number, of=len(self.blocks))
             matrix = self._entries(block, block)
             self.diagonal[block.span] = matrix.diagonal()
-            if before is not None:
-                self.below.append(self._entries(block, before) @ self.roots[-1].T)
+            if number:
+                self.below.append(self._entries(block, self.blocks[number - 1]) @ self.roots[-1].T)
                 matrix -= self.below[-1] @ self.below[-1].T
             self.roots.append(inverse_cholesky(matrix[None])[0])
         self.log_det = -2 * float(np.log(np.concatenate([x.diagonal() for x in self.roots])).sum())
@@ -120,6 +123,7 @@ class Factor:
         diagonal = np.zeros((0, 0))
         below = [*self.below, np.zeros((0, len(self.roots[-1])))]
         for number, root in reversed(list(enumerate(self.roots))):
+            step("inverting", len(self.roots) - 1 - number, of=len(self.roots))
             gain = -(below[number] @ root).T
             beside = gain @ diagonal
             diagonal = root.T @ root

@@ -1,5 +1,6 @@
 """The memory and the work of each way to band a mask, and the best of them that fits."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._errors import AnormError, InputError, MemoryLimitError
-from dask_anorm._inference.missing.banded.remainder import BATCH_CELLS
+from dask_anorm._inference.missing.banded.remainder import BATCH_CELLS, LEAST_SEEN
 from dask_anorm._inference.missing.banded.split import Banding, bandwidth
 from dask_anorm._inference.missing.banded.traces import cuts
 from dask_anorm._inference.missing.batches import Masks
@@ -20,7 +21,8 @@ from dask_anorm._model.model import Covariances
 
 WORKSPACE = 7.0
 # For each width of a stand-in, about the iterations of a solve. A wider band seldom saves more.
-_ITERATIONS = {3: 8, 2: 10, 1: 30}
+_ITERATIONS = {3: 10, 2: 14, 1: 30}
+_WORTH_EXACT = 10  # times the work
 _LONGEST_REST = 4096
 _ENTRY_FLOPS = 400  # what gathering an entry of a block and adding it up is worth
 _BLOCK_FLOPS = 4e6  # and the calls for one block
@@ -34,16 +36,13 @@ class Needs(NamedTuple):
     banding: Banding
     holes: int  # the most in a fibre
     factor_bytes: int  # of the largest factor, with what is kept beside it
-    working_bytes: int
+    working_bytes: int  # of its terms
     flops: float  # of a pass
     probes: int  # enough for their error to be small beside that of the data
+    held_bytes: int = 0  # the memory of a task, apart from its blocks
     kept: int = 1  # factors
     alike: tuple[int, ...] = ()  # axes that are kept whole, since their fibres share a factor
-
-    @property
-    def held_bytes(self) -> int:
-        """The memory of a task, apart from its blocks."""
-        return self.kept * self.factor_bytes + self.working_bytes
+    meanwhile: bool = False  # whether a shared mask's terms are worked out while the tasks run
 
 
 class Survey:
@@ -80,14 +79,14 @@ class Survey:
         self._possible = bool(bandings)
         if not bandings or not engine.fits(coupled, WORKSPACE):
             return
-        target = Reduction(
-            _Measure(self._coupled, bandings), data, whole=coupled, combine=_combined, workspace=1
-        )
+        measure = functools.partial(_measured, self._coupled, bandings)
+        target = Reduction(measure, data, whole=coupled, combine=_combined, workspace=1)
         largest, totals, enclosed = engine.compute(target, name="bands")[0]
         self.enclosed = enclosed / pattern.count
         varying = math.prod(data.shape[k] for k in pattern.varying if k not in coupled)
         self._masks = min(varying, len(pattern.sizes))
-        self.candidates = [self._needs(*each) for each in zip(bandings, largest, totals)]  # noqa: B905
+        measured = zip(bandings, largest, totals, strict=True)
+        self.candidates = [self._needs(*each) for each in measured]
 
     def _bandings(self, lead: int) -> list[Banding]:
         if (width := bandwidth(self._modes[lead])) is not None:
@@ -113,19 +112,36 @@ class Survey:
         stretch = 2 * math.sqrt(blocks)
         distant = 2 * cut * (holes + int(stretch) * banding.width * cells // size)
         working += 8 * max(distant + int(4 * stretch) * widest**2, 10 * max(BATCH_CELLS, cells))
-        solves = _ITERATIONS[banding.width] * (fibres / 3 + 2 * masks * probes)
-        flops = masks * (factoring + 2 * stretch * cubes) + solves * solving
+        solves = _ITERATIONS[banding.width] * (fibres / 3 + masks * probes)
+        flops = masks * (factoring + stretch * cubes) + solves * solving
         return Needs(banding, holes, factor_bytes, working, flops, probes)
 
     def best(self, fits: Callable[[float], bool]) -> Needs | None:
-        """The cheapest whose memory `fits`; exact, unless that takes ten times the work."""
-        possible = [each for each in self.candidates if fits(each.held_bytes)]
-        if not possible:
+        """The cheapest for whose `held_bytes` a task has room, which `fits` tells."""
+        sized = (self._sized(each, fits) for each in self.candidates)
+        return min(filter(None, sized), key=self._price, default=None)
+
+    def _price(self, needs: Needs) -> float:
+        if needs.banding.exact:
+            return needs.flops / _WORTH_EXACT
+        # Probes tell least of a leading label that is seldom observed, or with a narrow band.
+        seen = self._pattern.seen(self._coupled[needs.banding.lead]).min()
+        return needs.flops / math.sqrt(max(seen, LEAST_SEEN)) / needs.banding.width
+
+    def _sized(self, needs: Needs, fits: Callable[[float], bool]) -> Needs | None:
+        resources, room = self._engine.resources, self._engine.layout.budget.task_bytes
+        both = needs.factor_bytes + needs.working_bytes
+        if self._pattern.varying == self._coupled:  # threads share the factor; no task has terms
+            threads = round(resources.process_bytes / resources.task_bytes)
+            meanwhile = resources.slots > 1 and both <= room * threads / 4
+            held = (both if meanwhile else needs.factor_bytes) // threads
+            possible = both <= room * threads and fits(held)
+            return needs._replace(held_bytes=held, meanwhile=meanwhile) if possible else None
+        if not fits(both):
             return None
-        needs = min(possible, key=lambda each: each.flops / (10 if each.banding.exact else 1))
-        spare = (self._engine.layout.budget.task_bytes - needs.held_bytes) / 4
-        roomy = needs._replace(kept=min(self._masks, 1 + int(spare / needs.factor_bytes)))
-        needs = roomy if fits(roomy.held_bytes) else needs
+        more = min(self._masks - 1, int((room - both) / 4 / needs.factor_bytes))
+        more *= fits(both + more * needs.factor_bytes)
+        needs = needs._replace(kept=1 + more, held_bytes=both + more * needs.factor_bytes)
         if needs.kept == self._masks:
             return needs
         shape, varying = self._pattern.shape, self._pattern.varying
@@ -143,7 +159,7 @@ class Survey:
                 "solver='banded' needs holes that change along an AR dim, or along two correlated "
                 f"dims, with at most {_LONGEST_REST:,} cells in a slice of one. Use 'auto'."
             )
-        least = min((each.held_bytes for each in self.candidates), default=0)
+        least = min((x.factor_bytes + x.working_bytes for x in self.candidates), default=0)
         return MemoryLimitError(
             f"solver='banded' needs {f'{least / 1e6:,.0f} MB and ' if least else ''}blocks of "
             f"{self._cells:,} cells in each task, which the memory limit does not allow. Raise it, "
@@ -151,24 +167,21 @@ class Survey:
         )
 
 
-class _Measure(NamedTuple):
-    """For each banding, the largest and the total `_sizes` of a block's fibres; and the enclosed."""
-
-    coupled: tuple[int, ...]
-    bandings: Sequence[Banding]
-
-    def __call__(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        shape = [block.shape[axis] for axis in self.coupled]
-        moved = np.moveaxis(np.isnan(block), self.coupled, range(-len(shape), 0))
-        fibres = moved.reshape(-1, math.prod(shape))
-        masks = Masks.of(fibres)
-        distinct = fibres[masks.first].reshape(-1, *shape)
-        sizes = np.array([[_sizes(mask, each) for each in self.bandings] for mask in distinct])
-        inner = distinct.copy()
-        for axis in range(1, distinct.ndim):
-            inner &= np.roll(distinct, 1, axis) & np.roll(distinct, -1, axis)
-        enclosed = masks.repeats @ inner.reshape(len(inner), -1).sum(axis=1)
-        return sizes.max(axis=0), np.tensordot(masks.repeats, sizes, 1), int(enclosed)
+def _measured(
+    coupled: Sequence[int], bandings: Sequence[Banding], block: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """For each banding, the largest and the total `_sizes` of some fibres; and the enclosed."""
+    shape = [block.shape[axis] for axis in coupled]
+    moved = np.moveaxis(np.isnan(block), coupled, range(-len(shape), 0))
+    fibres = moved.reshape(-1, math.prod(shape))
+    masks = Masks.of(fibres)
+    distinct = fibres[masks.first].reshape(-1, *shape)
+    sizes = np.array([[_sizes(mask, each) for each in bandings] for mask in distinct])
+    inner = distinct.copy()
+    for axis in range(1, distinct.ndim):
+        inner &= np.roll(distinct, 1, axis) & np.roll(distinct, -1, axis)
+    enclosed = masks.repeats @ inner.reshape(len(inner), -1).sum(axis=1)
+    return sizes.max(axis=0), np.tensordot(masks.repeats, sizes, 1), int(enclosed)
 
 
 def _sizes(mask: np.ndarray, banding: Banding) -> list[float]:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,12 +36,14 @@ def bandwidth(mode: Covariance) -> int | None:
 
 
 class Split:
-    """Attributes
+    """The coupled modes, with a stand-in for P unless the banding is exact.
+
+    Attributes
     ----------
     rest
         K.
-    stand_in
-        The lower triangular whitener of what stands in for P, unless the banding is exact.
+    whiteners
+        The stand-in's, one for each mode.
     cells
         The numbers of a fibre's cells, by leading label and by place in K.
     """
@@ -49,10 +51,10 @@ class Split:
     def __init__(self, modes: Sequence[Covariance], banding: Banding) -> None:
         self.modes, self.banding = modes, banding
         self.shape = tuple(each.size for each in modes)
-        self.operators = [each.precision for each in modes]
         lead, size = banding.lead, self.shape[banding.lead]
+        self.operators = [each.precision for each in modes]
         self.tables = {k: x.dense() for k, x in enumerate(self.operators) if x and k != lead}
-        self.rest = functools.reduce(np.kron, self.tables.values(), np.ones((1, 1)))
+        self.rest: np.ndarray = functools.reduce(np.kron, [np.ones((1, 1)), *self.tables.values()])
         numbers = np.arange(math.prod(self.shape)).reshape(self.shape)
         self.cells = np.moveaxis(numbers, lead, 0).reshape(size, -1)
 
@@ -63,8 +65,9 @@ class Split:
         if banding.exact:
             self._band = modes[lead].precision_entries(rows, columns)
         else:
-            self.stand_in = _regressions(modes[lead].dense(), banding.width)
-            self._band = (self.stand_in.T @ self.stand_in)[rows, columns]
+            self.whiteners = [each.lower for each in modes]
+            self.whiteners[lead] = _regressions(modes[lead].dense(), banding.width)
+            self._band = (self.whiteners[lead].T @ self.whiteners[lead])[rows, columns]
         self._band[:, [0, -1]] = 0.0
 
     def leading(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -72,15 +75,19 @@ class Split:
         lags = np.minimum(np.maximum(columns - rows[:, None], -self._reach), self._reach)
         return self._band[rows[:, None], lags + self._reach]
 
-    def product(self, fibres: np.ndarray) -> np.ndarray:
-        """The true precision times each row."""
+    def product(self, fibres: np.ndarray, operators: Sequence[Any] | None = None) -> np.ndarray:
+        """The true precision times each row, or else the Kronecker product of `operators`."""
         block = fibres.reshape(-1, *self.shape)
-        return multiplied(block, self.operators, range(1, block.ndim)).reshape(fibres.shape)
+        product = multiplied(block, operators or self.operators, range(1, block.ndim))
+        return product.reshape(fibres.shape)
 
     def of_mode(self, number: int, scatter: np.ndarray) -> np.ndarray:
         """One mode's part of a scatter over the places of K, weighted by the others' precisions."""
         count, at = len(self.tables), list(self.tables).index(number)
-        operands = [scatter.reshape([len(x) for x in self.tables.values()] * 2), range(2 * count)]
+        operands: list[Any] = [
+            scatter.reshape([len(x) for x in self.tables.values()] * 2),
+            range(2 * count),
+        ]
         for k, table in enumerate(self.tables.values()):
             operands += [table, (k, count + k)] if k != at else []
         return np.einsum(*operands, (at, count + at))

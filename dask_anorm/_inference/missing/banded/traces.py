@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dask_anorm._inference.missing.banded.factor import Factor, Inverse, Run
 
@@ -18,7 +19,7 @@ _CHUNK_ENTRIES = 2**19
 class Traces(NamedTuple):
     """The scatters are not whitened along their own mode."""
 
-    leading: tuple[np.ndarray, ...]  # rows, columns and values; add the transpose
+    leading: sparse.coo_array  # repeated entries add
     rest: np.ndarray  # over the places of K
     inflation: float  # the sum of M^-1[a, a] M[a, a], by which rounding errors grow
 
@@ -33,8 +34,8 @@ def traces(factor: Factor, far: bool) -> Traces:
         inflation += each.diagonal.diagonal() @ factor.diagonal[block.span]
         if distant:
             distant.add(each)
-        near = zip(blocks[each.number : each.number + 2], (each.diagonal / 2, each.beside))  # noqa: B905
-        for columns, values in near:
+        near = blocks[each.number : each.number + 2]
+        for columns, values in zip(near, (each.diagonal / 2, each.beside), strict=False):
             if not distant:
                 pairs.add(values, block, columns)
             places = (block.places * size)[:, None] + columns.places
@@ -65,8 +66,14 @@ class _Pairs:
         at = rows.repeat(len(columns)), columns[None].repeat(len(rows), axis=0).ravel()
         self._parts.append((*at, sums.ravel()))
 
-    def listed(self) -> tuple[np.ndarray, ...]:
-        return tuple(map(np.concatenate, zip(*self._parts, strict=True)))
+    def listed(self) -> sparse.coo_array:
+        """The sums and their transpose."""
+        rows, columns, values = map(np.concatenate, zip(*self._parts, strict=True))
+        at, size = (
+            (np.append(rows, columns), np.append(columns, rows)),
+            len(self._factor.split.cells),
+        )
+        return sparse.coo_array((np.tile(values, 2), at), shape=(size, size))
 
 
 class _Distant:
