@@ -189,3 +189,20 @@ def test_passes_from_the_last_fill_close_in_and_state_what_is_left():
     errors = [np.abs(filled - cases[1].mean).max() for filled, _ in runs]
     assert errors[0] > 1e-4 > 1e-6 > errors[-1]
     assert runs[0][1]["variance"] > runs[-1][1]["variance"]
+
+
+@pytest.mark.parametrize("adjustable", [True, False])
+def test_a_default_of_too_few_probes_is_raised(adjustable):
+    rng, last, mask = np.random.default_rng(4), LastPass(), island(1)[0]
+    modes = [mode("rough", 16, rng), mode("smooth", 9, rng)]
+    needs = Needs(Banding(0, 1, False), mask.sum(), 0, 0, 0, 0)
+    given = (1, 2), needs, CGSettings(4, adjustable=adjustable), mask, last
+    variances = []
+    with Engine(np.zeros((1000, 16, 9)), lambda data: [squared_norm(data)]) as engine:
+        for _ in range(3):
+            solver = Banded((Identity(1000), *modes), *given)
+            variances.append(
+                solver.terms(engine, engine.data, dict(enumerate(modes, 1)))["variance"]
+            )
+    assert variances[1] == pytest.approx(variances[0], rel=1e-4)
+    assert (variances[2] < variances[0] / 4) == adjustable

@@ -26,7 +26,7 @@ class Factored:
         split: Split,
         mask: np.ndarray,
         settings: CGSettings,
-        starts: dict[int, np.ndarray] | None,
+        starts: dict[int, np.ndarray | None] | None,
     ) -> None:
         self.factor, self._starts = Factor(split, mask), {} if starts is None else starts
         self._probes = None if split.banding.exact else Probes(self.factor, settings)

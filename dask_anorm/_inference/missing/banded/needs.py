@@ -11,7 +11,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._errors import AnormError, InputError, MemoryLimitError
-from dask_anorm._inference.missing.banded.remainder import BATCH_CELLS, LEAST_SEEN
+from dask_anorm._inference.missing.banded.remainder import BATCH_CELLS, KEPT_ENTRIES, LEAST_SEEN
 from dask_anorm._inference.missing.banded.split import Banding, bandwidth
 from dask_anorm._inference.missing.banded.traces import cuts
 from dask_anorm._inference.missing.batches import Masks
@@ -26,7 +26,7 @@ _WORTH_EXACT = 10  # times the work
 _LONGEST_REST = 4096
 _ENTRY_FLOPS = 400  # what gathering an entry of a block and adding it up is worth
 _BLOCK_FLOPS = 4e6  # and the calls for one block
-_MOST_PROBES = 256
+MOST_PROBES = 256  # at first
 _FIBRES_A_PROBE = 16
 
 
@@ -108,10 +108,15 @@ class Survey:
         if banding.exact:
             flops = masks * factoring + fibres * solving
             return Needs(banding, holes, factor_bytes, working, flops, 0)
-        probes = min(max(fibres // masks // _FIBRES_A_PROBE, 4), _MOST_PROBES)
+        # The probes' error in the information on the leading label that is least observed must
+        # stay below that information, or the steps of a fit will feed on it.
+        seen = max(self._pattern.seen(self._coupled[banding.lead]).min(), LEAST_SEEN)
+        wanted = max(fibres / _FIBRES_A_PROBE, size**2 / cells / seen**2 / 2) / masks
+        probes = min(max(int(wanted), 4), MOST_PROBES)
         stretch = 2 * math.sqrt(blocks)
         distant = 2 * cut * (holes + int(stretch) * banding.width * cells // size)
         working += 8 * max(distant + int(4 * stretch) * widest**2, 10 * max(BATCH_CELLS, cells))
+        working += 8 * min(MOST_PROBES * holes, KEPT_ENTRIES)
         solves = _ITERATIONS[banding.width] * (fibres / 3 + masks * probes)
         flops = masks * (factoring + stretch * cubes) + solves * solving
         return Needs(banding, holes, factor_bytes, working, flops, probes)
@@ -122,11 +127,8 @@ class Survey:
         return min(filter(None, sized), key=self._price, default=None)
 
     def _price(self, needs: Needs) -> float:
-        if needs.banding.exact:
-            return needs.flops / _WORTH_EXACT
-        # Probes tell least of a leading label that is seldom observed, or with a narrow band.
-        seen = self._pattern.seen(self._coupled[needs.banding.lead]).min()
-        return needs.flops / math.sqrt(max(seen, LEAST_SEEN)) / needs.banding.width
+        """A wider band leaves less to the probes."""
+        return needs.flops / (_WORTH_EXACT if needs.banding.exact else needs.banding.width)
 
     def _sized(self, needs: Needs, fits: Callable[[float], bool]) -> Needs | None:
         resources, room = self._engine.resources, self._engine.layout.budget.task_bytes

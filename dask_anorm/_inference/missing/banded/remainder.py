@@ -25,6 +25,7 @@ from dask_anorm._inference.missing.solver import CGSettings
 from dask_anorm._kernels.operators import Dense, LowerTriangular
 
 BATCH_CELLS = 2**20  # of the probes that are solved for at once
+KEPT_ENTRIES = 2**22  # the most of their solutions that are kept for the next pass
 _LOOSE = 0.1
 LEAST_SEEN = 0.01  # a smaller share of the information is not known well enough to divide by
 _STREAM = 2**31 + 1  # apart from the streams of draws
@@ -125,11 +126,11 @@ class Probes:
 
     def scatters(
         self, known: dict[int, np.ndarray], start: np.ndarray | None
-    ) -> tuple[dict[int, np.ndarray], float, np.ndarray]:
+    ) -> tuple[dict[int, np.ndarray], float, np.ndarray | None]:
         """Some modes' scatters under A^-1, from those under M^-1.
 
         Also about twice the log-likelihood of a fibre that their errors will cost a fit, and the
-        solutions A^-1 W'z, which may be the `start` under other covariances.
+        solutions A^-1 W'z, if few, as the next `start`. This one is overwritten.
         """
         split, scatters, loss = self.factor.split, {}, 0.0
         differences, solved = self._differences(known, start)
@@ -143,21 +144,25 @@ class Probes:
             slices = split.cells.size / len(values)
             weighted = vectors / np.sqrt((1 - values / slices).clip(LEAST_SEEN))
             noise = weighted.T @ (first - second) @ weighted / 2
-            loss += float(np.vdot(noise, noise)) / (2 * slices)
+            used = min(2 * split.modes[number].n_params / noise.size, 1.0)  # of the directions
+            loss += used * float(np.vdot(noise, noise)) / (2 * slices)
         return scatters, loss, solved
 
     def _differences(
         self, numbers: Collection[int], start: np.ndarray | None
-    ) -> tuple[dict[int, np.ndarray], np.ndarray]:
+    ) -> tuple[dict[int, np.ndarray], np.ndarray | None]:
         """For each mode, the mean of z (H z - H_0 z)' over the even probes, and over the odd."""
         factor, shape = self.factor, (-1, *self.factor.split.shape)
-        solved = np.zeros((self.count, len(factor.cells))) if start is None else start.copy()
-        tolerance = self.settings.probe_tolerance if start is None else share_left(self.settings)
+        kept, tolerance, size = start, share_left(self.settings), (self.count, len(factor.cells))
+        if kept is None or kept.shape != size:
+            kept = np.zeros(size) if math.prod(size) <= KEPT_ENTRIES else None
+            tolerance = self.settings.probe_tolerance
         sums = {k: np.zeros((2, shape[k + 1], shape[k + 1])) for k in numbers}
         for some, signs in self._signs(factor.split.cells.size, 1, range(self.count)):
-            left = self._right(self._true, signs - self._whitened(self._true, solved[some]))
-            solved[some] += iterate(factor, left, tolerance).rows
-            gaps = self._whitened(self._true, solved[some])
+            solved = np.zeros((len(signs), size[1])) if kept is None else kept[some]
+            left = self._right(self._true, signs - self._whitened(self._true, solved))
+            solved += iterate(factor, left, tolerance).rows
+            gaps = self._whitened(self._true, solved)
             plain = factor.backward(self._right(self._stand_in, signs))
             gaps -= self._whitened(self._stand_in, plain)
             for half, k in itertools.product((0, 1), numbers):
@@ -165,7 +170,7 @@ class Probes:
                 others = [axis for axis in range(len(shape)) if axis != k + 1]
                 product = np.tensordot(z, gap, (others, others))
                 sums[k][half] += product / len(range(half, self.count, 2))
-        return {k: (total + total.mT) / 2 for k, total in sums.items()}, solved
+        return {k: (total + total.mT) / 2 for k, total in sums.items()}, kept
 
     def variances(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of A^-1 and its standard error, from its ratio to that of M^-1.

@@ -5,7 +5,7 @@ import math
 import operator
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference.missing.banded.factored import Factored
 from dask_anorm._inference.missing.banded.meanwhile import in_turn, side_by_side
-from dask_anorm._inference.missing.banded.needs import WORKSPACE, Needs
+from dask_anorm._inference.missing.banded.needs import MOST_PROBES, WORKSPACE, Needs
 from dask_anorm._inference.missing.banded.remainder import share_left
 from dask_anorm._inference.missing.banded.split import Split
 from dask_anorm._inference.missing.batches import Masks
@@ -24,6 +24,7 @@ from dask_anorm._inference.missing.solver import CGSettings, Solver, Terms, fold
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated
 
+_LEAST_LOSS = 100  # of twice the log-likelihood; less is not worth more probes
 _FIBRES_AT_ONCE = 32  # with fewer, a solve waits for the factor to come from memory
 
 
@@ -32,7 +33,9 @@ class LastPass:
     """What a pass of a fit leaves for the next, unless the banding is exact."""
 
     fill: Source | None = None  # the holes of each fibre
-    probes: dict[int, np.ndarray] = field(default_factory=dict)  # the same, for a shared mask's
+    starts: dict[int, np.ndarray | None] = field(default_factory=dict)  # of a shared mask's probes
+    probes: int = 0  # if the default has proved too few
+    noisy: int = 0  # the latest passes in which their error was greater than the data's
 
 
 class Banded(Solver):
@@ -52,6 +55,8 @@ class Banded(Solver):
         super().__init__(covariances, coupled)
         self.needs, self.cg_settings, self.exact = needs, cg_settings, needs.banding.exact
         self._mask, self._last = mask, last or LastPass()
+        if self._last.probes:
+            self.cg_settings = replace(cg_settings, probes=self._last.probes)
         self._whole = (*self.coupled, *needs.alike)
         self._kept: dict[bytes, Factored] = {}
 
@@ -76,7 +81,7 @@ class Banded(Solver):
         if (found := self._kept.get(key := np.packbits(mask).tobytes())) is None:
             for old in list(self._kept)[::-1][self.needs.kept - 1 :]:
                 self._kept.pop(old, None)
-            starts = None if self._mask is None else self._last.probes
+            starts = None if self._mask is None else self._last.starts
             found = self._kept[key] = Factored(self._split, mask, self.cg_settings, starts)
         return found
 
@@ -183,7 +188,18 @@ class Banded(Solver):
         errors = [value for key, value in found.items() if isinstance(key, bytes)]
         terms: Terms = {self.coupled[number]: found[number] for number in numbered}
         terms["variance"] = float(np.dot(errors, errors)) + found.get("loss", 0.0) ** 2
+        if self.cg_settings.adjustable and "loss" in found:
+            # A fit gains half a unit of log-likelihood for each parameter from the data's error.
+            noisy = found["loss"] > max(sum(x.n_params for x in numbered.values()), _LEAST_LOSS)
+            self._adjust(noisy, data.size // math.prod(self.fibre_shape))
         return terms | {key: found[key] for key in ("log_det", "rounding")}
+
+    def _adjust(self, noisy: bool, fibres: int) -> None:
+        """Take more probes after two noisy passes. One may be a step too far."""
+        last = self._last
+        last.noisy = (last.noisy + 1) * noisy
+        if last.noisy == 2:
+            last.noisy, last.probes = 0, min(4 * self.cg_settings.probes, max(fibres, MOST_PROBES))
 
     def variances(self, engine: Engine, data: ArrayExpr) -> tuple[ArrayExpr, ArrayExpr | None]:
         return self._pair(Factored.variances, data)
