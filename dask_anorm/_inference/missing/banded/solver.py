@@ -121,7 +121,11 @@ class Banded(Solver):
         self, engine: Engine, residuals: ArrayExpr, estimates: Mapping[int, Estimated]
     ) -> tuple[ArrayExpr, Terms]:
         shape = folded(residuals.shape, self.coupled, self.needs.holes)
-        room = engine.resources.process_bytes - engine.layout.memory_bytes
+        room = min(  # beside the tasks, and beside the terms between them
+            engine.resources.process_bytes - engine.layout.memory_bytes,
+            engine.resources.slots * engine.layout.budget.task_bytes
+            - (self.needs.factor_bytes + self.needs.working_bytes),
+        )
         if self.exact or (engine.layout.path == "memory" and 16 * math.prod(shape) > room):
             return self.completed(engine, residuals), self.terms(engine, residuals, estimates)
         start = [last] if (last := self._last.fill) is not None and last.shape == shape else []
