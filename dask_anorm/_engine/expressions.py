@@ -33,6 +33,7 @@ class Node:
     flops: float = 0.0  # for each cell
     workspace: float = 0.0  # float64 arrays of a block's size that it needs beyond the usual two
     held_bytes: int = 0  # memory that does not depend on the block
+    batch: int = 0  # cells that it works on faster at once than in pieces
 
     @property
     def size(self) -> int:

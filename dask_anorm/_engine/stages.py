@@ -119,6 +119,7 @@ class Stage:
         cells = max(_PIECE_CELLS, min(_LEAST_FIBRES * longest, 4 * _PIECE_CELLS))
         computed = [x for x in self.nodes if isinstance(x, Tucker)]
         cells *= 2 if computed and all(each.dtype == np.float32 for each in computed) else 1
+        cells = max(cells, *(node.batch for node in self.nodes))
         return box_shape(self.block, self.whole, None, cells, cells)
 
     def region(self, number: int) -> Region:

@@ -46,7 +46,8 @@ class Checkpoint:
 
     `identity` says whose state it is, by entries such as "data" and "model". A file with another
     identity, or one that is not an intact checkpoint, is neither read nor overwritten. The digests
-    in `labels` count too, as far as the file has them.
+    in `labels` count too, as far as the file has them. A file may have the `former` value of an
+    entry instead, and is then `outdated`.
     """
 
     def __init__(
@@ -55,7 +56,9 @@ class Checkpoint:
         identity: Mapping[str, str],
         storage_options: StorageOptions = None,
         labels: Mapping[str, str] | None = None,
+        former: Mapping[str, str | None] | None = None,
     ) -> None:
+        self._former, self.outdated = dict(former or {}), False
         self._place = Location(path, storage_options)
         self._identity = dict(identity)
         self._labels = dict(labels or {})
@@ -122,6 +125,8 @@ class Checkpoint:
                 f"The checkpoint {name} has format version {header['version']}, and this release "
                 f"reads up to {_VERSION}. Upgrade dask-anorm to resume from it. {_WAY_OUT}"
             )
+        former = [key for key, value in self._former.items() if value and theirs.get(key) == value]
+        theirs, self.outdated = theirs | {key: ours[key] for key in former}, bool(former)
         differing = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
         if differing := differing or changed_labels(header.get("labels", {}), self._labels):
             raise InputError(

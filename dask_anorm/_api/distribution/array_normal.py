@@ -170,6 +170,7 @@ class ArrayNormal(HasModes):
         solver : {"auto", "kronecker", "direct", "banded", "cg"}
             "kronecker" needs the same mask in every replicate, and "direct" few holes in each.
             "cg" takes any mask. Its mean and draws are exact too, but its `std` is an estimate.
+            So is that of "banded", which is for large gaps, unless they change along an AR dim.
         probes : int, default 32
             The number of random vectors behind that estimate.
         memory_limit, scratch, progress : optional

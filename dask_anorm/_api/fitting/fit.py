@@ -93,10 +93,10 @@ def fit(
         "lbfgs" updates every mode from each pass. "flip-flop" updates one, as in Hoff (2011).
     solver : {"auto", "kronecker", "direct", "banded", "cg"}
         For missing cells: "kronecker" or "direct", which are exact, or "cg", which estimates the
-        likelihood and reports its `loglik_error`. "auto" chooses from the mask.
+        likelihood and reports its `loglik_error`. "banded", for large gaps, is exact if they
+        change along an AR dim. "auto" chooses from the mask.
     probes : int, optional
-        The random vectors behind the estimates of "cg". By default from 64 for a few holes down
-        to one for very many.
+        The random vectors behind an estimated likelihood. By default they suit the mask.
     seed : int, Generator, SeedSequence or None, default 0
         Of those vectors.
     checkpoint : str or path, optional

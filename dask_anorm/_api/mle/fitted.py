@@ -36,12 +36,12 @@ class Fitted(AnyFit):
 
     @property
     def loglik_error(self) -> float:
-        """The standard error of `loglik` if the solver "cg" estimated it, and otherwise 0."""
+        """The standard error of `loglik` if it was estimated, and otherwise 0."""
         return self._metadata.loglik_error
 
     @property
     def solver(self) -> str | None:
-        """How missing cells were solved for: "kronecker", "direct" or "cg". None without any."""
+        """For missing cells: "kronecker", "direct", "banded" or "cg". None without any."""
         return self._metadata.solver
 
     @property

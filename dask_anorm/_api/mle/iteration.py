@@ -67,11 +67,15 @@ def iterate(
             "model": digest,
         } | identity
         labels = label_digests(spec.y, spec.mean)
-        saved = Checkpoint(settings.checkpoint, identity, engine.options.storage_options, labels)
+        former, storage = {"method": problem.former_method}, engine.options.storage_options
+        saved = Checkpoint(settings.checkpoint, identity, storage, labels, former)
     with contextlib.ExitStack() as stack:
         if saved is not None:
             stack.enter_context(saved.claimed())
             state = _loaded(saved, like or model)
+            if state is not None and saved.outdated:  # its likelihoods were estimated otherwise
+                model = replace(model, covariances=state.trial)
+                state = State(model.covariances)
         shown = engine.options.progress
         bar = stack.enter_context(convergence(shown, settings.tol, settings.max_passes))
         try:

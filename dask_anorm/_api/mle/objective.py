@@ -74,7 +74,17 @@ class Problem:
         if self.holes is None or not self.holes.estimated:
             return self.settings.method
         cg = self.holes.cg_settings
-        return f"{self.settings.method} with {cg.probes} probes from seed {cg.seed}"
+        kind = "probes" if self.holes.method == "cg" else "banded probes"
+        return f"{self.settings.method} with {cg.probes} {kind} from seed {cg.seed}"
+
+    @property
+    def former_method(self) -> str | None:
+        """The `method` of this call under "cg", if "auto" may once have chosen that instead."""
+        given = self.settings
+        if self.holes is None or given.solver != "auto" or self.holes.method == "cg":
+            return None
+        cg = cg_settings_for_fit(self.holes.count, given.tol, given.probes, given.seed)
+        return f"{given.method} with {cg.probes} probes from seed {cg.seed}"
 
     def known_mean(self) -> Source | None:
         """The mean, unless it is estimated."""

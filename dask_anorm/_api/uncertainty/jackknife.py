@@ -140,7 +140,7 @@ class _Refits:
         tol = _PRECISION * math.sqrt(
             2 * fewest / fit.n_observed * (count if self.alone else 1 / count)
         )
-        if self.alone or fit.solver != "cg":
+        if self.alone or fit.solver not in ("cg", "banded"):
             return {"tol": tol}
         # Each refit has its own error from the probes, which the jackknife magnifies.
         usual = cg_settings_for_fit(fit.n_missing, tol, None, 0).probes
