@@ -1,7 +1,8 @@
 """Why a likelihood is unbounded, in the user's terms, and the labels whose removal cures that."""
 
+import contextlib
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,17 +11,24 @@ import numpy as np
 from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.mle.existence import USE_A_PRIOR, check_existence
 from dask_anorm._api.mle.objective import Problem, opened, without_labels
+from dask_anorm._api.mle.seldom_observed import FEWER_PARAMETERS, of_rare_pairs
 from dask_anorm._api.model.specification import Specification
 from dask_anorm._errors import AnormError, AnormWarning, NoMLEError
 from dask_anorm._inference.gibbs.least_squares import first_fit
 from dask_anorm._inference.likelihood import UnboundedError
 from dask_anorm._inference.mle import degeneracy
 from dask_anorm._inference.mle.optimise import maximise
+from dask_anorm._model.existence import unstructured_axes
 
 _SUSPECT = 300
 _MOST_CAUSES = 4
 _TRIAL_TOL = 1e-3  # the score stays far above it where there is no maximum
 _TRIAL_PASSES = 100
+_TRIAL_FLOPS = 1e10  # of the holes' solver in a pass; with more, a trial is itself a long run
+
+
+class _TooDearError(AnormError):
+    """A trial was not run."""
 
 
 class Cause(NamedTuple):
@@ -37,10 +45,14 @@ def explained(error: UnboundedError, problem: Problem) -> NoMLEError:
     if found := degeneracy.extremes(problem.engine):
         return NoMLEError(f"No maximum can be found: {_of_extremes(found, spec)}")
     causes = [_cause(error, problem)]
+    if sparse := _of_sparse_labels(error, problem, causes[0]):
+        return NoMLEError(sparse)
     dropped = _cure(problem, causes)
     dim, cure = spec.dims[error.axis], "Drop what is redundant, give"
     if dropped:
         cure = f"There is a maximum without those: `{_code(spec.y, dropped)}`. Or give"
+    elif problem.holes is not None and (instead := _fewer_parameters(problem)):
+        return NoMLEError(f"The likelihood is unbounded: {causes[0].text}. {instead}")
     text = "; ".join(each.text for each in (causes if dropped else causes[:1]))
     return NoMLEError(
         f"The likelihood is unbounded: {text}. {cure} {dim!r} a simpler structure, {USE_A_PRIOR}."
@@ -91,7 +103,6 @@ def _cause(error: UnboundedError, problem: Problem) -> Cause:
 def _cure(problem: Problem, causes: list[Cause]) -> dict[Hashable, list[int]]:
     """Positions without which there is a maximum, or none. Further causes are appended."""
     spec, dropped = problem.spec, dict[Hashable, list[int]]()
-    settings = replace(problem.settings, checkpoint=None, tol=_TRIAL_TOL)
     left = {dim: np.arange(size) for dim, size in spec.y.sizes.items()}
     for _, dim, positions in causes:
         if not 0 < len(positions) < len(left[dim]) or len(causes) > _MOST_CAUSES:
@@ -99,24 +110,81 @@ def _cure(problem: Problem, causes: list[Cause]) -> dict[Hashable, list[int]]:
         dropped[dim] = sorted([*dropped.get(dim, []), *left[dim][positions].tolist()])
         left[dim] = np.delete(left[dim], positions)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                check_existence(less := without_labels(spec, dropped))
-                with opened(less, problem.engine.options, settings) as trial:
-                    if trial.left_out:
-                        break
-                    try:
-                        model = trial.spec.model
-                        *_, end = maximise(
-                            trial.likelihood(), model, None, _TRIAL_TOL, _TRIAL_PASSES
-                        )
-                    except UnboundedError as error:
-                        causes.append(_cause(error, trial))
-                    else:
-                        return dropped if end.converged(_TRIAL_TOL) else {}
+            with _trial(problem, dropped) as trial:
+                if trial.left_out:
+                    break
+                try:
+                    return dropped if _converges(trial) else {}
+                except UnboundedError as error:
+                    causes.append(_cause(error, trial))
         except AnormError:
             break
     return {}
+
+
+def _of_sparse_labels(error: UnboundedError, problem: Problem, cause: Cause) -> str | None:
+    """The whole message, if there is a `min_observed` under which a trial converges."""
+    spec, engine, axis = problem.spec, problem.engine, error.axis
+    if problem.holes is None or problem.shares is None or axis not in unstructured_axes(spec.model):
+        return None
+    for advice in problem.shares.advice(spec, engine, axis):
+        try:
+            with _trial(problem, advice.dropped) as trial:
+                if not _converges(trial):
+                    continue
+        except (AnormError, UnboundedError):
+            continue
+        pairs = of_rare_pairs(spec, engine, problem.holes, axis)
+        more = advice.dropped != {cause.dim: cause.positions}
+        if more and not pairs and _cure(problem, [cause]):
+            return None  # it is enough to drop the labels that are at fault
+        return (
+            f"The likelihood is unbounded: {cause.text}. {pairs}{' ' * bool(pairs)}There is a "
+            f"maximum with {advice.text}. Or keep them all, and give {spec.dims[axis]!r} a "
+            f"structure: {FEWER_PARAMETERS}."
+        )
+    return None
+
+
+def _fewer_parameters(problem: Problem) -> str | None:
+    """Advice for a mask on which a trial takes too long. It rests on counts and labels alone."""
+    spec, holes, shares = problem.spec, problem.holes, problem.shares
+    assert holes is not None and shares is not None
+    axes = [axis for axis in unstructured_axes(spec.model) if axis in holes.coupled]
+    if holes.flops <= _TRIAL_FLOPS or not axes:
+        return None
+    dims = [spec.dims[axis] for axis in axes]
+    named = " and ".join(map(repr, dims))
+    if len(holes.coupled) == 1:
+        safest = shares.advice(spec, problem.engine, axes[0])[-1:]
+        cure = f"Pass {safest[0].text}. Or give" if safest else "Drop what is redundant, or give"
+        return f"{cure} {named} a structure: {FEWER_PARAMETERS}."
+    indexes = [spec.y.get_index(dim) for dim in dims]
+    ordered = (x.is_monotonic_increasing or x.is_monotonic_decreasing for x in indexes)
+    if all(ordered) and all(each.dtype.kind in "fiumM" for each in indexes):
+        grid = f"`cov={dict.fromkeys(dims, 'ar1')}` on a grid; or else "
+    else:
+        grid = ""
+    return f"With so many holes, give {named} a structure: {grid}{FEWER_PARAMETERS}."
+
+
+@contextlib.contextmanager
+def _trial(problem: Problem, dropped: dict[Hashable, list[int]]) -> Iterator[Problem]:
+    """The same problem without some positions, in silence."""
+    settings = replace(problem.settings, tol=_TRIAL_TOL, statistical=False)
+    settings = replace(settings, checkpoint=None, min_observed=None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        check_existence(less := without_labels(problem.spec, dropped))
+        with opened(less, problem.engine.options, settings) as trial:
+            if trial.holes is not None and trial.holes.flops > _TRIAL_FLOPS:
+                raise _TooDearError
+            yield trial
+
+
+def _converges(trial: Problem) -> bool:
+    *_, end = maximise(trial.likelihood(), trial.spec.model, None, _TRIAL_TOL, _TRIAL_PASSES)
+    return end.converged(_TRIAL_TOL)
 
 
 def _code(y: Any, dropped: dict[Hashable, list[int]]) -> str:

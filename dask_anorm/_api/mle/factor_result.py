@@ -12,6 +12,7 @@ import xarray as xr
 from dask_anorm._api.common.alignment import aligned, listing
 from dask_anorm._api.common.data import as_data_array
 from dask_anorm._api.common.evaluate import evaluated, is_bare
+from dask_anorm._api.diagnostics.lining_up import without_left_out
 from dask_anorm._api.distribution import density
 from dask_anorm._api.distribution.parameters import broadcast_over, numbered
 from dask_anorm._api.mle import store
@@ -21,10 +22,12 @@ from dask_anorm._api.model.covariances import Matrices, Mode
 from dask_anorm._api.model.mean import MeanForm, labelled_like, term_name
 from dask_anorm._api.results import stored_model
 from dask_anorm._api.results.cell_covariance import CellCovariance
-from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
+from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
+from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
+from dask_anorm._inference.mle import factor_holes
 from dask_anorm._inference.mle.factor_likelihood import plus_core
 from dask_anorm._kernels.operators import Dense, Operator
 from dask_anorm._kernels.products import mode_product
@@ -32,6 +35,7 @@ from dask_anorm._model import tucker_factors
 from dask_anorm._model.model import projection
 from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.factor import FactorCovariance
+from dask_anorm._model.structures.identity import Identity
 
 _NEAR_ZERO = 1e-6  # of noise as a share of the variance, and of a factor's variance to the noise
 
@@ -182,7 +186,8 @@ class FactorFit(AnyFit):
         ----------
         y : DataArray, Dataset, array or path
             The fitted data, or new replicates. Dims and labels may be in any order. Without dim
-            names, its axes are those of the fitted data.
+            names, its axes are those of the fitted data. NaN is a missing cell; in lazy data, only
+            if the fitted data had some.
         memory_limit, scratch
             As in `fit`.
 
@@ -219,9 +224,15 @@ class FactorFit(AnyFit):
         data, noise, ratios = self._lined_up(y), self._separable, self._signal()
         others = [dim for dim in noise.dims if dim not in self.ranks]
         whiteners = {dim: self._modes[dim].covariance.whitener for dim in others}
-        small = self._core(data, whiteners, RunOptions(memory_limit, scratch))
-        gains = small**2 * (ratios / (1 + ratios) / self.scale) - np.log1p(ratios)
-        gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
+        options = RunOptions(memory_limit, scratch)
+        if self._has_holes(data):
+            shares = self._over_holes(partial(factor_holes.gains, self.scale), data)
+            cells = labelled_like(evaluated(shares, options, "gains"), data.dims, data)
+            gain = cells.sum(noise.dims, skipna=False)
+        else:
+            small = self._core(data, whiteners, options)
+            gains = small**2 * (ratios / (1 + ratios) / self.scale) - np.log1p(ratios)
+            gain = gains.sum([*others, *ratios.dims], skipna=False) / 2
         total = noise.logpdf(data, memory_limit=memory_limit, scratch=scratch) + gain
         return total.rename("logpdf") if total.ndim else float(total)
 
@@ -303,6 +314,8 @@ class FactorFit(AnyFit):
             )
         for dim in own:
             like = numbered(dim, self.sizes[dim], self._modes[dim].coords)
+            if self._metadata.n_left_out:
+                data = without_left_out(data, like, dim)
             data = aligned(data, dim, like, dim, "The new data")
         return data
 
@@ -315,9 +328,25 @@ class FactorFit(AnyFit):
             # Loadings are kept in their principal axes, so this only undoes the SVD's signs.
             applied[dim] = Dense(mode.rotation.T @ (mode.directions / mode.noise).T)
         residuals = density.residuals(data.data, broadcast_over(self.mean, data.dims))
+        if self._has_holes(data):
+            residuals = self._over_holes(factor_holes.completed, data)
         expr = tucker(residuals, {data.dims.index(dim): each for dim, each in applied.items()})
         dims = [factor_name(dim) if dim in self.ranks else dim for dim in data.dims]
         return labelled_like(evaluated(expr, options, "core"), dims, data)
+
+    def _has_holes(self, data: xr.DataArray) -> bool:
+        """Lazy data is not read to find out. It may have holes if the fitted data had."""
+        return self.n_missing > 0 or (data.chunks is None and bool(data.isnull().any()))
+
+    def _over_holes(self, function: Any, data: xr.DataArray) -> ArrayExpr:
+        """A function of the covariances and of blocks of residuals that hold whole replicates."""
+        known = {dim: mode.covariance for dim, mode in self._separable._modes.items()}
+        covariances = tuple(
+            self._factors.get(dim) or known.get(dim) or Identity(size)
+            for dim, size in data.sizes.items()
+        )
+        values, mean = map(as_source, (data.data, broadcast_over(self.mean, data.dims)))
+        return factor_holes.over_replicates(function, covariances, difference(values, mean))
 
     def _boundaries(self) -> list[str]:
         dims, notes = list(self._factors), super()._boundaries()

@@ -13,17 +13,17 @@ from dask_anorm._api.mle.diagnosis import warn_of_extremes
 from dask_anorm._api.mle.existence import check_existence
 from dask_anorm._api.mle.factor_result import FactorFit
 from dask_anorm._api.mle.iteration import checked_inputs, estimates, iterate, warn_of_doubts
-from dask_anorm._api.mle.memory import held_by_fit
-from dask_anorm._api.mle.objective import Problem
+from dask_anorm._api.mle.objective import Problem, opened
 from dask_anorm._api.mle.options import FitOptions
 from dask_anorm._api.model.specification import Specification, specify
 from dask_anorm._api.model.structures import Factor
 from dask_anorm._api.results.quantity import Quantity
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
-from dask_anorm._inference.data_summary import summarise_data
 from dask_anorm._inference.likelihood import Objective, typical_pass
+from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
 from dask_anorm._inference.mle import factor_likelihood
+from dask_anorm._inference.mle.factor_observed import ObservedCoreLikelihood
 from dask_anorm._inference.mle.lbfgs import State
 from dask_anorm._model import tucker_factors
 
@@ -35,6 +35,7 @@ def fit_factor(
     replicates: Dims = None,
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
+    min_observed: float | Mapping[Any, float] | None = None,
     tol: float = 1e-6,
     max_passes: int = 500,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -53,11 +54,11 @@ def fit_factor(
     Parameters
     ----------
     y : DataArray, Dataset, array or path
-        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory, and
-        must hold no NaN.
+        A DataArray, a NumPy, Dask or Zarr array, or a path. It may be larger than memory.
+        NaN is a missing cell, and the likelihood is that of the others.
     ranks : dict
         The number of factors of some dims. Each is less than the dim's size.
-    replicates, mean
+    replicates, mean, min_observed
         As in `fit`.
     cov : dict, optional
         The structure of dims that have no rank, as in `fit`.
@@ -96,27 +97,26 @@ def fit_factor(
     >>> result.converged, result.loadings["dim_1"].shape, result.scores(y).shape
     (True, (6, 1), (80, 1, 1))
     """
-    settings = FitOptions(tol, max_passes, checkpoint=checkpoint)
+    settings = FitOptions(tol, max_passes, checkpoint=checkpoint, min_observed=min_observed)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec, axes = _specified(y, ranks, replicates, cov, mean, options)
     check_existence(spec)
     inputs = checked_inputs(y, spec, settings, options)
-    model, joint, identity = spec.model, len(axes) > 1, {"method": "fit_factor"}
+    joint, identity = len(axes) > 1, {"method": "fit_factor"}
     typical = partial(factor_likelihood.typical_pass, ranks=axes) if joint else typical_pass
-    held = held_by_fit(spec, settings)
-    with spec.engine(partial(typical, model=model), options, held=held) as engine:
-        found = summarise_data(engine, model, fingerprint=checkpoint is not None)
-        if found.missing:
-            raise InputError(
-                f"The data holds {found.missing:,} NaN, and `fit_factor` needs every cell. Select "
-                "a complete part, or use `fit` with Factor(rank), which allows missing cells."
-            )
-        problem = Problem(spec, engine, settings.for_model(model), found)
-        objective: Any = problem.likelihood()
+    with opened(spec, options, settings, typical) as problem:
+        if problem.left_out:
+            _check_core(problem.spec, axes)
+            check_existence(problem.spec)
+        separable = problem.likelihood()
+        objective: Objective = separable
         if joint:
-            start = partial(factor_likelihood.start, objective, axes)
-            objective = factor_likelihood.CoreLikelihood(objective)
-            like = factor_likelihood.with_cores(model, axes)
+            start = partial(factor_likelihood.start, separable, axes)
+            like = factor_likelihood.with_cores(problem.spec.model, axes)
+            if isinstance(separable, ObservedLikelihood):
+                objective = ObservedCoreLikelihood(separable, like.covariances)
+            else:
+                objective = factor_likelihood.CoreLikelihood(separable)
             state = iterate(problem, objective, identity, start, like)
         else:
             state = iterate(problem, objective, identity)
@@ -163,6 +163,11 @@ def _check_core(spec: Specification, ranks: Mapping[int, int]) -> None:
     if model.designs is not None and not model.designs.keys() & ranks.keys():
         copies -= math.prod(p for k, p in enumerate(model.coefficient_shape) if k not in ranks)
     for axis, rank in ranks.items():
+        if rank >= model.shape[axis]:
+            raise InputError(
+                f"A rank of {rank} is too large to identify along {spec.dims[axis]!r}, of which "
+                f"only {model.shape[axis]} labels are left. Lower it."
+            )
         if 0 < (most := copies * math.prod(ranks.values()) // rank) < rank:
             raise InputError(
                 f"A rank of {rank} is too large to identify along {spec.dims[axis]!r}: the other "
@@ -176,7 +181,8 @@ def _result(
 ) -> FactorFit:
     """What was fitted, as a separable model of the noise and the loadings beside it."""
     model, covariances = problem.spec.model, list[Any](state.optimum.covariances)
-    own = {"n_params": model.n_params, "n_missing": 0}
+    own = problem.metadata(objective, state.optimum)
+    own["balanced"] = problem.holes is None or is_balanced(model, problem.holes)
     if len(ranks) > 1:
         own["n_params"] += tucker_factors.n_loadings(
             [model.shape[k] for k in ranks], [*ranks.values()]

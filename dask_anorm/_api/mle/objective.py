@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,6 +13,7 @@ from dask_anorm._api.common.alignment import listing
 from dask_anorm._api.common.ownership import with_own_labels
 from dask_anorm._api.mle.memory import held_by_fit
 from dask_anorm._api.mle.options import FitOptions
+from dask_anorm._api.mle.seldom_observed import Positions, Shares, least_shares, warn_of_rare_pairs
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm
 from dask_anorm._api.model.specification import Specification
@@ -23,7 +23,7 @@ from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Source
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.data_summary import DataSummary, summarise_data
-from dask_anorm._inference.likelihood import Likelihood, typical_pass
+from dask_anorm._inference.likelihood import Likelihood, Objective, typical_pass
 from dask_anorm._inference.missing.holes import (
     Holes,
     cg_settings_for_fit,
@@ -34,7 +34,6 @@ from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
 from dask_anorm._inference.missing.pattern import MissingPattern
-from dask_anorm._inference.missing.scarcity import never_together
 from dask_anorm._inference.mle.first_read import summary_and_first_pass
 from dask_anorm._inference.mle.lbfgs import Point, State
 from dask_anorm._io.arrays.coordinates import along
@@ -45,7 +44,7 @@ from dask_anorm._model.structures.registry import is_estimated
 
 @dataclass(frozen=True)
 class Problem:
-    """Summarised data on a running engine. `spec` lacks the labels that have no observed cell."""
+    """Summarised data on a running engine. `spec` lacks the labels that are left out."""
 
     spec: Specification
     engine: Engine
@@ -56,6 +55,7 @@ class Problem:
     # If the first read was a pass too. Whoever takes it removes it, or its matrices would stay.
     start: list[State | None] = field(default_factory=list)
     earlier_reads: float = 0.0  # by other engines
+    shares: Shares | None = None  # with `holes`
 
     def likelihood(self) -> Likelihood | ObservedLikelihood:
         """The log-likelihood of the observed cells."""
@@ -81,7 +81,7 @@ class Problem:
         known = self.spec.mean.known
         return None if known is None else self.spec.source(self.engine, known)
 
-    def metadata(self, likelihood: Likelihood | ObservedLikelihood, best: Point) -> dict[str, Any]:
+    def metadata(self, likelihood: Objective, best: Point) -> dict[str, Any]:
         """The `Metadata` that depend on the missing cells."""
         model = self.spec.model
         metadata: dict[str, Any] = {
@@ -107,6 +107,7 @@ def opened(
 ) -> Iterator[Problem]:
     """Start an engine and summarise the data; again, if what that shows needs another engine."""
     cells, resident, reads, engine = spec.y.size, 0.0, 0.0, None
+    least, shares = least_shares(spec, settings.min_observed), None
     while True:
         model, settings = spec.model, settings.for_model(spec.model)
         reads += engine.reads if engine else 0.0
@@ -122,8 +123,11 @@ def opened(
             del both
             if found.missing:
                 pattern = missing_pattern(engine, engine.data, model.covariances)
-                if _empty_labels(spec, pattern):
-                    spec = _without_empty_labels(spec, pattern)
+                _check_some_observed(spec, pattern)
+                shares = shares or Shares.of(spec, pattern, least)
+                dropped = shares.seldom(spec)
+                if dropped := dropped | _empty_labels(spec, pattern, dropped):
+                    spec, shares = without_labels(spec, dropped), shares.without(dropped)
                     continue
                 cg = cg_settings_for_fit(
                     found.missing, settings.tol, settings.probes, settings.seed
@@ -133,8 +137,9 @@ def opened(
                 )
                 if not resident and (resident := _crowding(engine, model, holes)):
                     continue
-                _warn_of_open_pairs(spec, engine, holes)
-            yield Problem(spec, engine, settings, found, holes, cells - spec.y.size, start, reads)
+                warn_of_rare_pairs(spec, engine, holes, shares)
+            left_out = cells - spec.y.size
+            yield Problem(spec, engine, settings, found, holes, left_out, start, reads, shares)
             return
 
 
@@ -148,47 +153,30 @@ def _crowding(engine: Engine, model: Model, holes: Holes) -> float:
     return 0.0
 
 
-def _warn_of_open_pairs(spec: Specification, engine: Engine, holes: Holes) -> None:
-    if len(pairs := never_together(engine, engine.data, spec.model, holes)):
-        axis = holes.coupled[0]
-        labels = listing(spec.labels(axis, pairs[0].tolist()))
-        more = f" Nor are {len(pairs) - 1} more pairs." if len(pairs) > 1 else ""
-        warnings.warn(
-            f"Along {spec.dims[axis]!r}, the labels {labels} "
-            f"are never observed together.{more} The data does not determine their covariance, so "
-            "the estimate is one of many. Give that dim a structure to single one out.",
-            AnormWarning,
-            stacklevel=5,
-        )
-
-
-def _empty_labels(spec: Specification, pattern: MissingPattern) -> dict[Hashable, list[int]]:
-    """The positions with no observed cell, but for those that a structure needs."""
-    some = pattern.count < spec.y.size
-    needed = [k for k, each in enumerate(spec.model.covariances) if each.needs_every_label and some]
-    empty = {dim: pattern.empty(k).tolist() for k, dim in enumerate(spec.dims) if k not in needed}
-    return {dim: positions for dim, positions in empty.items() if positions}
-
-
-def _without_empty_labels(spec: Specification, pattern: MissingPattern) -> Specification:
-    """The same model of the labels that have an observed cell."""
-    model = spec.model
-    if pattern.count == math.prod(model.shape):
+def _check_some_observed(spec: Specification, pattern: MissingPattern) -> None:
+    if pattern.count == spec.y.size:
+        left = " that min_observed leaves" * bool(spec.whole)
         raise InputError(
-            f"Every cell of the data is NaN, at every label of {listing(spec.y.dims, 32)}, so "
-            "there is nothing to fit. Check the variable and its fill value."
+            f"Every cell of the data{left} is NaN, at every label of {listing(spec.y.dims, 32)}, "
+            "so there is nothing to fit. Check the variable and its fill value."
         )
-    dropped = _empty_labels(spec, pattern)
-    for dim, empty in dropped.items():
-        labels = listing(spec.labels(spec.dims.index(dim), empty))
-        warnings.warn(
-            f"Along {dim!r}, no cell is observed at {labels}. "
-            f"The fit leaves {'that label' if len(empty) == 1 else f'those {len(empty)} labels'} "
-            "out.",
-            AnormWarning,
-            stacklevel=5,
-        )
-    return without_labels(spec, dropped)
+
+
+def _empty_labels(spec: Specification, pattern: MissingPattern, done: Positions) -> Positions:
+    """Name the positions with no observed cell, unless they are needed or their dim is `done`."""
+    dropped = {}
+    for axis, dim in enumerate(spec.dims):
+        empty = pattern.empty(axis).tolist()
+        if empty and dim not in done and not spec.model.covariances[axis].needs_every_label:
+            dropped[dim] = empty
+            those = "that label" if len(empty) == 1 else f"those {len(empty)} labels"
+            warnings.warn(
+                f"Along {dim!r}, no cell is {'left' if spec.whole else 'observed'} at "
+                f"{listing(spec.labels(axis, empty))}. The fit leaves {those} out.",
+                AnormWarning,
+                stacklevel=5,
+            )
+    return dropped
 
 
 def without_labels(spec: Specification, dropped: Mapping[Hashable, list[int]]) -> Specification:
@@ -227,6 +215,6 @@ def _checked_design(design: np.ndarray, dim: Any) -> np.ndarray:
     if not lengths.all() or np.linalg.matrix_rank(design / lengths, 1e-10) < design.shape[1]:
         raise InputError(
             f"The design matrix of {dim!r} is rank-deficient without the labels that have no "
-            "observed cell. Drop the columns that only those labels determine."
+            "observed cell, or too few. Drop the columns that only those labels determine."
         )
     return design

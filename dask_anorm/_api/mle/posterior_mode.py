@@ -41,10 +41,6 @@ def density(prior: Prior, problem: Problem, likelihood: Objective) -> tuple[Obje
     joint, mean = resolve_prior(prior, spec)
     digest, centre = prior_identity(joint), None
     if joint.kappa and model.designs is not None:
-        if problem.holes is not None:
-            raise InputError(
-                f"The posterior mode is not available for kappa > 0 with missing cells. {_FLAT}"
-            )
         centre = prior_coefficients(engine, spec, mean)
         digest += f"-{engine.compute(hash_reduction(centre))[0]:016x}"
     if math.isnan(joint.gamma) or joint.data_centred:

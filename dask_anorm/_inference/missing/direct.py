@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.progress.steps import step
 from dask_anorm._engine.reductions import Reduction, add
+from dask_anorm._inference.missing import cropped
 from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacked, stacks
 from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
@@ -45,7 +47,7 @@ class Direct(Solver):
         super().__init__(covariances, coupled)
         self._held_bytes = working_bytes(largest) + kept_bytes
         self._kept_bytes, self._compiled = kept_bytes, compiled
-        self._kept: dict[bytes, Factors] = {}
+        self._kept: dict[bytes, tuple[Any, int]] = {}
         self._missing_side = Side(self.modes, observed=False)
 
     def __getstate__(self) -> dict[str, object]:
@@ -138,9 +140,10 @@ class Direct(Solver):
         return self.as_block(out, block.shape)
 
     def _sides(self, mask: np.ndarray) -> Iterator[tuple[Side, Masks]]:
-        """The distinct masks that have holes, by the side that has fewer cells."""
+        """The distinct masks that have holes, by the side that is cheaper to factor."""
         masks = Masks.of(mask)
         observed = smaller_side(masks.holes, self.modes) < masks.holes
+        observed |= cropped.sizes(mask[masks.first], self.modes)[1]
         if (missing := (masks.holes > 0) & ~observed).any():
             yield self._missing_side, masks.take(missing)
         if observed.any():
@@ -149,6 +152,11 @@ class Direct(Solver):
     def _batches(
         self, side: Side, masks: Masks, mask: np.ndarray, compiled: bool
     ) -> Iterator[Batch]:
+        if side.observed and (boxed := cropped.sizes(mask[masks.first], self.modes)[1]).any():
+            for one in map(masks.take, np.flatnonzero(boxed)[:, None]):
+                own = mask[one.first[0]]
+                yield cropped.Cropped(self._recalled(own, partial(cropped.Box, side, own)), one)
+            masks = masks.take(~boxed)
         sizes = smaller_side(masks.holes, self.modes).clip(1)
         if compiled and all(table is not None for table in side.tables):
             small = masks.repeats * sizes**2 <= _MOST_COMPILED
@@ -164,11 +172,15 @@ class Direct(Solver):
             yield Stacked(self._factors(side, mask[some.first], sizes[stack[0]]), some)
 
     def _factors(self, side: Side, masks: np.ndarray, size: int) -> Factors:
-        if size < WORTH_KEEPING:
-            return Factors(side, masks ^ side.observed)
-        if (factors := self._kept.get(key := np.packbits(masks).tobytes())) is None:
-            factors = Factors(side, masks ^ side.observed)
-            held = sum(each.root.nbytes for each in list(self._kept.values()))
-            if held + factors.root.nbytes <= self._kept_bytes:
-                self._kept[key] = factors
-        return factors
+        make = partial(Factors, side, masks ^ side.observed)
+        return make() if size < WORTH_KEEPING else self._recalled(masks, make)
+
+    def _recalled(self, mask: np.ndarray, make: Callable[[], Any]) -> Any:
+        """The factors of a mask, which are kept once made while there is room."""
+        if kept := self._kept.get(key := np.packbits(mask).tobytes()):
+            return kept[0]
+        made = make()
+        nbytes = (made.root if isinstance(made, Factors) else made).nbytes
+        if nbytes + sum(each[1] for each in list(self._kept.values())) <= self._kept_bytes:
+            self._kept[key] = made, nbytes
+        return made

@@ -1,29 +1,36 @@
-"""Fisher scoring for a mask that every fibre shares.
+"""Fisher scoring: steps that allow for the information that the holes hide.
 
 A mode's plain step is that of EM. It falls short by the share of the information that is missing,
 which is nearly all of it for labels that are mostly holes. That share needs no data. In whitened
 coordinates the holes span a subspace with projector H, and a step X of the modes has the
 information tr((I - H) X (I - H) X) in the observed cells, against tr(X X) in all of them.
+
+Where every fibre has the same mask, that is solved for. Otherwise the average of H along each mode
+stands in for it, which a pass gives anyway. L-BFGS makes up for the difference.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from dask_anorm._inference.missing.cholesky import Factors, added_up
+from dask_anorm._inference.missing.pattern import MissingPattern
 from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.unstructured import Unstructured
 
 _RIDGE = 1e-3  # of the complete information; some directions may have none of their own
+_NOISY_RIDGE = 0.05
+_NEARLY_ALL = 0.9  # if every label has this share of its cells, plain steps are as good
 _TOLERANCE = 1e-3
 _MOST_ITERATIONS = 30
 _TYPICAL_ITERATIONS = 10
 
-Matrices = dict[int, np.ndarray]  # by the number of a coupled mode
+Matrices = dict[int, np.ndarray]  # by axis, or by the number of a coupled mode
 
 
 def scoring_flops(size: int, modes: Sequence[Covariance]) -> float:
@@ -38,30 +45,69 @@ def scoring_bytes(size: int, modes: Sequence[Covariance]) -> int:
     return 8 * (size**2 * (2 * len(modes) + 8) + 16 * squares)
 
 
-def scored(
-    factors: Factors,
-    coupled: Sequence[int],
-    estimates: Mapping[int, Estimated],
-    observed: float,
-    steps: Mapping[int, np.ndarray],
-) -> dict[int, np.ndarray]:
-    """Each axis' plain step, corrected if it can be. `observed` is the share of such cells."""
-    # Where the mask is constant along an axis, every direction loses the same share.
-    found = {
-        axis: step / observed if axis not in coupled and estimates[axis].accelerated else step
-        for axis, step in steps.items()
-    }
-    modes = {
-        number: cast(Unstructured, estimates[axis])
-        for number, axis in enumerate(coupled)
-        if axis in estimates and estimates[axis].is_dense
-    }
-    if modes:
-        plain = {k: steps[coupled[k]].reshape(mode.size, -1) for k, mode in modes.items()}
-        found |= {
-            coupled[k]: x.ravel() for k, x in Information(factors, modes).solve(plain).items()
+@dataclass(frozen=True)
+class Scoring:
+    """Takes the plain steps of the `estimates` to longer ones."""
+
+    estimates: Mapping[int, Estimated]
+    added: Mapping[int, np.ndarray]  # by the holes, to each whitened scatter
+    pattern: MissingPattern
+    estimated: bool = False  # whether probes gave those
+    shared: tuple[Factors, Sequence[int]] | None = None  # of the one mask, and the coupled axes
+
+    def __call__(self, steps: Matrices, known: Mapping[int, float] | None = None) -> Matrices:
+        """`known` is the share of an axis' information that is a prior's, which no hole hides."""
+        found = {} if known else self._of_shared_mask(steps)
+        for axis in steps.keys() - found.keys():
+            mode, step, sure = self.estimates[axis], steps[axis], (known or {}).get(axis, 0.0)
+            seen = self.pattern.seen(axis)
+            if seen.min() > _NEARLY_ALL or not len(step):
+                found[axis] = step
+            elif axis in self.pattern.varying and (mode.is_dense or mode.is_penalised):
+                found[axis] = self._of_matrix(axis, step, sure)
+            else:
+                shares = np.full(len(step), seen.mean())
+                if mode.has_own_variances and axis in self.pattern.varying:
+                    shares[len(step) % mode.size :] = seen.repeat(len(step) // mode.size)
+                found[axis] = _lengthened(step, sure + (1 - sure) * shares.clip(_RIDGE))
+        return found
+
+    def _of_matrix(self, axis: int, step: np.ndarray, sure: float) -> np.ndarray:
+        """Two directions that are seen in the shares s < t are seen together in s t to s."""
+        mode = cast(Unstructured, self.estimates[axis])
+        hidden, basis = np.linalg.eigh(
+            self.added[axis] * (mode.size / math.prod(self.pattern.shape))
+        )
+        seen = (1 - hidden).clip(_NOISY_RIDGE if self.estimated else _RIDGE, 1)
+        together = np.minimum.outer(seen, seen) * np.sqrt(np.maximum.outer(seen, seen))
+        basis = basis if mode.rotation is None else mode.rotation @ basis
+        plain = basis.T @ step.reshape(basis.shape) @ basis
+        return _traceless(
+            basis @ _lengthened(plain, sure + (1 - sure) * together) @ basis.T
+        ).ravel()
+
+    def _of_shared_mask(self, steps: Matrices) -> Matrices:
+        if self.shared is None:
+            return {}
+        factors, coupled = self.shared
+        modes = {
+            number: cast(Unstructured, self.estimates[axis])
+            for number, axis in enumerate(coupled)
+            if axis in self.estimates and self.estimates[axis].is_dense
         }
-    return found
+        plain = {k: steps[coupled[k]].reshape(mode.size, -1) for k, mode in modes.items()}
+        solved = Information(factors, modes).solve(plain) if modes else {}
+        return {coupled[k]: x.ravel() for k, x in solved.items()}
+
+
+def _lengthened(step: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Coordinates are logarithms, and the information says nothing of what lies beyond a unit."""
+    most = np.maximum(np.abs(step), 1.0)
+    return np.clip(step / shares, -most, most)
+
+
+def _traceless(matrix: np.ndarray) -> np.ndarray:
+    return matrix - np.eye(len(matrix)) * matrix.diagonal().mean()
 
 
 class Information:
@@ -100,7 +146,7 @@ class Information:
 
         operator = LinearOperator((cuts[-1],) * 2, product, dtype=float)
         solved = square(cg(operator, flat(plain), rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0])
-        return {k: x - np.eye(len(x)) * x.diagonal().mean() for k, x in solved.items()}
+        return {k: _traceless(x) for k, x in solved.items()}
 
     def product(self, steps: Matrices) -> Matrices:
         """(I - H) X (I - H), averaged over all the modes but one, for each of them."""

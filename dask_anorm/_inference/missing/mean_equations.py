@@ -8,8 +8,13 @@ is mostly a pass that the covariances need anyway.
 EM moves a cell that is seen once in n replicates an n-th of its way, so a short step would not
 show that it has arrived. The preconditioner K stretches the steps of such cells. The iteration
 runs on TK, which is symmetric under X'QX K, and a vector v moves the coefficients by Kv.
+
+A prior that draws the complete data's estimate the share `pull` of the way to its centre turns T
+into (1 - pull) T + pull.
 """
 
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,12 +27,14 @@ from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
 from dask_anorm._inference.cell_regression import masked_like
 from dask_anorm._inference.missing import krylov
+from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.solver import Solver, outer
-from dask_anorm._kernels.operators import Dense
-from dask_anorm._model.model import Model
+from dask_anorm._kernels.operators import Dense, Gram
+from dask_anorm._model.model import Covariances, Model
 
 MEAN_VECTORS = 14  # arrays of the coefficients' size that the iteration keeps at once
 _TIGHTEST = 1e-7  # below it, rounding would be chased along the coefficients that are left open
+_LEAST_SHARE = 1e-10  # of the information, so that a label that is never seen stays where it is
 _LEAST_CURVATURE = 0.05  # a lower one is more likely the doing of a change in the covariances
 
 
@@ -50,10 +57,17 @@ class MeanEquations:
     remembered = 0
 
     def __init__(
-        self, engine: Engine, data: ArrayExpr, model: Model, solver: Solver, rarity: Source
+        self,
+        engine: Engine,
+        data: ArrayExpr,
+        model: Model,
+        solver: Solver,
+        rarity: Source,
+        pull: float = 0.0,
+        exact: Mapping[int, Dense] | None = None,
     ) -> None:
         self.engine, self.data, self.model, self.solver = engine, data, model, solver
-        self._rarity = rarity
+        self._rarity, self._pull, self._exact = rarity, pull, exact
         self._whiteners = {axis: each.whitener for axis, each in enumerate(solver.covariances)}
         for axis, design in (model.designs or {}).items():
             whitener = self._whiteners[axis]
@@ -66,11 +80,15 @@ class MeanEquations:
 
     def length(self, step: ArrayExpr) -> float:
         """The squared norm: about twice the log-likelihood that is left, times the scale."""
-        return float(self._gram(step)[0, 0])
+        return float(self._gram(step)[0, 0]) / (1 - self._pull)
+
+    def pulled(self, step: Source, way: ArrayExpr) -> Source:
+        """The step under the prior, given the `way` to its centre."""
+        return self.engine.keep(_combined([1 - self._pull, self._pull], step, way), "mean")
 
     def solved(self, coefficients: Source, step: Source, share: float) -> Source:
         """Coefficients from which the step's `length` is at most `share` of this one's."""
-        move = krylov.solve(self, step, max(share**0.5, _TIGHTEST))
+        move = step if self._exact else krylov.solve(self, step, max(share**0.5, _TIGHTEST))
         return self.engine.keep(self._moved(coefficients, move), "mean")
 
     def advanced(
@@ -99,14 +117,15 @@ class MeanEquations:
 
     def product(self, direction: ArrayExpr) -> tuple[Source, Source, float]:
         kept = self.engine.keep(direction)
-        move = means.expand(self.engine.keep(self._stretched(kept)), self.model.designs)
-        masked = masked_like(self.data, move)
+        move = self.engine.keep(self._stretched(kept))
+        masked = masked_like(self.data, means.expand(move, self.model.designs))
         image = self.engine.keep(self.step(self.solver.completed(self.engine, masked)), "mean")
+        image = self.pulled(image, move) if self._pull else image
         return kept, image, float(self._gram(kept, image)[0, 1])
 
     def measured(self, vector: ArrayExpr, other: ArrayExpr | None) -> tuple[Source, Any, float]:
         kept = self.engine.keep(vector)
-        return kept, other and self.engine.keep(other), self.length(kept)
+        return kept, other and self.engine.keep(other), float(self._gram(kept)[0, 0])
 
     def added(self, first: ArrayExpr | None, weight: float, second: ArrayExpr) -> ArrayExpr:
         return (
@@ -119,6 +138,8 @@ class MeanEquations:
         A rarity of 1 / s - 1 would be exact for one cell that is seen in a share s of replicates.
         It is halved for rare cells, since it overshoots where neighbours are missing together.
         """
+        if self._exact:
+            return tucker(step, self._exact)
         operators, diagonals = {}, [np.ones(size) for size in step.shape]
         for axis in set(self.solver.coupled) - set(self.model.designs or ()):
             mode, positions = self.solver.covariances[axis], np.arange(step.shape[axis])
@@ -141,6 +162,30 @@ class MeanEquations:
         both = (*vectors, *map(self._stretched, vectors))
         white = (tucker(each, self._whiteners) for each in both)
         return self.engine.compute(Reduction(_inner_products, *white, workspace=len(both)))[0]
+
+
+def exact_stretch(
+    model: Model,
+    holes: Holes,
+    covariances: Covariances,
+    added: Mapping[int, np.ndarray],
+    pull: float,
+) -> dict[int, Dense] | None:
+    """K = T^-1, if it acts along one axis: stations, say, with independent days that share a mean.
+
+    What the holes have `added` to that axis' whitened scatter is also what they hide of the mean.
+    """
+    if len(holes.coupled) != 1 or holes.estimated or (axis := holes.coupled[0]) not in added:
+        return None
+    designs, mode = model.designs or {}, model.estimates(covariances)[axis]
+    plain = {k for k, x in designs.items() if means.is_constant(x) and covariances[k].is_identity}
+    whole = isinstance(mode.statistic, Gram) and mode.statistic.whitened
+    if not whole or mode.whitener is None or set(holes.pattern.varying) - plain - {axis}:
+        return None
+    basis, upper = np.linalg.qr(mode.whitener.apply(designs.get(axis, np.eye(mode.size)), 0))
+    hidden = basis.T @ added[axis] @ basis * (mode.size / math.prod(model.shape))
+    shares = np.eye(len(upper)) - (1 - max(pull, _LEAST_SHARE)) * hidden
+    return {axis: Dense(np.linalg.solve(upper, np.linalg.solve(shares, upper)))}
 
 
 def _combined(weights: Any, *vectors: ArrayExpr) -> ArrayExpr:

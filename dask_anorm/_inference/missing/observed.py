@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dask_anorm._engine.engine import Engine
-from dask_anorm._engine.expressions import ArrayExpr, Map, difference
+from dask_anorm._engine.expressions import ArrayExpr, Map, Node, difference
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source, head
 from dask_anorm._errors import InputError
@@ -29,9 +29,14 @@ from dask_anorm._inference.likelihood import (
 from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.holes import Holes, missing_pattern
-from dask_anorm._inference.missing.information import scored
+from dask_anorm._inference.missing.information import Scoring
 from dask_anorm._inference.missing.kronecker import Kronecker
-from dask_anorm._inference.missing.mean_equations import Course, MeanEquations, held_by_mean
+from dask_anorm._inference.missing.mean_equations import (
+    Course,
+    MeanEquations,
+    exact_stretch,
+    held_by_mean,
+)
 from dask_anorm._inference.missing.pairs import Pairs, observed_pairs
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
 from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
@@ -41,6 +46,7 @@ from dask_anorm._model.model import Covariances, Model, log_det
 _FORGIVEN_ERRORS = 3.0
 _STRICTER = 8.0  # how much further than `tol` an iterated mean is taken
 _CHEAP_CELLS = 2**17
+_CHEAP_FLOPS = 1e8
 
 
 def is_balanced(model: Model, holes: Holes) -> bool:
@@ -57,7 +63,11 @@ class ObservedLikelihood(Objective):
         The parameters of the mean that the observed cells determine.
     balanced
         If so, the complete data's formulas for the coefficients and their errors hold.
+    last_mean
+        The coefficients at which the last evaluation was made.
     """
+
+    equations = MeanEquations
 
     def __init__(
         self,
@@ -79,13 +89,26 @@ class ObservedLikelihood(Objective):
         # How much log-likelihood an iterated mean may leave: at least `_floor`, and else a share
         # of the last change. Where a pass is dear, one iteration in each will mostly do.
         self._floor = self._observed * max(tol / _STRICTER, 1e-9) ** 2
-        self._share = 1e-4 if data.size <= _CHEAP_CELLS else 0.25
+        self._cheap = data.size <= _CHEAP_CELLS and holes.flops <= _CHEAP_FLOPS
+        self._share = 1e-4 if self._cheap else 0.25
+        self.last_mean = self._mean
+        self._centre: Source | None = None
+        self._pull = 0.0
         self._loglik: float | None = None
         self._course: Course | None = None
         self._settled: Covariances | None = None
         self._errors: dict[float, float] = {}
         if known is not None:
             self._check_known_mean()
+
+    def draw_towards(self, centre: Source, pull: float) -> None:
+        """Put a prior on the mean, under which complete data would give up the share `pull`."""
+        if self._centre is None:
+            if self.balanced:
+                self.engine.reserve(held_by_mean(self.model))
+            start = Map(lambda b, b0: b + pull * (b0 - b), self._mean, centre)
+            self._mean = self.engine.keep(start, "mean")
+        self.balanced, self._centre, self._pull, self._settled = False, centre, pull, None
 
     def coefficients(self, covariances: Covariances) -> Source:
         """The generalised least squares estimate, with NaN where there is none."""
@@ -94,9 +117,11 @@ class ObservedLikelihood(Objective):
         if self.balanced:
             self._estimate_directly(covariances)
         elif covariances is not self._settled:
-            solver = self.holes.solver(covariances)
+            solver = self._solver(covariances)
             sums, _, step = self._pass(solver)
-            self._improve_mean(solver, sums, step, self._floor)
+            self._improve_mean(solver, sums, step, self._floor, {})
+        if self._centre is not None:
+            return self._mean
         return self.engine.keep(self._coverage.marked(self._mean), "mean")
 
     def error(self, covariances: Covariances, loglik: float) -> float:
@@ -108,16 +133,19 @@ class ObservedLikelihood(Objective):
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One pass over the data, and more if the mean has moved. The `first` checks the data."""
         slice_variances = self._checked_slice_variances() if first else None
+        if first and not self._cheap:
+            self._loglik = -math.inf  # the start is far from the end, so its mean may be too
         if self.balanced:
             self._estimate_directly(covariances)
         try:
-            solver = self.holes.solver(covariances)
+            solver = self._solver(covariances)
             sums, terms, step = self._pass(solver, with_terms=True)
             found = self._profile(covariances, sums, terms)
             if step is not None and math.isfinite(found.loglik):
                 change = 0.0 if self._loglik is None else abs(found.loglik - self._loglik)
                 allowed = max(self._share * change, self._floor)
-                if (gain := self._improve_mean(solver, sums, step, allowed)) > allowed:
+                gain = self._improve_mean(solver, sums, step, allowed, found.added)
+                if gain > allowed:
                     found = self._profile(covariances, self._pass(solver)[0], terms)
                 if (left := min(gain, allowed)) > self._floor:
                     found = replace(found, mean_score=_STRICTER * math.sqrt(left / self._observed))
@@ -126,11 +154,12 @@ class ObservedLikelihood(Objective):
             if first:
                 raise
             return Evaluation(-math.inf, -math.inf, math.nan, {})  # a step too far
-        if self.holes.scoring and isinstance(solver, Kronecker):
-            given = solver.factors, solver.coupled, self.model.estimates(covariances)
-            correct = functools.partial(scored, *given, self._observed / self.data.size)
-            found = replace(found, precondition=correct)
-        return replace(found, slice_variances=slice_variances)
+        holes, shared = self.holes, None
+        if holes.scoring and isinstance(solver, Kronecker):
+            shared = solver.factors, solver.coupled
+        estimates = self.model.estimates(covariances)
+        scoring = Scoring(estimates, found.added, holes.pattern, holes.estimated, shared)
+        return replace(found, slice_variances=slice_variances, precondition=scoring)
 
     @functools.cached_property
     def _pairs(self) -> Pairs:
@@ -162,6 +191,20 @@ class ObservedLikelihood(Objective):
         holes = replace(self.holes, pattern=pattern)
         return ObservedLikelihood(self.engine, data, part, holes, self._mean)
 
+    def _solver(self, covariances: Covariances) -> Solver:
+        return self.holes.solver(covariances)
+
+    def _targets(self, completed: ArrayExpr, covariances: Covariances) -> list[Node]:
+        return likelihood_pass(completed, self.model, covariances)
+
+    def _equations(self, solver: Solver, exact: Any = None) -> MeanEquations:
+        assert self._coverage is not None
+        given = self.engine, self.data, self.model, solver, self._coverage.rarity
+        return self.equations(*given, self._pull, exact)
+
+    def _exact_stretch(self, solver: Solver, added: Any) -> Any:
+        return exact_stretch(self.model, self.holes, solver.covariances, added, self._pull)
+
     def _residuals(self) -> ArrayExpr:
         return difference(self.data, means.expand(self._mean, self.model.designs))
 
@@ -179,14 +222,15 @@ class ObservedLikelihood(Objective):
         """The completed residuals' scatters, the solver's terms, and the mean's step of EM."""
         engine, model, covariances = self.engine, self.model, solver.covariances
         terms: Any = {}
+        self.last_mean = self._mean
         if with_terms:
             estimates = model.estimates(covariances)
             completed, terms = solver.completed_with_terms(engine, self._residuals(), estimates)
         else:
             completed = solver.completed(engine, self._residuals())
-        targets = likelihood_pass(completed, model, covariances)
+        targets = self._targets(completed, covariances)
         if not self.balanced:
-            targets.append(means.estimate(engine, completed, model, covariances))
+            targets.append(self._equations(solver).step(completed))
         if isinstance(terms, Reduction):
             *sums, terms = engine.compute(*targets, terms, name="scatter")
         else:
@@ -195,19 +239,21 @@ class ObservedLikelihood(Objective):
         return sums, terms, step
 
     def _improve_mean(
-        self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float
+        self, solver: Solver, sums: Sequence[Any], step: Source, allowed: float, added: Any
     ) -> float:
         """The log-likelihood that the mean had left. Takes passes if that is above `allowed`."""
-        assert self._coverage is not None
-        equations = MeanEquations(self.engine, self.data, self.model, solver, self._coverage.rarity)
+        exact = self._exact_stretch(solver, added)
+        equations = self._equations(solver, exact)
+        if self._centre is not None:
+            step = equations.pulled(step, difference(self._centre, self._mean))
         scale = self._norm(solver.covariances, sums) / self._observed
         gain = equations.length(step) / (2 * scale)
-        if gain > allowed:
+        if gain > allowed or exact:
             self._course = None
-            self._mean = equations.solved(self._mean, step, allowed / gain / 4)
+            self._mean = equations.solved(self._mean, step, allowed / max(gain, allowed) / 4)
         else:
             self._mean, self._course = equations.advanced(self._mean, step, self._course)
-        self._settled = solver.covariances if min(gain, allowed) <= self._floor else None
+        self._settled = solver.covariances if exact or min(gain, allowed) <= self._floor else None
         return gain
 
     def _norm(self, covariances: Covariances, sums: Sequence[Any]) -> float:
@@ -220,14 +266,21 @@ class ObservedLikelihood(Objective):
             return Evaluation(-math.inf, -math.inf, scale, {})
         determinant = log_det(covariances) + terms["log_det"] - self._uncoupled_log_det(covariances)
         loglik = -(self._observed * (math.log(2 * math.pi * scale) + 1) + determinant) / 2
-        scatters, added = {}, {}
-        for (axis, mode), own in zip(self.model.estimates(covariances).items(), sums, strict=False):
-            added[axis] = self._added(axis, mode, terms)
-            scatter = own + scale * added[axis]
-            scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
+        scatters, added = self._scatters(self.model.estimates(covariances), sums, terms, scale)
         self._errors[loglik] = error = terms.get("variance", 0.0) ** 0.5 / 2
         slack = _FORGIVEN_ERRORS * (error + terms.get("rounding", 0.0))
         return Evaluation(loglik, loglik, scale, scatters, slack=slack, added=added)
+
+    def _scatters(
+        self, estimates: Any, sums: Sequence[Any], terms: Terms, scale: float
+    ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """Each mode's scatter, and what the holes have added to it."""
+        scatters, added = {}, {}
+        for (axis, mode), own in zip(estimates.items(), sums, strict=False):
+            added[axis] = self._added(axis, mode, terms)
+            scatter = own + scale * added[axis]
+            scatters[axis] = scatter * (mode.size / mode.quadratic(scatter))
+        return scatters, added
 
     def _added(self, axis: int, mode: Any, terms: Mapping[Any, Any]) -> np.ndarray:
         """What the conditional covariance adds to one mode's statistic."""

@@ -74,7 +74,7 @@ def _may_be_split(
     """Whether the labels may fall in groups that only a correlation of their own could link."""
     if not mode.is_dense:
         return True  # counting the pairs would take its matrix
-    # With one such axis nothing links them, which `never_together` reports.
+    # With one such axis nothing links them, which `rare_pairs` reports.
     return (
         len(holes.coupled) > 1 and connected_components(pair_counts(engine, residuals, axis))[0] > 1
     )

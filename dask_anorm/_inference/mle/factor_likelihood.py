@@ -15,6 +15,8 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference import means
 from dask_anorm._inference.leading_vectors import leading
 from dask_anorm._inference.likelihood import Evaluation, Likelihood, Objective, UnboundedError
+from dask_anorm._inference.missing.observed import ObservedLikelihood
+from dask_anorm._inference.missing.solver import zero_filled
 from dask_anorm._inference.mle.lbfgs import State, advance
 from dask_anorm._inference.scatter import scatters, whitened
 from dask_anorm._kernels.operators import Dense
@@ -28,7 +30,7 @@ _WARM_UP = 2  # passes without factors, which settle the units and the other axe
 _NO_NOISE = 1e-13  # of a slice's variance
 
 
-def start(separable: Likelihood, ranks: Mapping[int, int]) -> State:
+def start(separable: Likelihood | ObservedLikelihood, ranks: Mapping[int, int]) -> State:
     """A first trial: the higher-order SVD of the residuals of a model with diagonal modes."""
     model = separable.model
     state = State(model.covariances)
@@ -36,8 +38,10 @@ def start(separable: Likelihood, ranks: Mapping[int, int]) -> State:
         evaluation = separable.evaluate(state.trial, first=not state.passes)
         state = advance(state, evaluation, model, "lbfgs")
     mean = means.expand(separable.coefficients(state.trial), model.designs)
-    expr = whitened(difference(separable.data, mean), state.trial)
-    found, passes = leading(separable.engine, expr, ranks)
+    residuals = difference(separable.data, mean)
+    if isinstance(separable, ObservedLikelihood):
+        residuals = Map(zero_filled, residuals, fresh=True)
+    found, passes = leading(separable.engine, whitened(residuals, state.trial), ranks)
     trial = list(state.trial)
     for axis, (vectors, values, trace) in found.items():
         size = model.shape[axis]
@@ -85,7 +89,7 @@ class CoreLikelihood(Objective):
         estimates = [axis for axis in model.estimated if axis not in modes]
         mean = means.expand(self.coefficients(covariances), model.designs)
         residuals = difference(self.data, mean)
-        targets = _core_pass(residuals, self._core(residuals, covariances), model, covariances)
+        targets = core_pass(residuals, self._core(residuals, covariances), model, covariances)
         sums, *own = self.engine.compute(*targets, name="scatter")
 
         moments = {axis: Moments(*each) for axis, each in sums.items()}
@@ -105,26 +109,33 @@ class CoreLikelihood(Objective):
         return Evaluation(loglik, loglik, scale, found)
 
     def check(self, covariances: Covariances) -> None:
-        """Notice a likelihood that has kept rising as the factors take over a slice."""
-        for axis, shares in tucker_factors.noise_shares(
-            tucker_factors.core_modes(covariances)
-        ).items():
-            if shares.min() < _NO_NOISE:
-                positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
-                raise UnboundedError(axis, positions, "are fitted exactly by the factors")
+        check_noise(covariances)
 
     def _core(self, residuals: ArrayExpr, covariances: Covariances) -> ArrayExpr:
         """C. It takes a read of its own unless the data comes in blocks that hold all it needs."""
         modes = tucker_factors.core_modes(covariances)
-        matrices = {axis: (mode.directions / mode.noise).T for axis, mode in modes.items()}
         dense = [k for k, c in enumerate(covariances) if c.whitener and c.whitener.halo is None]
         grain = self.engine.data.grain or residuals.shape
         if self.engine.fits([*modes, *dense], 3) and all(grain[k] == modes[k].size for k in modes):
-            return tucker(residuals, {axis: Dense(each) for axis, each in matrices.items()})
+            return core_of(residuals, modes)
+        matrices = {axis: (mode.directions / mode.noise).T for axis, mode in modes.items()}
         return self.engine.keep(self.engine.contraction(residuals, matrices), "core")
 
 
-def _core_pass(
+def check_noise(covariances: Covariances) -> None:
+    """Notice a likelihood that has kept rising as the factors take over a slice."""
+    for axis, shares in tucker_factors.noise_shares(tucker_factors.core_modes(covariances)).items():
+        if shares.min() < _NO_NOISE:
+            positions = np.flatnonzero(shares < 1e3 * _NO_NOISE).tolist()
+            raise UnboundedError(axis, positions, "are fitted exactly by the factors")
+
+
+def core_of(residuals: ArrayExpr, modes: Mapping[int, CoreMode]) -> ArrayExpr:
+    """C, from blocks that are whole along the factor axes."""
+    return tucker(residuals, {k: Dense((x.directions / x.noise).T) for k, x in modes.items()})
+
+
+def core_pass(
     residuals: ArrayExpr, small: ArrayExpr, model: Model, covariances: Covariances
 ) -> list[Node]:
     """The targets of one evaluation: the factor axes' moments, then the other axes' scatters."""
@@ -154,7 +165,7 @@ def typical_pass(data: ArrayExpr, model: Model, ranks: Mapping[int, int]) -> lis
     """A pass like those of a fit, for the engine to plan by."""
     shape = [ranks.get(axis, size) for axis, size in enumerate(model.shape)]
     mean, small = (InMemory(np.broadcast_to(0.0, each)) for each in ([1] * len(shape), shape))
-    return _core_pass(difference(data, mean), small, model, with_cores(model, ranks).covariances)
+    return core_pass(difference(data, mean), small, model, with_cores(model, ranks).covariances)
 
 
 def plus_core(

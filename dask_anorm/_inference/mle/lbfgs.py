@@ -126,7 +126,9 @@ def advance(state: State, evaluation: Evaluation, model: Model, method: Method) 
             spare((best.step - point.step)[taken]),
         )
         curved = pair.move @ pair.gradient > 0 and pair.step @ pair.gradient > 0
-        pairs = (*state.pairs, pair)[-MEMORY:] if curved else state.pairs
+        # Over a move that is shorter than an iterated mean's, the slope changes with the latter.
+        telling = curved and np.linalg.norm(pair.move) > evaluation.mean_score
+        pairs = (*state.pairs, pair)[-MEMORY:] if telling else state.pairs
     direction = point.step.copy()
     direction[taken] = _quasi_newton(point.gradient[taken], point.step[taken], pairs)
     return _towards(replace(state, pairs=pairs), point, direction, 1.0, model)
@@ -144,7 +146,9 @@ def _point(covariances: Covariances, evaluation: Evaluation, model: Model) -> Po
     score = max((each.score for each in updates.values()), default=0.0)
     steps: Mapping[int, np.ndarray] = {axis: each.step for axis, each in updates.items()}
     if evaluation.precondition is not None and score < _NEAR_SCORE:
-        steps = evaluation.precondition(steps)
+        longer = evaluation.precondition(steps)
+        if sum(each.gradient @ longer[axis] for axis, each in updates.items()) > 0:
+            steps = longer
     return Point(
         covariances,
         evaluation.objective,

@@ -2,13 +2,15 @@
 
 Each Sigma_k = s_k x covariances[k] pays (weight x log det Sigma_k + gamma tr(S_0k Sigma_k^-1)) / 2,
 as if `weight` more fibres with scatter gamma S_0k had been seen. The mean, the scales s_k and any
-random gamma are maximised out, so the maximiser sees only scatters.
+random gamma are maximised out, so the maximiser sees only scatters. With holes the mean has
+no formula, and is iterated along with the covariances.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -24,12 +26,16 @@ from dask_anorm._inference.likelihood import (
     UnboundedError,
     likelihood_pass,
 )
+from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._model.model import Covariances, Model, log_det
 from dask_anorm._model.priors.joint import JointPrior
 from dask_anorm._model.priors.mode_prior import ModePrior
 from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.identity import Identity
 from dask_anorm._model.structures.unstructured import Unstructured
+
+_ROUNDS = 4
+_NEAR = 1e-3  # in logarithms
 
 
 class _Penalty(NamedTuple):
@@ -69,6 +75,9 @@ class PosteriorDensity(Objective):
         self.engine, self.likelihood, self.model, self.prior = engine, likelihood, model, prior
         self._observed, self._centre = observed, centre
         self._scaling = prior.scaling_the_mean(model) if centre is not None else ()
+        drawn = centre is not None and isinstance(likelihood, ObservedLikelihood)
+        self._iterated = cast(ObservedLikelihood, likelihood) if drawn else None
+        self._log_own = 0.0  # of the scales that are not the mean's, for an iterated mean
         self._shrunk: tuple[Covariances, Source] | None = None
         self._weights: tuple[Covariances, dict[int, float]] = (), {}
 
@@ -82,6 +91,9 @@ class PosteriorDensity(Objective):
         """The mode of the mean's coefficients."""
         if self._centre is None:
             return self.likelihood.coefficients(covariances)
+        if self._iterated is not None:
+            self.weights(covariances)  # which sets the prior's pull
+            return self._iterated.coefficients(covariances)
         if self._shrunk is None or self._shrunk[0] is not covariances:
             self.evaluate(covariances)
         assert self._shrunk is not None
@@ -89,6 +101,20 @@ class PosteriorDensity(Objective):
 
     def evaluate(self, covariances: Covariances, first: bool = False) -> Evaluation:
         """One pass over the data, and a second if the prior moves the mean."""
+        if self._iterated is None:
+            return self._evaluate(covariances, first)
+        assert self._centre is not None
+        # The pull on the mean depends on the scales, which are best for that mean: so, in turn.
+        for number in range(_ROUNDS):
+            before = self._log_own
+            pull = self._shrinkage(self._information(covariances), before)
+            self._iterated.draw_towards(self._centre, pull)
+            found = self._evaluate(covariances, first and not number)
+            if (change := abs(self._log_own - before)) < _NEAR:
+                break
+        return replace(found, mean_score=max(found.mean_score, change))
+
+    def _evaluate(self, covariances: Covariances, first: bool) -> Evaluation:
         model, prior, cells = self.model, self.prior, self._observed
         found = self._of_the_data(covariances, first)
         if found.scale == 0 and self._centre is None:
@@ -106,7 +132,8 @@ class PosteriorDensity(Objective):
         logs, gamma, shrinkage = self._best_scales(cells * found.scale, penalties, mean_prior)
         scale = math.exp(sum(logs.values()))
         self._weights = covariances, {k: gamma / math.exp(each) for k, each in logs.items()}
-        if self._centre is not None:
+        self._log_own = sum(each for k, each in logs.items() if k not in self._scaling)
+        if self._centre is not None and self._iterated is None:
             found = self._at_shrunk_mean(covariances, shrinkage)
 
         ratio = found.scale / scale
@@ -128,7 +155,10 @@ class PosteriorDensity(Objective):
         if prior.hyperprior is not None:
             cost += 2 * (prior.hyperprior[1] * gamma - self._gamma_power() * math.log(gamma))
         objective = loglik - cost / 2
-        found = replace(found, precondition=None)  # it knows nothing of the prior's information
+        if found.precondition is not None:
+            weights = {k: each.weight * model.shape[k] for k, each in penalties.items()}
+            known = {k: each / (each + math.prod(model.shape)) for k, each in weights.items()}
+            found = replace(found, precondition=partial(found.precondition, known=known))
         return replace(
             found,
             objective=objective,
@@ -154,18 +184,31 @@ class PosteriorDensity(Objective):
         assert self.prior.hyperprior is not None
         return self.prior.hyperprior[0] - 1 + sum(each.shape for each in self.prior.modes.values())
 
+    def _information(self, covariances: Covariances) -> float:
+        """What complete data knows of B, in replicates."""
+        information = 1.0
+        for axis, design in (self.model.designs or {}).items():
+            precision = covariances[axis].precision
+            information *= len(design) if precision is None else precision.apply(design, 0).sum()
+        return information
+
+    def _shrinkage(self, information: float, log_own: float) -> float:
+        """How far the mean goes from complete data's estimate to B_0."""
+        return self.prior.kappa / (self.prior.kappa + information / math.exp(log_own))
+
     def _mean_prior(self, covariances: Covariances) -> _MeanPrior:
         if self._centre is None:
             return _MeanPrior()
-        own, information = list(covariances), 1.0
+        own, information = list(covariances), self._information(covariances)
         for axis, design in (self.model.designs or {}).items():
-            own[axis], precision = Identity(1), covariances[axis].precision
-            information *= len(design) if precision is None else precision.apply(design, 0).sum()
+            own[axis] = Identity(1)
             if not means.is_constant(design):
                 own[axis] = Unstructured.from_matrix(np.linalg.inv(design.T @ design / len(design)))
         free = tuple(k for k in self.model.estimated if k not in (self.model.designs or {}))
         of_mean = Model(tuple(own), free, None)
-        offsets = difference(self.likelihood.coefficients(covariances), self._centre)
+        iterated = self._iterated
+        mean = iterated.last_mean if iterated else self.likelihood.coefficients(covariances)
+        offsets = difference(mean, self._centre)
         sums = self.engine.compute(*likelihood_pass(offsets, of_mean, of_mean.covariances))
         distance = of_mean.estimates(own)[free[0]].quadratic(sums[0]) if free else sums[0]
         return _MeanPrior(distance, information, log_det(own), dict(zip(free, sums, strict=False)))
@@ -202,8 +245,8 @@ class PosteriorDensity(Objective):
         start = math.log((squares + mean_prior.distance) / self._observed) / len(axes)
         logs, shrinkage = np.array([*[start] * len(axes), math.log(prior.gamma)]), 0.0
         for _ in range(2000):
-            own = math.exp(logs[:-1][~scaling].sum())
-            shrinkage = prior.kappa / (prior.kappa + mean_prior.information / own)
+            if self._iterated is None:  # or else the mean has gone that way already
+                shrinkage = self._shrinkage(mean_prior.information, logs[:-1][~scaling].sum())
             factors = [
                 squares + mean_prior.information * shrinkage**2 * mean_prior.distance,
                 prior.kappa * (1 - shrinkage) ** 2 * mean_prior.distance,

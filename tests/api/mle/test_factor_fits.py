@@ -135,8 +135,6 @@ def test_bad_data_is_refused(fit):
     y = simulated()
     with pytest.raises(an.InputError, match="only 2 observations"):
         an.fit_factor(y[0, :, :, 0], {"site": 3, "gene": 2})
-    with pytest.raises(an.InputError, match="NaN"):
-        an.fit_factor(y.where(y < 9), RANKS, replicates="rep")
     with pytest.raises(an.NoMLEError, match="'w' are constant"):
         an.fit_factor(y.where(y.site != "w", 1), RANKS, replicates="rep")
     with pytest.raises(an.NoMLEError, match="fitted exactly by the factors"):

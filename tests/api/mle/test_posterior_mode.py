@@ -13,6 +13,7 @@ from dask_anorm._cli.main import main
 
 Y = np.random.default_rng(0).normal(size=(3, 2, 2)).cumsum(1) + 1
 HOLED = np.where(np.arange(12).reshape(Y.shape) % 7 == 3, np.nan, Y)
+UNSEEN = np.where([[True, False], [False, False]], np.nan, Y)
 TREND = np.c_[np.ones(3), np.arange(3.0)]
 
 
@@ -50,6 +51,9 @@ def mode_and_prior(structure, x, size, gamma):
         (Y, ("identity", "unstructured", "identity"), an.Prior(kappa=1, gamma=1), TREND),
         (Y, ("ar1", "diagonal", "unstructured"), an.Prior(gamma=0.5), None),
         (HOLED, ("identity", "unstructured", "diagonal"), an.Prior(gamma=2), None),
+        (HOLED, ("identity", "unstructured", "identity"), an.Prior(0.3, kappa=2, gamma=2), None),
+        (HOLED, ("unstructured",) * 3, an.Prior(mean=0.3, kappa=2, gamma=2), None),
+        (UNSEEN, ("identity", "unstructured", "diagonal"), an.Prior(kappa=1, gamma=1), TREND),
     ],
 )
 def test_a_general_optimiser_finds_the_same_mode(y, structures, prior, design):
@@ -127,8 +131,6 @@ def test_gamma_is_not_chosen_from_an_exact_fit(slope, message):
 
 
 def test_what_is_not_available_says_so():
-    with pytest.raises(an.InputError, match="kappa > 0 with missing cells"):
-        an.fit(HOLED, replicates=0, prior=an.Prior(kappa=1))
     with pytest.raises(an.InputError, match="correlated dim 'dim_0'"):
         an.fit(Y, replicates=0, cov={0: "ar1"}, mean={0: TREND}, prior=an.Prior(kappa=1))
 
