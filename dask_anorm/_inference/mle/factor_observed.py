@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.utils import format_bytes
 
 from dask_anorm._engine.expressions import ArrayExpr, Map, Node, tucker
 from dask_anorm._errors import MemoryLimitError
@@ -64,7 +63,7 @@ class ObservedCoreLikelihood(ObservedLikelihood):
         if not self.engine.fits(whole, direct.WORKSPACE + held / (8 * cells)):
             raise MemoryLimitError(
                 f"With missing cells, the factor model needs blocks of {cells:,} cells and "
-                f"{format_bytes(held)} beside each, which the memory limit does not allow. Raise "
+                f"{held / 1e6:,.1f} MB beside each, which the memory limit does not allow. Raise "
                 "it, lower the ranks, or give the dims without a rank 'diagonal' or 'identity'."
             )
 
