@@ -34,6 +34,7 @@ nav:
       - reading.md
       - tables.md
       - missing.md
+      - stations.md
       - bayes.md
       - trade.md
       - probit.md

@@ -282,6 +282,27 @@ seed = functools.partial(
 )
 solver = flag("Missing cells", "--solver", "NAME", "auto (default), kronecker, direct, banded, cg.")
 probes = flag("Missing cells", "--probes", "N", "Random vectors behind an estimate.", type=int)
+
+
+def _shares(ctx: click.Context, parameter: click.Parameter, given: Any) -> Any:
+    items = [item.rpartition("=") for each in given for item in each.split(",")]
+    try:
+        shares = {dim.strip(): float(share) for dim, _, share in items}
+    except ValueError:
+        shares = {}
+    if len(shares) < len(items) or ("" in shares and len(shares) > 1):
+        raise click.BadParameter("write one share, such as 0.2, or DIM=SHARE once for each dim.")
+    return shares.get("", shares or None)
+
+
+min_observed = flag(
+    "Missing cells",
+    "--min-observed",
+    "[DIM=]SHARE",
+    "Leave out labels with a smaller share of observed cells; without DIM, no replicates.",
+    multiple=True,
+    callback=_shares,
+)
 as_json = flag("Output", "--json as_json", None, "Print JSON instead of text.")
 overwrite = flag("Output", "--overwrite", None, "Replace an earlier output.")
 

@@ -26,6 +26,7 @@ _ONLY_SEPARABLE += ("covariates", "reml")
 @flags.model
 @flags.variant
 @flags.flag("Missing cells", "--survey", None, "Read the data, to count them and name the solver.")
+@flags.min_observed
 @flags.solver
 @flags.run
 @flags.as_json
@@ -62,6 +63,7 @@ def plan(data: flags.Data, model: flags.Model, run: flags.Run, as_json: bool, **
 @flags.flag("Fitting", "--max-passes", "N", "The most passes over the data.", type=int)
 @flags.flag("Fitting", "--method", "NAME", "lbfgs (the default), or the paper's flip-flop.")
 @flags.flag("Fitting", "--checkpoint", "FILE", "Keep the state here; the same command resumes.")
+@flags.min_observed
 @flags.solver
 @flags.probes
 @flags.seed("Missing cells")

@@ -46,7 +46,7 @@ class Evaluation:
     # What missing cells add to each unscaled scatter, in units of the scale.
     added: Mapping[int, np.ndarray] = field(default_factory=dict)
     # Takes each axis' plain step to a better one. Linear, and to be trusted near the maximum only.
-    precondition: Callable[[Mapping[int, np.ndarray]], Mapping[int, np.ndarray]] | None = None
+    precondition: Callable[..., Mapping[int, np.ndarray]] | None = None
 
 
 class Objective(ABC):

@@ -29,7 +29,7 @@ def lined_up(fit: Any, y: xr.DataArray) -> tuple[xr.DataArray, dict[Hashable, Mo
         own = numbered(dim, mode.covariance.size, mode.coords)
         may_differ = dim in fit.replicates and dim not in varying
         if left_out and (as_fitted or not may_differ):
-            y = _without_left_out(y, own, dim)
+            y = without_left_out(y, own, dim)
         if may_differ and not _has_labels(y, own, dim):
             y, modes[dim] = _new_replicates(y, replace(mode, covariance=fit._covariance(dim)))
         else:
@@ -52,7 +52,7 @@ def _with_dims(fit: Any, y: xr.DataArray) -> xr.DataArray:
     return y.expand_dims([dim for dim in fit.dims if dim not in y.dims])
 
 
-def _without_left_out(y: xr.DataArray, own: xr.DataArray, dim: Hashable) -> xr.DataArray:
+def without_left_out(y: xr.DataArray, own: xr.DataArray, dim: Hashable) -> xr.DataArray:
     """Without the labels at which the fit saw no cell."""
     index = y.get_index(dim)
     if dim not in own.indexes or len(index) <= own.size or not index.is_unique:

@@ -35,6 +35,7 @@ def fit(
     noise: bool = False,
     patterns: int = 0,
     family: str = "normal",
+    min_observed: float | Mapping[Any, float] | None = None,
     tol: float | Literal["statistical"] = 1e-6,
     max_passes: int = 500,
     method: Method = "lbfgs",
@@ -83,6 +84,9 @@ def fit(
     family : {"normal", "student"}
         With "student" each replicate is multivariate t, so that a few wild ones weigh little.
         Choose at most one of `prior`, `noise`, `patterns` and "student".
+    min_observed : float or dict, optional
+        Labels with a smaller share of observed cells are left out, and named in a warning. A
+        number holds for every dim but the replicates, and a dict for the dims that it names.
     tol : float or "statistical", default 1e-6
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
         norm of (whitened covariance - I), divided by sqrt(m). "statistical" stops once what is
@@ -145,7 +149,7 @@ def fit(
     >>> result.converged, result.corr["dim_2"].shape
     (True, (4, 4))
     """
-    settings = FitOptions(tol, max_passes, method, solver, probes, seed, checkpoint)
+    settings = FitOptions(tol, max_passes, method, solver, probes, seed, checkpoint, min_observed)
     options = RunOptions(memory_limit, scratch, storage_options, progress)
     spec = specify(y, replicates, cov, mean, options, covariates)
     variant = chosen_variant(spec, prior, noise, patterns, family, reml)

@@ -14,6 +14,7 @@ from dask_anorm._api.common.ownership import lent
 from dask_anorm._api.distribution.array_normal import ArrayNormal
 from dask_anorm._api.distribution.parameters import Parameters, broadcast_over
 from dask_anorm._api.mle import store
+from dask_anorm._api.mle.seldom_observed import left_out_figures
 from dask_anorm._api.mle.store import Metadata
 from dask_anorm._api.model.covariances import Mode
 from dask_anorm._api.model.mean import MeanForm, term_name
@@ -190,6 +191,7 @@ class AnyFit(Result):
             ),
             ("BIC", f"{self.bic:.2f}", "Like AIC, with a heavier penalty for each parameter."),
             *self._scale_figures(),
+            *left_out_figures(self._modes),
         ]
         heading = f"{self._title}: {self._outcome}"
         return Overview(heading, figures, self._rows(","), self._boundaries())

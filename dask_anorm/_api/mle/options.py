@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, get_args
 
 from dask_anorm._api.common.checks import check_word, whole_number, whole_seed
+from dask_anorm._api.mle.seldom_observed import check_min_observed
 from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
 from dask_anorm._inference.mle.lbfgs import Method
@@ -25,6 +26,7 @@ class FitOptions:
     probes: int | None = None
     seed: Any = 0
     checkpoint: str | os.PathLike[str] | None = None
+    min_observed: Any = None
     statistical: bool = False
 
     def __post_init__(self) -> None:
@@ -38,6 +40,7 @@ class FitOptions:
         check_word(self.method, "method", get_args(Method))
         check_word(self.solver, "solver", SOLVERS)
         whole_number(1 if self.probes is None else self.probes, "probes", 1)
+        check_min_observed(self.min_observed)
         self.seed = whole_seed(self.seed)
 
     def for_model(self, model: Model) -> "FitOptions":

@@ -13,7 +13,7 @@ from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._errors import InputError, MemoryLimitError
-from dask_anorm._inference.missing import direct, information, iterative
+from dask_anorm._inference.missing import cropped, direct, information, iterative
 from dask_anorm._inference.missing.banded.needs import WORKSPACE, Needs, Survey
 from dask_anorm._inference.missing.banded.solver import Banded, LastPass
 from dask_anorm._inference.missing.cholesky import smaller_side
@@ -174,6 +174,9 @@ def _dense(
     fibres = math.prod(data.shape[axis] for axis in correlated_axes(covariances)) // cells
     modes = [covariances[axis] for axis in coupled]
     sizes = smaller_side(pattern.sizes // fibres, modes)
+    repeats = pattern.repeats
+    if not shared and (boxes := cropped.surveyed(engine, data, coupled, modes, sizes.max())):
+        sizes, repeats = boxes[0], boxes[1] / fibres
     largest, room = int(sizes.max(initial=0)), engine.layout.budget.task_bytes
     needed = direct.working_bytes(largest)
     if not _fits(engine, coupled, direct.WORKSPACE, needed):
@@ -189,9 +192,9 @@ def _dense(
     if kept > (room - needed) / 4 or not _fits(engine, coupled, direct.WORKSPACE, needed + kept):
         kept = 0
     # Without a kept factor, a mask is factored again in each piece of a block where it occurs.
-    again = pattern.repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))
+    again = repeats * max(1, min(fibres, fibres * cells / _PIECE_CELLS))
     flops = (squares * (sizes + 400) * (1 if shared or kept else again)).sum()
-    flops += 4 * fibres * (squares @ pattern.repeats)
+    flops += 4 * fibres * (squares @ repeats)
     holes = replace(holes, largest=largest, flops=float(flops), held_bytes=needed)
     if shared and solver != "direct":
         one_pass = 3 * _product_flops(holes, covariances) + 4 * largest**2 * (data.size / cells)

@@ -76,7 +76,10 @@ class ShrunkEstimate(Objective):
             scatters[axis] = scatter * (estimate.size / estimate.quadratic(scatter))
         observed = cells - (self.holes.count if self.holes else 0)
         loglik = found.loglik + observed * (math.log(ratio) + 1 - ratio) / 2
-        return Evaluation(0.0, loglik, found.scale / ratio, scatters, mean_score=found.mean_score)
+        known = {axis: mode.weight for axis, mode in modes.items()}
+        scoring = found.precondition and partial(found.precondition, known=known)
+        scale, left = found.scale / ratio, found.mean_score
+        return Evaluation(0.0, loglik, scale, scatters, mean_score=left, precondition=scoring)
 
     def pilot(self, seed: int) -> State:
         """A start with its weights: each of a few rough fits chooses those of the next."""

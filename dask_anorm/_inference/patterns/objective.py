@@ -1,6 +1,5 @@
 """What the two likelihoods with patterns share."""
 
-import functools
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from dask_anorm._inference.likelihood import (
     profile,
 )
 from dask_anorm._inference.missing.cholesky import NearlySingularError
-from dask_anorm._inference.missing.information import scored
+from dask_anorm._inference.missing.information import Scoring
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.observed import ObservedLikelihood
 from dask_anorm._inference.missing.solver import Solver, Terms
@@ -58,8 +57,8 @@ class PatternLikelihood(Objective):
                 raise
             return Evaluation(-math.inf, -math.inf, math.nan, {})  # a step too far
         if self.holes and self.holes.scoring and isinstance(solver, Kronecker):
-            modes, seen = self.model.estimates(covariances), self.observed / self.plain.data.size
-            correct = functools.partial(scored, solver.factors, solver.coupled, modes, seen)
+            modes, shared = self.model.estimates(covariances), (solver.factors, solver.coupled)
+            correct = Scoring(modes, found.added, self.holes.pattern, shared=shared)
             found = replace(found, precondition=correct)
         self._last = covariances, weights, self._error
         return replace(found, slice_variances=checked)

@@ -36,6 +36,7 @@ class Estimated(Covariance):
 
     A "scatter" is what `statistic` gives for the residuals whitened along every other mode.
     Unless it is `accelerated`, its step is taken as it is, or shortened, and never extrapolated.
+    If it `has_own_variances` but is no free matrix, a step ends in a row for each label.
     """
 
     accelerated: bool = True
