@@ -24,7 +24,7 @@ from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.density import block_deviances, deviances
 from dask_anorm._inference.missing.direct import WORKSPACE, working_bytes
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
-from dask_anorm._inference.missing.solver import CGSettings, multiplied
+from dask_anorm._inference.missing.shared.solver import CGSettings, multiplied
 from dask_anorm._io.arrays.validation import default_dims
 from dask_anorm._kernels.banded import Reordered
 from dask_anorm._kernels.operators import Operator

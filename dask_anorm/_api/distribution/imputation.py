@@ -19,7 +19,7 @@ from dask_anorm._engine.regions import Region
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import InputError
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
-from dask_anorm._inference.missing.solver import CGSettings, Solver, outer
+from dask_anorm._inference.missing.shared.solver import CGSettings, Solver, outer
 
 
 class Settings:

@@ -18,7 +18,7 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._engine.stored import as_source
 from dask_anorm._inference.missing.holes import Choice, Holes, find_holes
 from dask_anorm._inference.missing.iterative import VECTORS
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._inference.scatter import squared_norm, whitened
 from dask_anorm._model.model import Covariances
 

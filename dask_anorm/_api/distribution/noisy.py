@@ -23,7 +23,7 @@ from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._inference.noise import kriging
 from dask_anorm._inference.noise.precision import Mask, Precision, Spectrum
 from dask_anorm._inference.scatter import coloured

@@ -31,7 +31,7 @@ from dask_anorm._engine.sources import InMemory, head
 from dask_anorm._errors import InputError
 from dask_anorm._inference.cell_regression import masked_like
 from dask_anorm._inference.missing.holes import Choice
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._inference.patterns.fields import Fields, loaded
 from dask_anorm._inference.patterns.given import Given, amplitude_noise
 

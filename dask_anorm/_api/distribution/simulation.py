@@ -15,7 +15,7 @@ from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.sources import Noise
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
-from dask_anorm._inference.missing.solver import multiplied
+from dask_anorm._inference.missing.shared.solver import multiplied
 from dask_anorm._inference.scatter import coloured, shifted
 
 _DIRECT_CELLS = 2**17

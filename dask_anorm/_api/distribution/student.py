@@ -25,7 +25,7 @@ from dask_anorm._engine.sources import Noise
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing.density import deviances
 from dask_anorm._inference.missing.holes import SOLVERS, Choice
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._inference.scatter import whitened
 from dask_anorm._inference.student.likelihood import is_observed, replicate_sums
 from dask_anorm._inference.student.tails import log_kernel, stretch

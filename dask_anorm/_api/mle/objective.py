@@ -33,7 +33,7 @@ from dask_anorm._inference.missing.holes import (
 from dask_anorm._inference.missing.iterative import VECTORS
 from dask_anorm._inference.missing.mean_equations import MEAN_VECTORS
 from dask_anorm._inference.missing.observed import ObservedLikelihood, is_balanced
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._inference.mle.first_read import summary_and_first_pass
 from dask_anorm._inference.mle.lbfgs import Point, State
 from dask_anorm._io.arrays.coordinates import along

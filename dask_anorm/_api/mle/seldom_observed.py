@@ -17,7 +17,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._errors import AnormWarning, InputError
 from dask_anorm._inference.missing import scarcity
 from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._model.existence import unstructured_axes
 
 Positions = dict[Hashable, list[int]]

@@ -18,7 +18,7 @@ from dask_anorm._api.selection.nesting import label_order
 from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import as_source
-from dask_anorm._inference.missing.solver import zero_filled
+from dask_anorm._inference.missing.shared.solver import zero_filled
 from dask_anorm._kernels.operators import Dense, Operator
 
 

@@ -20,7 +20,7 @@ from dask_anorm._engine.progress.display import bar
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._errors import AnormWarning, InputError, NoMLEError
 from dask_anorm._inference.missing.holes import cg_settings_for_fit
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 from dask_anorm._inference.uncertainty.scores import widening
 from dask_anorm._inference.uncertainty.spread import ModeSpread, Spread, some_entries
 from dask_anorm._model.structures.covariance import Covariance

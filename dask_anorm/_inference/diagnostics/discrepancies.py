@@ -17,7 +17,7 @@ from dask_anorm._inference.diagnostics.fitted_model import FittedModel
 from dask_anorm._inference.diagnostics.ranges import agreeing
 from dask_anorm._inference.diagnostics.statistics import Statistic, measures
 from dask_anorm._inference.diagnostics.views import Views
-from dask_anorm._inference.missing.solver import outer, zero_filled
+from dask_anorm._inference.missing.shared.solver import outer, zero_filled
 
 _CHANCE = 0.05  # that any row fails under the model
 

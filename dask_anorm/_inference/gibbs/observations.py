@@ -10,7 +10,7 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, difference
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference.gibbs.state import Purpose, State
 from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.solver import Solver
+from dask_anorm._inference.missing.shared.solver import Solver
 
 _SMALL_FIBRE = 2**12  # cells
 _FEW_HOLES = 64

@@ -15,15 +15,15 @@ import numpy as np
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
-from dask_anorm._inference.missing.batches import Batch, Estimates, Masks
-from dask_anorm._inference.missing.cholesky import (
+from dask_anorm._inference.missing.shared.batches import Batch, Estimates, Masks
+from dask_anorm._inference.missing.shared.cholesky import (
     Factors,
     NearlySingularError,
     Side,
     has_two_sides,
     smaller_side,
 )
-from dask_anorm._inference.missing.solver import Terms, multiplied
+from dask_anorm._inference.missing.shared.solver import Terms, multiplied
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import log_det
 from dask_anorm._model.structures.covariance import Covariance

@@ -11,9 +11,9 @@ from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.missing import direct
-from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.holes import correlated_axes
-from dask_anorm._inference.missing.solver import Solver, multiplied
+from dask_anorm._inference.missing.shared.cholesky import smaller_side
+from dask_anorm._inference.missing.shared.solver import Solver, multiplied
 from dask_anorm._inference.scatter import whitened
 from dask_anorm._model.model import Covariances
 

@@ -12,9 +12,9 @@ from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.progress.steps import step
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._inference.missing import cropped
-from dask_anorm._inference.missing.batches import Batch, Compiled, Masks, Stacked, stacks
-from dask_anorm._inference.missing.cholesky import Factors, Side, smaller_side, terms
-from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
+from dask_anorm._inference.missing.shared.batches import Batch, Compiled, Masks, Stacked, stacks
+from dask_anorm._inference.missing.shared.cholesky import Factors, Side, smaller_side, terms
+from dask_anorm._inference.missing.shared.solver import Solver, Terms, zero_filled
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated
 

@@ -16,11 +16,11 @@ from dask_anorm._errors import InputError, MemoryLimitError
 from dask_anorm._inference.missing import cropped, direct, information, iterative
 from dask_anorm._inference.missing.banded.needs import WORKSPACE, Needs, Survey
 from dask_anorm._inference.missing.banded.solver import Banded, LastPass
-from dask_anorm._inference.missing.cholesky import smaller_side
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.nested import Nested, nested_axis, uncorrelated
-from dask_anorm._inference.missing.pattern import MaskReduction, MissingPattern
-from dask_anorm._inference.missing.solver import CGSettings, Solver
+from dask_anorm._inference.missing.shared.cholesky import smaller_side
+from dask_anorm._inference.missing.shared.pattern import MaskReduction, MissingPattern
+from dask_anorm._inference.missing.shared.solver import CGSettings, Solver
 from dask_anorm._model.model import Covariances
 
 Choice = Literal["auto", "kronecker", "direct", "banded", "cg"]

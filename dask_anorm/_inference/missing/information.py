@@ -17,8 +17,8 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dask_anorm._inference.missing.cholesky import Factors, added_up
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.cholesky import Factors, added_up
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._model.structures.covariance import Covariance
 from dask_anorm._model.structures.estimated import Estimated
 from dask_anorm._model.structures.unstructured import Unstructured

@@ -16,8 +16,8 @@ from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.regions import Region, everything
 from dask_anorm._engine.stages import evaluate_whole
-from dask_anorm._inference.missing import krylov
-from dask_anorm._inference.missing.solver import (
+from dask_anorm._inference.missing.shared import krylov
+from dask_anorm._inference.missing.shared.solver import (
     CGSettings,
     Solver,
     Terms,

@@ -8,8 +8,8 @@ import numpy as np
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.sources import InMemory, Noise
-from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides, terms
-from dask_anorm._inference.missing.solver import Solver, Terms, folded, multiplied
+from dask_anorm._inference.missing.shared.cholesky import Factors, Side, has_two_sides, terms
+from dask_anorm._inference.missing.shared.solver import Solver, Terms, folded, multiplied
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated
 

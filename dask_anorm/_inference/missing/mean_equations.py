@@ -26,9 +26,9 @@ from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
 from dask_anorm._inference.cell_regression import masked_like
-from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.solver import Solver, outer
+from dask_anorm._inference.missing.shared import krylov
+from dask_anorm._inference.missing.shared.solver import Solver, outer
 from dask_anorm._kernels.operators import Dense, Gram
 from dask_anorm._model.model import Covariances, Model
 

@@ -14,9 +14,9 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._inference.missing.banded.split import bandwidth
-from dask_anorm._inference.missing.cholesky import NearlySingularError, has_two_sides
-from dask_anorm._inference.missing.pattern import MissingPattern
-from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError, has_two_sides
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.solver import Solver, Terms, zero_filled
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated

@@ -26,7 +26,6 @@ from dask_anorm._inference.likelihood import (
     check_slice_variances,
     likelihood_pass,
 )
-from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.holes import Holes, missing_pattern
 from dask_anorm._inference.missing.information import Scoring
@@ -39,7 +38,8 @@ from dask_anorm._inference.missing.mean_equations import (
 )
 from dask_anorm._inference.missing.pairs import Pairs, observed_pairs
 from dask_anorm._inference.missing.scarcity import check_scarce_labels
-from dask_anorm._inference.missing.solver import Solver, Terms, zero_filled
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError
+from dask_anorm._inference.missing.shared.solver import Solver, Terms, zero_filled
 from dask_anorm._inference.slice_variances import SliceVariances
 from dask_anorm._model.model import Covariances, Model, log_det
 

@@ -17,7 +17,7 @@ from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.reductions import Reduction, Summary
 from dask_anorm._inference.likelihood import UnboundedError
 from dask_anorm._inference.missing.holes import Holes
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._kernels.operators import Gram
 from dask_anorm._model.existence import unstructured_axes
 from dask_anorm._model.model import Model

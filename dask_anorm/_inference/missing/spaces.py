@@ -11,8 +11,8 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory, Noise
-from dask_anorm._inference.missing import krylov
-from dask_anorm._inference.missing.solver import multiplied, outer
+from dask_anorm._inference.missing.shared import krylov
+from dask_anorm._inference.missing.shared.solver import multiplied, outer
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._model.model import Covariances
 

@@ -19,11 +19,11 @@ import numpy as np
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.progress.steps import step
 from dask_anorm._engine.reductions import add
-from dask_anorm._inference.missing.batches import Masks, stacks
-from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.direct import WORKSPACE, Direct
 from dask_anorm._inference.missing.holes import correlated_axes
-from dask_anorm._inference.missing.solver import Terms, multiplied, zero_filled
+from dask_anorm._inference.missing.shared.batches import Masks, stacks
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError
+from dask_anorm._inference.missing.shared.solver import Terms, multiplied, zero_filled
 from dask_anorm._model import tucker_factors
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated

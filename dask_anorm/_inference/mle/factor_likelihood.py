@@ -16,7 +16,7 @@ from dask_anorm._inference import means
 from dask_anorm._inference.leading_vectors import leading
 from dask_anorm._inference.likelihood import Evaluation, Likelihood, Objective, UnboundedError
 from dask_anorm._inference.missing.observed import ObservedLikelihood
-from dask_anorm._inference.missing.solver import zero_filled
+from dask_anorm._inference.missing.shared.solver import zero_filled
 from dask_anorm._inference.mle.lbfgs import State, advance
 from dask_anorm._inference.scatter import scatters, whitened
 from dask_anorm._kernels.operators import Dense

@@ -13,7 +13,7 @@ from dask_anorm._inference.missing import direct
 from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.mean_equations import MeanEquations, held_by_mean
 from dask_anorm._inference.missing.observed import ObservedLikelihood
-from dask_anorm._inference.missing.solver import Solver, Terms
+from dask_anorm._inference.missing.shared.solver import Solver, Terms
 from dask_anorm._inference.mle import factor_holes
 from dask_anorm._inference.mle.factor_likelihood import check_noise, core_of, core_pass, plus_core
 from dask_anorm._kernels.operators import Dense

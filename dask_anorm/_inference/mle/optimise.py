@@ -11,7 +11,7 @@ import numpy as np
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
 from dask_anorm._inference.likelihood import Evaluation, Objective, UnboundedError
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 from dask_anorm._inference.mle import flip_flop
 from dask_anorm._inference.mle.lbfgs import Method, State, advance
 from dask_anorm._inference.mle.rivals import challenged

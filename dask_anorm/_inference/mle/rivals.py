@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_anorm._inference.likelihood import Objective, UnboundedError
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 from dask_anorm._inference.mle.lbfgs import State
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.covariance import Covariance

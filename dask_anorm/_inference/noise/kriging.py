@@ -10,8 +10,8 @@ from dask_anorm._engine.expressions import ArrayExpr, Map, difference, tucker
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Noise
 from dask_anorm._inference.missing.holes import correlated_axes, missing_pattern
-from dask_anorm._inference.missing.pattern import MissingPattern
-from dask_anorm._inference.missing.solver import multiplied, outer
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.solver import multiplied, outer
 from dask_anorm._inference.noise.precision import Mask, Precision, Spectrum
 from dask_anorm._inference.scatter import shifted
 from dask_anorm._kernels.banded import Banded

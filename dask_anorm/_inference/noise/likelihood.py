@@ -16,7 +16,7 @@ from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference import means
 from dask_anorm._inference.likelihood import Evaluation, Objective
 from dask_anorm._inference.missing.coverage import Coverage
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._inference.noise.coordinates import Part, part_from, part_of
 from dask_anorm._inference.noise.mean import is_ordinary, least_squares
 from dask_anorm._inference.noise.precision import Mask, Precision, Spectrum

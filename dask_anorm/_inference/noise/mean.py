@@ -17,7 +17,7 @@ from dask_anorm._engine.reductions import Contraction, Reduction
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference import means
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 from dask_anorm._inference.noise.precision import Precision
 from dask_anorm._kernels.products import mode_product
 from dask_anorm._model.model import Model

@@ -20,8 +20,8 @@ from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import MemoryLimitError
 from dask_anorm._inference.missing.holes import correlated_axes
-from dask_anorm._inference.missing.pattern import MissingPattern
-from dask_anorm._inference.missing.solver import multiplied, outer, zero_filled
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.solver import multiplied, outer, zero_filled
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.covariance import Covariance, triangular_inverse

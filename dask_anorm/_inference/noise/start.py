@@ -7,7 +7,7 @@ from dask_anorm._errors import NoMLEError
 from dask_anorm._inference import shortcuts
 from dask_anorm._inference.likelihood import Likelihood, Objective, UnboundedError
 from dask_anorm._inference.missing.observed import ObservedLikelihood
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 from dask_anorm._inference.mle.lbfgs import State, advance
 from dask_anorm._inference.mle.optimise import maximise
 from dask_anorm._inference.noise.likelihood import NoisyLikelihood, Position, unpacked

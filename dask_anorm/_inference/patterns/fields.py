@@ -10,7 +10,7 @@ from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import ArrayExpr
 from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.regions import Region, Shape
-from dask_anorm._inference.missing.solver import multiplied
+from dask_anorm._inference.missing.shared.solver import multiplied
 from dask_anorm._kernels.operators import Operator
 
 _CACHED_CELLS = 2**16

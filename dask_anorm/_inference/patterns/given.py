@@ -7,7 +7,7 @@ import numpy as np
 
 from dask_anorm._engine.expressions import ArrayExpr, Map
 from dask_anorm._engine.sources import Noise
-from dask_anorm._inference.missing.solver import multiplied
+from dask_anorm._inference.missing.shared.solver import multiplied
 from dask_anorm._inference.patterns.amplitudes import conditional
 from dask_anorm._inference.patterns.fields import Fields
 from dask_anorm._model.model import Covariances

@@ -9,7 +9,7 @@ import numpy as np
 from dask_anorm._engine.reductions import Reduction, add
 from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._inference.likelihood import Evaluation
-from dask_anorm._inference.missing.solver import Solver
+from dask_anorm._inference.missing.shared.solver import Solver
 from dask_anorm._inference.patterns.amplitudes import best_root, conditional
 from dask_anorm._inference.patterns.fields import Fields, loaded
 from dask_anorm._inference.patterns.objective import PatternLikelihood, Plain

@@ -17,11 +17,11 @@ from dask_anorm._inference.likelihood import (
     likelihood_pass,
     profile,
 )
-from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.information import Scoring
 from dask_anorm._inference.missing.kronecker import Kronecker
 from dask_anorm._inference.missing.observed import ObservedLikelihood
-from dask_anorm._inference.missing.solver import Solver, Terms
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError
+from dask_anorm._inference.missing.shared.solver import Solver, Terms
 from dask_anorm._inference.patterns.fields import Fields, loaded
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.identity import Identity

@@ -13,7 +13,7 @@ from dask_anorm._engine.reductions import Reduction
 from dask_anorm._engine.sources import Source
 from dask_anorm._inference import means
 from dask_anorm._inference.likelihood import Evaluation, Objective, likelihood_pass
-from dask_anorm._inference.missing.solver import Solver
+from dask_anorm._inference.missing.shared.solver import Solver
 from dask_anorm._inference.patterns.fields import Fields, Weighted
 from dask_anorm._inference.patterns.objective import PatternLikelihood
 from dask_anorm._model.model import Covariances, Model

@@ -14,9 +14,9 @@ from scipy import sparse
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.sources import InMemory
 from dask_anorm._inference.missing import direct
-from dask_anorm._inference.missing.batches import Masks
-from dask_anorm._inference.missing.cholesky import Factors, Side, has_two_sides
 from dask_anorm._inference.missing.holes import Holes
+from dask_anorm._inference.missing.shared.batches import Masks
+from dask_anorm._inference.missing.shared.cholesky import Factors, Side, has_two_sides
 from dask_anorm._inference.prediction.regression import Regression, Weights
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from dask_anorm._engine.expressions import ArrayExpr, Map, tucker
 from dask_anorm._engine.regions import Region
 from dask_anorm._engine.sources import Noise
-from dask_anorm._inference.missing.solver import outer
+from dask_anorm._inference.missing.shared.solver import outer
 from dask_anorm._inference.prediction.regression import Regression
 
 

@@ -13,9 +13,9 @@ from dask_anorm._engine.sources import Source, head
 from dask_anorm._engine.stacking.views import Corner
 from dask_anorm._inference import shortcuts
 from dask_anorm._inference.likelihood import Evaluation, Likelihood, Objective
-from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.observed import ObservedLikelihood
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError
 from dask_anorm._inference.regression.components import applied
 from dask_anorm._inference.regression.least_squares import LeastSquares, Solution
 from dask_anorm._inference.regression.weighting import Separable, Weighting

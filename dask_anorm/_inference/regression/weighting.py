@@ -17,7 +17,7 @@ from dask_anorm._inference.missing.coverage import Coverage
 from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.mean_equations import MeanEquations
 from dask_anorm._inference.missing.observed import is_balanced
-from dask_anorm._inference.missing.solver import Solver, zero_filled
+from dask_anorm._inference.missing.shared.solver import Solver, zero_filled
 from dask_anorm._inference.noise.likelihood import noisy_pass
 from dask_anorm._inference.noise.mean import least_squares
 from dask_anorm._inference.noise.precision import Precision, Spectrum

@@ -22,8 +22,8 @@ from dask_anorm._inference.missing.direct import Direct
 from dask_anorm._inference.missing.holes import Holes
 from dask_anorm._inference.missing.mean_equations import MeanEquations, held_by_mean
 from dask_anorm._inference.missing.observed import ObservedLikelihood
-from dask_anorm._inference.missing.pattern import MissingPattern
-from dask_anorm._inference.missing.solver import CGSettings, Solver, Terms
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.solver import CGSettings, Solver, Terms
 from dask_anorm._inference.scatter import whitened
 from dask_anorm._inference.slice_variances import SliceVariances
 from dask_anorm._inference.student.tails import Tails, best_tails

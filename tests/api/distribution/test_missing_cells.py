@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from threadpoolctl import threadpool_limits
 
 import dask_anorm as an
-from dask_anorm._inference.missing import krylov
+from dask_anorm._inference.missing.shared import krylov
 
 KINDS = ["identity", "diagonal", "ar1", "exchangeable", "factor", "unstructured"]
 

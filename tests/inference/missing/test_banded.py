@@ -16,7 +16,7 @@ from dask_anorm._inference.missing.banded.needs import Needs
 from dask_anorm._inference.missing.banded.solver import Banded, LastPass
 from dask_anorm._inference.missing.banded.split import Banding, Split
 from dask_anorm._inference.missing.banded.traces import traces
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._inference.scatter import squared_norm
 from dask_anorm._model.structures.ar1 import AR1
 from dask_anorm._model.structures.autoregressive import Autoregressive

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dask_anorm._inference.missing.cholesky import NearlySingularError
 from dask_anorm._inference.missing.direct import Direct
+from dask_anorm._inference.missing.shared.cholesky import NearlySingularError
 from dask_anorm._model.structures.identity import Identity
 from dask_anorm._model.structures.unstructured import Unstructured
 

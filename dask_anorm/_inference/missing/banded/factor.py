@@ -8,7 +8,7 @@ import numpy as np
 
 from dask_anorm._engine.progress.steps import step
 from dask_anorm._inference.missing.banded.split import Split
-from dask_anorm._inference.missing.cholesky import inverse_cholesky
+from dask_anorm._inference.missing.shared.cholesky import inverse_cholesky
 
 
 class Run(NamedTuple):

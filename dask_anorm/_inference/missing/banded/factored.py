@@ -11,7 +11,7 @@ from dask_anorm._inference.missing.banded.factor import Factor
 from dask_anorm._inference.missing.banded.remainder import Probes, iterate
 from dask_anorm._inference.missing.banded.split import Split
 from dask_anorm._inference.missing.banded.traces import traces
-from dask_anorm._inference.missing.solver import CGSettings, Terms
+from dask_anorm._inference.missing.shared.solver import CGSettings, Terms
 from dask_anorm._model.structures.estimated import Estimated
 
 _EPSILON = float(np.finfo(np.float64).eps)

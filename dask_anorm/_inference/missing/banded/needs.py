@@ -14,9 +14,9 @@ from dask_anorm._errors import AnormError, InputError, MemoryLimitError
 from dask_anorm._inference.missing.banded.remainder import BATCH_CELLS, KEPT_ENTRIES, LEAST_SEEN
 from dask_anorm._inference.missing.banded.split import Banding, bandwidth
 from dask_anorm._inference.missing.banded.traces import cuts
-from dask_anorm._inference.missing.batches import Masks
-from dask_anorm._inference.missing.cholesky import has_two_sides
-from dask_anorm._inference.missing.pattern import MissingPattern
+from dask_anorm._inference.missing.shared.batches import Masks
+from dask_anorm._inference.missing.shared.cholesky import has_two_sides
+from dask_anorm._inference.missing.shared.pattern import MissingPattern
 from dask_anorm._model.model import Covariances
 
 WORKSPACE = 7.0

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_anorm._engine.progress.steps import step
-from dask_anorm._inference.missing import krylov
 from dask_anorm._inference.missing.banded.factor import Factor
-from dask_anorm._inference.missing.solver import CGSettings
+from dask_anorm._inference.missing.shared import krylov
+from dask_anorm._inference.missing.shared.solver import CGSettings
 from dask_anorm._kernels.operators import Dense, LowerTriangular
 
 BATCH_CELLS = 2**20  # of the probes that are solved for at once

@@ -19,8 +19,14 @@ from dask_anorm._inference.missing.banded.meanwhile import in_turn, side_by_side
 from dask_anorm._inference.missing.banded.needs import MOST_PROBES, WORKSPACE, Needs
 from dask_anorm._inference.missing.banded.remainder import share_left
 from dask_anorm._inference.missing.banded.split import Split
-from dask_anorm._inference.missing.batches import Masks
-from dask_anorm._inference.missing.solver import CGSettings, Solver, Terms, folded, zero_filled
+from dask_anorm._inference.missing.shared.batches import Masks
+from dask_anorm._inference.missing.shared.solver import (
+    CGSettings,
+    Solver,
+    Terms,
+    folded,
+    zero_filled,
+)
 from dask_anorm._model.model import Covariances
 from dask_anorm._model.structures.estimated import Estimated
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_anorm._inference.missing.cholesky import inverse_cholesky
-from dask_anorm._inference.missing.solver import multiplied
+from dask_anorm._inference.missing.shared.cholesky import inverse_cholesky
+from dask_anorm._inference.missing.shared.solver import multiplied
 from dask_anorm._model.structures.covariance import Covariance
 
 _LEAST_BLOCK = 32  # holes; with fewer, the calls cost more than their arithmetic

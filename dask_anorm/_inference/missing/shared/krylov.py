@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from dask_anorm._engine.progress import steps
-from dask_anorm._inference.missing.solver import SolverError
+from dask_anorm._inference.missing.shared.solver import SolverError
 
 MOST_ITERATIONS = 5000
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from dask_anorm._inference.missing.solver import SolverError, Terms, multiplied
+from dask_anorm._inference.missing.shared.solver import SolverError, Terms, multiplied
 from dask_anorm._kernels.operators import Dense
 from dask_anorm._model.model import log_det
 from dask_anorm._model.structures.covariance import Covariance

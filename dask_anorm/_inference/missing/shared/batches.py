@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dask_anorm._inference.missing.cholesky import Factors, NearlySingularError, Side
-from dask_anorm._inference.missing.solver import Terms
+from dask_anorm._inference.missing.shared.cholesky import Factors, NearlySingularError, Side
+from dask_anorm._inference.missing.shared.solver import Terms
 from dask_anorm._model.structures.estimated import Estimated
 
 Estimates = Mapping[int, Estimated] | None
