@@ -202,7 +202,7 @@ class Likelihood(Objective):
         mean = means.expand(self.coefficients(self.model.covariances), self.model.designs)
         residuals = difference(self.data, mean, np.float32)
         if not room:
-            return Rereading(self.engine, residuals)
+            return Rereading(self.engine, residuals, self.model.estimated)
         return self.engine.working_copy(residuals, shortcuts.whitened_axes(self.model))
 
 

@@ -13,7 +13,7 @@ _SUBSAMPLE = 8  # one replicate in so many
 _LEAST_SUBSAMPLE_CELLS = 2**18  # for fewer, a pass's fixed costs are most of it
 _LEAST_STRETCH = 16  # correlated replicates
 _LEAST_FLOAT32_CELLS = 2**20
-_LEAST_REREAD_SIZES = 256  # of both modes together
+_LEAST_REREAD_SIZES = 256  # of the modes together; their products then outweigh a read
 _FLOAT32 = float(np.finfo(np.float32).eps)
 
 
@@ -73,10 +73,12 @@ def _suits_float32(model: Model) -> bool:
 
 
 def suits_rereading(model: Model) -> bool:
-    """Whether to sweep without a whitened copy: with two modes, whose products outweigh a read."""
-    two = len(model.estimated) == 2 and [*model.estimated] == whitened_axes(model)
-    long = sum(model.shape[axis] for axis in model.estimated) >= _LEAST_REREAD_SIZES
-    return two and long and _suits_float32(model) and not means.depends_on_covariances(model)
+    """Whether to sweep without a whitened copy: if two modes, or one, have most of the work."""
+    *short, longest = sorted(model.shape[axis] for axis in model.estimated) or [0]
+    dominant = len(short) == 1 or 0 < 2 * sum(short) <= longest
+    suits = _suits_float32(model) and not means.depends_on_covariances(model)
+    long = sum(short) + longest >= _LEAST_REREAD_SIZES
+    return suits and dominant and long and [*model.estimated] == whitened_axes(model)
 
 
 def float32_is_enough(model: Model, covariances: Covariances, scale: float, score: float) -> bool:

@@ -3,7 +3,7 @@
 A sweep updates the modes in turn, each seeing the others' newest values, so it gains about as much
 as two passes that update them all at once. It costs one product and one Gram matrix a mode, like
 one such pass, but only if the whitened array is kept. So this serves data in memory,
-and two modes anywhere: see `Rereading`.
+and a long mode anywhere: see `Rereading`.
 """
 
 import math
@@ -51,7 +51,7 @@ def approach(
         scale, score = sweep.scale, sweep.score
         loglik = -(cells * (math.log(2 * math.pi * scale) + 1) + log_det(covariances)) / 2
         highest, lowest = trace[-1][0], min(each for _, each in trace)
-        idle = 0 if score < lowest or loglik > highest + _GAIN * cells else idle + 1
+        idle = 0 if score < 0.9 * lowest or loglik > highest + _GAIN * cells else idle + 1
         # The score is from before the sweep, which should have cut it about as the last one did.
         expected = score * min(2 * score / trace[-1][1], 1) if len(trace) > 1 else score
         done = score <= working_copy.least_score or expected <= tol

@@ -1,4 +1,4 @@
-"""Long modes step without eigenvectors, and two are swept from disk, to the same maximum."""
+"""Long modes step without eigenvectors, and are swept from disk, to the same maximum."""
 
 import numpy as np
 import pytest
@@ -85,9 +85,20 @@ def test_a_duplicate_is_still_named():
         on_disk(y)
 
 
-@pytest.mark.parametrize("warm", [False, True])
-def test_two_modes_are_swept_from_disk(warm, monkeypatch):
-    y, calls, gram_after = noisy((400, 16, 20)), [], Rereading.gram_after
+def test_a_smooth_field_is_swept_past_the_rounding_of_its_gram_matrix():
+    y = np.random.default_rng(0).normal(size=(100, 12, 30)).cumsum(2).cumsum(2)
+    y += np.random.default_rng(1).normal(size=y.shape).cumsum(1)
+    fit = on_disk(y)
+    assert fit.reads > 1.5 * fit.passes
+    assert ((fit.history.score > 1e-5) & (fit.history.score < 1e-3)).sum() <= 3
+    assert_maximum(fit, y)
+
+
+@pytest.mark.parametrize(
+    ("shape", "warm"), [((400, 16, 20), False), ((400, 16, 20), True), ((400, 3, 24, 4), False)]
+)
+def test_a_long_mode_is_swept_from_disk(shape, warm, monkeypatch):
+    y, calls, gram_after = noisy(shape), [], Rereading.gram_after
     monkeypatch.setattr(shortcuts, "_LEAST_SUBSAMPLE_CELLS", 2**13 if warm else 2**30)
     monkeypatch.setattr(Rereading, "gram_after", lambda *a: calls.append(a) or gram_after(*a))
     fit = on_disk(y)
