@@ -121,7 +121,8 @@ def test_a_checkpoint_resumes_and_a_short_fit_warns(cli, y):
     assert "max_passes is --max-passes" in hint
     resumed = cli(f"{FIT} --checkpoint state --json")
     assert "pass 1," not in resumed.stderr
-    assert json.loads(resumed.stdout) == cli.json(FIT)
+    whole = cli.json(FIT)
+    assert json.loads(resumed.stdout) == whole | {"reads": whole["reads"] - 2}  # of this call
 
 
 def test_progress_is_plain_lines(cli, y):
