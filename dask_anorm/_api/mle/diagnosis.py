@@ -51,7 +51,7 @@ def explained(error: UnboundedError, problem: Problem) -> NoMLEError:
     dim, cure = spec.dims[error.axis], "Drop what is redundant, give"
     if dropped:
         cure = f"There is a maximum without those: `{_code(spec.y, dropped)}`. Or give"
-    elif problem.holes is not None and (instead := _fewer_parameters(problem)):
+    elif instead := _fewer_parameters(problem):
         return NoMLEError(f"The likelihood is unbounded: {causes[0].text}. {instead}")
     text = "; ".join(each.text for each in (causes if dropped else causes[:1]))
     return NoMLEError(
@@ -149,7 +149,8 @@ def _of_sparse_labels(error: UnboundedError, problem: Problem, cause: Cause) -> 
 def _fewer_parameters(problem: Problem) -> str | None:
     """Advice for a mask on which a trial takes too long. It rests on counts and labels alone."""
     spec, holes, shares = problem.spec, problem.holes, problem.shares
-    assert holes is not None and shares is not None
+    if holes is None or shares is None:
+        return None
     axes = [axis for axis in unstructured_axes(spec.model) if axis in holes.coupled]
     if holes.flops <= _TRIAL_FLOPS or not axes:
         return None

@@ -8,7 +8,7 @@ no matrix of the size of all the holes, or of all the observed cells.
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _present(masks: np.ndarray, modes: Sequence[Covariance]) -> list[np.ndarray]
     """For each mode, which of its labels have an observed cell in each row."""
     seen = ~masks.reshape(len(masks), *(each.size for each in modes))
     axes = range(1, seen.ndim)
-    return [seen.any(tuple(other for other in axes if other != axis)) for axis in axes]
+    return [np.asarray(seen.any(tuple(k for k in axes if k != axis))) for axis in axes]
 
 
 class Box:
@@ -88,7 +88,7 @@ class Box:
         self.side = side
         self.labels = [np.flatnonzero(each) for each in _present(mask[None], side.modes)]
         self.cells = np.ravel_multi_index(np.ix_(*self.labels), side.shape).ravel()
-        self._tables: Any = side.tables
+        self._tables = cast(list[np.ndarray], side.tables)
         try:
             self._modes = [
                 Unstructured.from_matrix(table[at][:, at])

@@ -91,7 +91,7 @@ class ObservedLikelihood(Objective):
         self._floor = self._observed * max(tol / _STRICTER, 1e-9) ** 2
         self._cheap = data.size <= _CHEAP_CELLS and holes.flops <= _CHEAP_FLOPS
         self._share = 1e-4 if self._cheap else 0.25
-        self.last_mean = self._mean
+        self.last_mean: Any = self._mean
         self._centre: Source | None = None
         self._pull = 0.0
         self._loglik: float | None = None
