@@ -151,7 +151,6 @@ class Uncertain(Checking):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AnormWarning)
             fitter.check(spec, chosen)
-            fitter.check_existence(spec)
             with opened(spec, options, chosen, fitter.typical_pass) as problem:
                 yield problem, fitter
 
@@ -179,7 +178,11 @@ class Uncertain(Checking):
         if (found := self._uncertainty) is None:
             return super()._record()
         dense = [dim for dim in self.cov if self._is_free(dim)]
-        own = {"method": found.method, "groups": found.groups, "source": found._basis.source}
+        own: dict[str, Any] = {
+            "method": found.method,
+            "groups": found.groups,
+            "source": found._basis.source,
+        }
         own |= {"level": _LEVEL, "std_errors": found._record(dense)}
         own["intervals"] = found.interval(_LEVEL)._record(dense)
         return super()._record() | {"uncertainty": own}

@@ -108,12 +108,15 @@ def refitter(
     else:
         first = starts(fitted, *within)
     cov = {dim: Ready(fitted.structures[dim], each) for dim, each in first.items()}
+    more = mean_arguments(fitted)
+    if within is not None and more:
+        more["covariates"] = more["covariates"].changed(cut)
     return partial(
         partial(fit_factor, ranks=ranks) if ranks else partial(fit, **fitted._variant),
         replicates=fitted.replicates,
         cov=cov,
         mean=mean,
-        **mean_arguments(fitted),
+        **more,
         tol=tol,
         memory_limit=options.memory_limit,
         scratch=options.scratch,

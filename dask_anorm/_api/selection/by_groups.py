@@ -9,7 +9,7 @@ The data is first moved to where the two fits agree, so that the other parameter
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -62,7 +62,7 @@ class ByGroups:
                 "fit, with the covariance 'identity'."
             )
 
-    def test(self, small: Fit, large: Fit) -> dict[str, Any]:
+    def test(self, small: Any, large: Any) -> dict[str, Any]:
         """The `p_value`, the `test` and the `note` of a row."""
         if reason := _obstacle(small, large):
             return {"note": f"groups cannot calibrate this test: {reason}"}
@@ -105,8 +105,8 @@ class ByGroups:
                 refit = refitter(start, tol, options, (dim, kept))(rest)
             except (InputError, NoMLEError) as error:
                 raise _RefitError(f"a model cannot be fitted {where}: {error}") from None
-            if refit._metadata.n_left_out or not refit.converged:
-                cause = "loses a label" if refit.converged else "does not converge"
+            if _lost(refit, start, dim) or not refit.converged:
+                cause = "loses a label or a term" if refit.converged else "does not converge"
                 raise _RefitError(f"a fit {cause} {where}")
             return refit, _by_group(refit, rest, groups, groups.numbers[kept], options)
 
@@ -121,9 +121,17 @@ class ByGroups:
         return (np.array(rows) - whole) * (1 - np.eye(groups.count))
 
 
+def _lost(refit: Fit, start: Fit, dim: Hashable) -> bool:
+    """Whether some parameter was determined only by what the refit is without."""
+    shared = start._form.kind(dim) != "free"
+    return bool(refit._metadata.n_left_out) or (shared and refit.n_params < start.n_params)
+
+
 def _obstacle(small: Fit, large: Fit) -> str | None:
     if small._metadata.loglik_error or large._metadata.loglik_error:
         return "the log-likelihoods are only estimated"
+    if large.reml:
+        return "the restricted likelihood is no sum over groups. Fit with reml=False"
     if small._variant != large._variant:
         return "the smaller model is at the edge of the larger"
     if large.patterns is not None:

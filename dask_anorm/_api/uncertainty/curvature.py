@@ -15,16 +15,17 @@ from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Objective
 from dask_anorm._inference.noise.likelihood import NoisyLikelihood
 from dask_anorm._inference.uncertainty import information
+from dask_anorm._inference.uncertainty.spread import ModeErrors
 
 _TOL = 1e-9  # so that the solves of "cg" are exact enough for a difference
 
 
 def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertainty:
-    """The mean is held at its estimate: it shares no information with the covariance."""
+    """The mean shares no information with the covariance, so only REML needs its form."""
     _check(fit)
-    spec = about_mean(fit, y)
+    spec = fit._specification(y) if fit.reml else about_mean(fit, y)
     estimates = spec.model.estimates(spec.model.covariances)
-    plain = fit.n_observed == y.size and not fit.noise
+    plain = fit.n_observed == y.size and not (fit.noise or fit.reml)
     closed = {k: x for k, x in estimates.items() if plain and information.has_closed_form(x)}
     others = tuple(axis for axis in estimates if axis not in closed)
     if (count := sum(estimates[k].n_params for k in others)) > information.MOST_PARAMETERS:
@@ -34,7 +35,8 @@ def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertai
         )
     spec = replace(spec, model=replace(spec.model, estimated=others))
     names = ["scale"] + ["noise"] * bool(fit.noise)
-    errors, log_variances = {}, np.full(len(names), 2 / fit.n_observed)
+    errors: dict[int, ModeErrors] = {}
+    log_variances = np.full(len(names), 2 / fit.n_observed * shortfall(fit) ** fit.reml)
 
     def shown(directions: np.ndarray) -> Iterator[np.ndarray]:
         with bar(options.progress, iterable=directions, desc="uncertainty") as each:
@@ -43,12 +45,12 @@ def from_information(fit: Any, y: xr.DataArray, options: RunOptions) -> Uncertai
     with fit._opened(spec, options, tol=_TOL) as (problem, _):
         check_checksums(fit, [problem.found.checksum], 1)
         if others or fit.noise:
-            at = spec.model.covariances, fit.noise / fit.scale
+            at = spec.model, fit.noise / fit.scale
             errors, added = information.observed_errors(_objective(fit, problem), *at, shown)
             log_variances += added
     for axis, mode in closed.items():
-        errors[axis], added = information.wishart_errors(mode, y.size / mode.size)
-        log_variances += added
+        errors[axis], of_mode = information.wishart_errors(mode, y.size / mode.size)
+        log_variances += of_mode
     scalars = {
         n: getattr(fit, n) * float(x) ** 0.5 for n, x in zip(names, log_variances, strict=True)
     }
@@ -71,8 +73,12 @@ def _check(fit: Any) -> None:
 
 
 def _objective(fit: Any, problem: Any) -> Objective:
+    if fit.reml:
+        return fit._restricted_likelihood(problem)
     if not fit.noise:
         return problem.likelihood()
     engine, mean, holes = problem.engine, problem.known_mean(), problem.holes
     assert mean is not None
-    return NoisyLikelihood(engine, engine.data, problem.spec.model, mean, holes and holes.pattern)
+    return NoisyLikelihood(
+        engine, engine.data, problem.spec.model, mean, holes.pattern if holes else None
+    )

@@ -158,7 +158,7 @@ class _Refits:
         for dim, member in members.items():
             self.modes[dim].add(member, weight)
         for name, spread in self.scalars.items():
-            value = np.float64(getattr(refit, name))
+            value = np.array(getattr(refit, name), np.float64)
             spread.add(1 / value if name == "df" else value, cells)  # df may be infinite
         self.entries.append(np.append(some_entries(members.values()), refit.scale))
         self.checksums.append(refit._metadata.checksum)

@@ -87,6 +87,7 @@ def refitted(
     mean = part(fit._mean, dim, positions)
     spec = about_mean(fit, part(y, dim, positions), mean, starts(fit, dim, positions))
     with fit._opened(spec, replace(options, progress=False), **settings) as (problem, fitter):
+        fitter.check_existence(problem.spec)
         return fitter.fit(problem)[0], problem
 
 

@@ -114,7 +114,8 @@ class Uncertainty(Estimates, Described):
         There is a row for the scale, for each parameter of a structured dim, and for each variance
         and correlation of an unstructured one. The index is `(dim, name, label)`.
         """
-        intervals, index, columns = self.interval(), [], []
+        intervals, columns = self.interval(), []
+        index: list[tuple[Hashable, str, str]] = []
         for name, value in self._values.items():
             index.append(("", name, ""))
             columns.append([[value, self._scalars[name], *intervals._scalars[name].values]])

@@ -14,9 +14,9 @@ from scipy.linalg import block_diag
 
 from dask_anorm._errors import InputError
 from dask_anorm._inference.likelihood import Objective
-from dask_anorm._inference.noise.likelihood import NoisyLikelihood, Position, unpacked
+from dask_anorm._inference.noise.likelihood import Position, unpacked
 from dask_anorm._inference.uncertainty.spread import ModeErrors, ModeSpread
-from dask_anorm._model.model import Covariances
+from dask_anorm._model.model import Covariances, Model
 from dask_anorm._model.structures.covariance import Covariance
 
 MOST_PARAMETERS = 1500
@@ -53,17 +53,16 @@ def wishart_errors(mode: Covariance, fibres: float) -> tuple[ModeErrors, float]:
 
 def observed_errors(
     objective: Objective,
-    covariances: Covariances,
+    model: Model,
     ratio: float,
     shown: Callable[[np.ndarray], Iterable[np.ndarray]] = iter,
 ) -> Errors:
-    """At the maximum, where the noise is `ratio` times the scale.
+    """At a maximum: the `model`'s covariances, where the noise is `ratio` times the scale.
 
     The log variances leave out that of the scale for known covariances, which is 2 / cells.
     """
-    point, model = covariances, objective.model
-    if isinstance(objective, NoisyLikelihood):
-        model = objective.separable
+    point = covariances = model.covariances
+    if ratio:
         start = Position.without_noise(model, covariances)
         factor = math.prod(part.factor for part in start.parts.values())
         point = Position(start.size, ratio * factor, start.parts).packed
@@ -72,7 +71,7 @@ def observed_errors(
     def read(there: Covariances) -> tuple[Mapping[int, Covariance], np.ndarray]:
         """The modes with mean diagonal 1, and the scale and the noise in units of the pass's."""
         found, factor, noise = {k: there[k] for k in modes}, 1.0, []
-        if isinstance(objective, NoisyLikelihood):
+        if ratio:
             parts, noise = unpacked(there).parts, [unpacked(there).ratio]
             found = {axis: part.covariance for axis, part in parts.items()}
             factor = math.prod(part.factor for part in parts.values())
@@ -95,7 +94,7 @@ def observed_errors(
         return tuple(modes[k].moved(parts[k]) if k in modes else x for k, x in enumerate(point))
 
     basis = block_diag(*map(_directions, modes.values(), counts))
-    if isinstance(objective, NoisyLikelihood):
+    if ratio:
         basis[0] *= unpacked(point).ratio
     rows = []
     for direction in shown(basis):

@@ -16,10 +16,10 @@ _USUAL_LAG_ONE = 0.1  # between blocks that are a few times longer than the depe
 
 
 class Scores(NamedTuple):
-    """Of `count` groups, whose scores have the covariance V."""
+    """Of some `groups`, whose scores have the covariance V."""
 
-    count: int
-    expected: float  # the squared norm of the sum if the scores have mean 0: count x tr(V)
+    groups: int
+    expected: float  # the squared norm of the sum if the scores have mean 0: groups x tr(V)
     dimension: float  # tr(V)^2 / tr(V^2)
     lag_one: float  # the correlation of neighbouring groups
 
@@ -44,9 +44,9 @@ class Scores(NamedTuple):
         # Groups of unequal weight make the ratio vary less than df says, unless df is 1.
         dimension = min(self.dimension, 2 * df - 1)
         # The less is known of their correlation, the more it is drawn towards 0.
-        trust = consecutive / (1 + _USUAL_LAG_ONE**-2 / (self.count * dimension))
+        trust = consecutive / (1 + _USUAL_LAG_ONE**-2 / (self.groups * dimension))
         ratio = max(statistic, 0) / self.expected / (1 + 2 * trust * max(self.lag_one, 0))
-        return float(special.fdtrc(dimension, dimension * (self.count - 1), ratio))
+        return float(special.fdtrc(dimension, dimension * (self.groups - 1), ratio))
 
 
 def widening(estimates: np.ndarray) -> float:
@@ -61,7 +61,7 @@ def widening(estimates: np.ndarray) -> float:
         return 1.0
     standard = centred[:, varying] / lengths[varying]
     found = Scores.of(standard @ standard.T)
-    chance = _BEYOND_CHANCE / math.sqrt(found.count * min(found.dimension, varying.sum()))
+    chance = _BEYOND_CHANCE / math.sqrt(found.groups * min(found.dimension, varying.sum()))
     if found.lag_one <= chance:
         return 1.0
     return math.sqrt(1 + 2 * (found.lag_one - chance**2 / found.lag_one))

@@ -152,3 +152,16 @@ def test_a_true_model_is_not_doubted():
             an.separability_test(y, "day", draws=1)
     assert not an.fit(errors("heavy"), replicates="day", family="student")._metadata.doubts
     assert not an.fit(errors("serial"), replicates="day", cov={"day": "ar1"})._metadata.doubts
+
+
+def test_a_covariate_is_tested_as_its_design_is():
+    y, x = errors("heavy", (80, 2, 2)), np.random.default_rng(1).normal(size=80)
+    model = {"replicates": "day", "mean": "constant"}
+    designed = {"day": np.c_[np.ones(80), x], "a": "constant", "b": "constant"}
+    covariates = {"x": xr.DataArray(x, dims="day")}
+    first, second = (
+        an.compare(an.fit(y, **model), an.fit(y, **model | more), data=y, groups=4)["p_value"][1]
+        for more in ({"mean": designed}, {"covariates": covariates})
+    )
+    assert first == pytest.approx(second, rel=0.01)
+    assert "reml=False" in an.compare(pair(y, reml=True), data=y, groups=4)["note"][1]

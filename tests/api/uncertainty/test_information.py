@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import dask_anorm as an
+from tests import dense
 from tests.api.uncertainty.test_jackknife import field, holed, noisy
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_anorm.AnormWarning")
@@ -119,3 +120,24 @@ def test_a_boundary_and_a_multitude_are_refused():
     y[0, 0, 0] = np.nan
     with pytest.raises(an.InputError, match="each of 1,600 parameters"):
         an.fit(y, replicates="day", tol=1e-2).uncertainty(y, method="model")
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_reml_has_the_curvature_of_the_restricted_likelihood(noise):
+    y = (field(12, (6, 1)).isel(b=0) - 7).cumsum("day")
+    y = y + np.random.default_rng(0).normal(size=y.shape)
+    y = y.assign_coords(gen=(y.dims, np.array(list("abcdefg"))[np.arange(72).reshape(12, 6) % 7]))
+    fit = an.fit(y, cov={"day": "ar1", "a": "ar1"}, covariates="gen", reml=True, noise=noise)
+    design, values = np.eye(7)[np.arange(72) % 7], y.values.ravel()
+    contrasts = np.linalg.svd(design).U[:, 7:]
+    forms = [ar1(fit, dim) for dim in y.dims]
+
+    def loglik(x):
+        full = x[2] * np.kron(forms[0][1](x[:1]), forms[1][1](x[1:])) + x[3:].sum() * np.eye(72)
+        return dense.logpdf(contrasts.T @ values, np.zeros(65), contrasts.T @ full @ contrasts)[0]
+
+    x = np.concatenate([forms[0][0], forms[1][0], [fit.scale], [fit.noise] * noise])
+    expected = np.sqrt(np.linalg.inv(-slopes(lambda x: slopes(loglik, x), x)).diagonal())
+    errors = fit.uncertainty(y, method="model")
+    found = [errors.parameters[dim].rho for dim in y.dims] + [errors.scale] + [errors.noise] * noise
+    np.testing.assert_allclose(found, expected, rtol=1e-3)

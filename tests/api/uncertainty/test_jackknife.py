@@ -266,3 +266,13 @@ def test_era5_is_near_refitting_without_each_day(data_dir):
         pairs = np.triu_indices(len(own), 1)
         exact = np.sqrt(30) * np.std([each.corr[dim].values[pairs] for each in found], axis=0)
         assert np.median(abs(own.values[pairs] / exact - 1)) < 0.3
+
+
+def test_effects_are_taken_out_first():
+    y = holed(field())
+    dose = xr.DataArray(np.random.default_rng(2).normal(size=y.shape), y.coords)
+    y = y + 30 * dose
+    fit = an.fit(y, replicates="day", covariates={"dose": dose}, reml=True)
+    rest = y - fit.effects.estimate["dose"] * dose
+    plain = an.fit(rest, replicates="day").uncertainty(rest, groups=4)
+    np.testing.assert_allclose(fit.uncertainty(y, groups=4).corr["a"], plain.corr["a"], rtol=0.02)
