@@ -15,12 +15,15 @@ from dask_anorm._api.covariates.matching import looked_up
 from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.model.mean import term_name
 from dask_anorm._api.model.specification import Specification
-from dask_anorm._engine.sources import Source
+from dask_anorm._engine.sources import InMemory, Source
 from dask_anorm._errors import AnormWarning, InputError, MemoryLimitError, NoMLEError
 from dask_anorm._inference.data_summary import hash_reduction
 from dask_anorm._inference.missing.observed import is_balanced
+from dask_anorm._inference.noise.likelihood import NoisyLikelihood
 from dask_anorm._inference.noise.mean import is_ordinary
 from dask_anorm._inference.regression.least_squares import LeastSquares, Solution
+from dask_anorm._inference.regression.likelihood import SeparableRegression, WithCovariates
+from dask_anorm._inference.regression.noise import NoisyRegression
 from dask_anorm._inference.regression.survey import surveyed
 from dask_anorm._inference.regression.terms import Term, with_columns
 from dask_anorm._inference.regression.weighting import Separable, Unweighted
@@ -163,6 +166,19 @@ class Design:
                 AnormWarning,
                 stacklevel=5,
             )
+
+    def likelihoods(self, noise: bool, reml: bool) -> tuple[SeparableRegression, WithCovariates]:
+        """That of the separable model, and that which is maximised: the same, without `noise`."""
+        engine, model, holes = self.problem.engine, self.problem.spec.model, self.problem.holes
+        tol = self.problem.settings.tol
+        separable = SeparableRegression(engine, self.regression, holes, reml, tol)
+        if self.first is not None:
+            separable.remember(model.covariances, self.first)
+        if not noise:
+            return separable, separable
+        known, zero = replace(model, designs=None), InMemory(np.zeros([1] * len(model.shape)))
+        plain = NoisyLikelihood(engine, engine.data, known, zero, holes.pattern if holes else None)
+        return separable, NoisyRegression(plain, self.regression, holes, reml)
 
     def identity(self) -> str:
         """A digest of the columns, for telling whether a checkpoint belongs to them."""

@@ -21,9 +21,8 @@ from dask_anorm._engine.sources import InMemory
 from dask_anorm._errors import NoMLEError
 from dask_anorm._inference.missing.observed import is_balanced
 from dask_anorm._inference.mle.lbfgs import State
-from dask_anorm._inference.noise.likelihood import NoisyLikelihood
 from dask_anorm._inference.noise.mean import is_ordinary
-from dask_anorm._inference.regression.likelihood import SeparableRegression, WithCovariates
+from dask_anorm._inference.regression.likelihood import WithCovariates
 from dask_anorm._inference.regression.noise import NoisyRegression
 from dask_anorm._inference.regression.satterthwaite import uncertainty
 from dask_anorm._model import existence
@@ -66,19 +65,11 @@ class Regression(Variant):
         return self._plain.typical_pass(data, model)
 
     def fit(self, problem: Problem) -> tuple[Fit, State]:
-        spec, engine, holes, settings = (
-            problem.spec,
-            problem.engine,
-            problem.holes,
-            problem.settings,
-        )
+        spec, holes, settings = problem.spec, problem.holes, problem.settings
         if problem.left_out:
             self.check(spec, settings)
         design = Design(problem, self.noise, self.reml)
-        regression = design.regression
-        separable = SeparableRegression(engine, regression, holes, self.reml, settings.tol)
-        if design.first is not None:
-            separable.remember(spec.model.covariances, design.first)
+        separable, objective = design.likelihoods(self.noise, self.reml)
         identity = {"method": problem.method + " by REML" * self.reml, "prior": ""}
         if settings.checkpoint is not None:
             identity["covariates"] = design.identity()
@@ -90,17 +81,8 @@ class Regression(Variant):
             "n_missing": problem.found.missing + problem.left_out,
             "n_left_out": problem.left_out,
         }
-        objective: WithCovariates = separable
-        if self.noise:
-            known, zero = (
-                replace(spec.model, designs=None),
-                InMemory(np.zeros([1] * len(spec.dims))),
-            )
-            plain = NoisyLikelihood(
-                engine, engine.data, known, zero, holes.pattern if holes else None
-            )
-            objective = NoisyRegression(plain, regression, holes, self.reml)
-            state = noisy_state(problem, plain, objective, lambda: separable, identity)
+        if isinstance(objective, NoisyRegression):
+            state = noisy_state(problem, objective.plain, objective, lambda: separable, identity)
         else:
             state = iterate(problem, objective, identity)
         best = state.optimum

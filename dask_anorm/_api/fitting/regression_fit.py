@@ -19,14 +19,18 @@ from dask_anorm._api.covariates.covariates import Covariates
 from dask_anorm._api.covariates.matching import looked_up, named_arrays
 from dask_anorm._api.diagnostics.result import Check
 from dask_anorm._api.distribution.parameters import broadcast_over
+from dask_anorm._api.fitting.design import Design
 from dask_anorm._api.fitting.noise import NoisyFit
+from dask_anorm._api.mle.objective import Problem
 from dask_anorm._api.mle.result import Fit
+from dask_anorm._api.model.specification import Specification, assembled
 from dask_anorm._api.results import stored_model
 from dask_anorm._api.results.effects import Effects
 from dask_anorm._engine.cluster import computed_for_pickling
 from dask_anorm._engine.resources import RunOptions
 from dask_anorm._engine.stored import as_source
 from dask_anorm._errors import InputError
+from dask_anorm._inference.likelihood import Objective
 from dask_anorm._inference.regression.terms import combination
 
 _STORED = ("name", "plain", "needs", "levels", "constants")
@@ -100,6 +104,15 @@ class RegressionFit(Fit):
 
     impute.__doc__, predict.__doc__ = Fit.impute.__doc__, Fit.predict.__doc__
     check.__doc__ = Fit.check.__doc__
+
+    def _specification(self, y: xr.DataArray) -> Specification:
+        """The whole model of the fitted data, which starts at the estimates."""
+        covariances = {dim: self._covariance(dim) for dim in self.dims}
+        spec = assembled(y, self.replicates, self.structures, self._form, covariances)
+        return replace(spec, covariates=self._regressed.covariates)
+
+    def _restricted_likelihood(self, problem: Problem) -> Objective:
+        return Design(problem, bool(self.noise), True).likelihoods(bool(self.noise), True)[1]
 
     def _logpdf(self, y: xr.DataArray, **options: Any) -> Any:
         return self._plain._logpdf(self._less_effects(y, {})[0], **options)
