@@ -12,7 +12,7 @@ from scipy import special
 from dask_anorm._api.common.alignment import finite_numbers, listing
 from dask_anorm._api.common.display import table
 from dask_anorm._errors import InputError
-from dask_anorm._inference.regression.satterthwaite import Uncertainty
+from dask_anorm._inference.regression.satterthwaite import Uncertainty, adjusted_df
 
 _LEVEL = 0.95
 _SHOWN = 30
@@ -137,6 +137,8 @@ class Effects:
             [values[0], covariance[0, 0] ** 0.5, wider[0, 0] ** 0.5] if count == 1 else [np.nan] * 3
         )
         row = {"F": statistic, "num_df": count} | _row(one[0], one[1], df, one[2])
+        if adjusted:
+            row["df"] = df = adjusted_df(df, np.linalg.solve(covariance, wider).trace() / count)
         return row | {"p_value": special.fdtrc(count, df, statistic)}
 
     def to_group(self) -> xr.Dataset:
@@ -168,7 +170,8 @@ def _same(own: str, asked: str) -> bool:
 
 
 def _row(estimate: Any, error: Any, df: Any, adjusted: Any) -> dict[str, Any]:
-    reach = special.stdtrit(df, (1 + _LEVEL) / 2) * np.fmax(error, adjusted)
+    wider = np.fmax(error, adjusted)
+    reach = special.stdtrit(adjusted_df(df, (wider / error) ** 2), (1 + _LEVEL) / 2) * wider
     return {
         "estimate": estimate,
         "std_error": error,

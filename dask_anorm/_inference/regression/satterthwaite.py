@@ -6,7 +6,7 @@ Harville, 1984), and the estimate of C falls short by about L again (Kenward and
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,6 +46,15 @@ class Uncertainty(NamedTuple):
         if each.min() <= 2:  # the F has no mean to match
             return float(each.min())
         return float(2 + len(each) / np.sum(1 / (each - 2)))
+
+
+def adjusted_df(df: Any, ratio: Any) -> Any:
+    """Those that go with the `ratio` (C + 2 L) / C: df x C / (C + L).
+
+    With an unstructured covariance, an effect is a regression on k contrasts whose mean is 0. Its
+    exact t has df - k degrees of freedom, and L / C is about k / df.
+    """
+    return 2 * df / (1 + ratio)
 
 
 def uncertainty(

@@ -198,3 +198,40 @@ def test_an_unstructured_dim_gives_students_two_sample_test():
     want = stats.ttest_ind(y[y.arm == "b", 2], y[y.arm == "a", 2])
     np.testing.assert_allclose([row.df, row.p_value], [want.df, want.pvalue], rtol=1e-3)
     np.testing.assert_allclose([row.lower, row.upper], want.confidence_interval(), rtol=1e-3)
+
+
+def test_degrees_of_freedom_and_adjusted_errors_by_dense_algebra():
+    """The delta method, with the Hessian of the restricted likelihood in rho and the scale."""
+    y = MASKS["scattered"](simulated()).isel(site=[1])
+    cov = {"time": "ar1", "site": "identity"}
+    fit = an.fit(y, replicates="rep", cov=cov, mean="zero", covariates="1 + wave + full", reml=True)
+    x, lags = np.c_[np.ones(y.size), design(y)[:, 2:4]], abs(np.subtract.outer(range(5), range(5)))
+
+    def at(step):
+        rho, scale = step + np.array([float(fit.parameters["time"].rho), fit.scale])
+        return gls(y.values.ravel(), x, scale * np.kron(np.eye(9), rho**lags), True)
+
+    def slope(function):
+        return np.array([(function(h) - function(-h)) / 2e-4 for h in 1e-4 * np.eye(2)])
+
+    spread = np.linalg.inv(-slope(lambda a: slope(lambda b: at(a + b).loglik)))
+    moves, changes = slope(lambda h: at(h).beta), slope(lambda h: at(h).covariance.diagonal())
+    variances = at(0).covariance.diagonal()
+    df = 2 * variances**2 / np.diag(changes.T @ spread @ changes)
+    adjusted = variances + 2 * np.diag(moves.T @ spread @ moves)
+    np.testing.assert_allclose(fit.effects.df, df, rtol=1e-3)
+    np.testing.assert_allclose(fit.effects.adjusted_error**2, adjusted, rtol=1e-4)
+    row = fit.test("wave", adjusted=True).iloc[0]
+    assert row.p_value == pytest.approx(
+        2 * stats.t.sf(abs(row.estimate) / row.adjusted_error, row.df)
+    )
+    assert row.upper - row.estimate == pytest.approx(
+        stats.t.ppf(0.975, row.df) * row.adjusted_error
+    )
+
+
+@pytest.mark.slow
+def test_intervals_cover_with_ten_replicates():
+    from benchmarks.covariates import covered
+
+    assert np.mean([covered("unstructured", True, seed) for seed in range(300)]) >= 0.93

@@ -124,3 +124,5 @@ def test_the_field_trial(data_dir, model):
     np.testing.assert_allclose(fit.effects[want.columns], want, rtol=1e-3)
     if model == "gen_REML":  # as ASReml prints them
         assert (round(fit.scale, 1), *np.round(rhos, 4)) == (48.7, 0.4375, 0.6555)
+        errors = fit.uncertainty(y, method="model").table.std_error
+        np.testing.assert_allclose(errors, [7.155, 0.0806, 0.05638], rtol=0.05)
