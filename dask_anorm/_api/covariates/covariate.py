@@ -19,7 +19,13 @@ from dask_anorm._api.covariates.expressions import (
     in_days,
     is_listed,
 )
-from dask_anorm._api.covariates.levels import codes_of, is_categorical, levels_of, text_of
+from dask_anorm._api.covariates.levels import (
+    codes_of,
+    is_categorical,
+    levels_of,
+    text_of,
+    warn_of_lookalikes,
+)
 from dask_anorm._api.covariates.matching import in_numpy, labelled_as
 from dask_anorm._api.covariates.tables import table_columns
 from dask_anorm._errors import InputError
@@ -115,7 +121,7 @@ def covariate(
     if not isinstance(found, Categorical) and not is_categorical(_numbers_if_possible(values)):
         values = _numbers_if_possible(values)
         return Covariate(values, name, plain, list(arrays), None, constants, code)
-    levels = levels_of(values)
+    warn_of_lookalikes(name, levels := levels_of(values))
     if isinstance(found, Categorical) and found.reference is not None:
         if (reference := text_of(found.reference)) not in levels:
             raise InputError(

@@ -1,5 +1,6 @@
 """The levels of a categorical covariate. They are known by their text, which any store can hold."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_anorm._errors import AnormWarning
 from dask_anorm._io.tables.columns import spelling
+from dask_anorm._io.tables.labels import loosely
 
 
 def is_categorical(values: xr.DataArray) -> bool:
@@ -44,6 +47,20 @@ def levels_of(values: xr.DataArray) -> list[str]:
         return sorted(by_text, key=by_text.__getitem__)
     except TypeError:  # of several types
         return sorted(by_text)
+
+
+def warn_of_lookalikes(name: str, levels: Sequence[str]) -> None:
+    """A slip of the keyboard would quietly make one more level."""
+    first: dict[str, str] = {}
+    for level in levels:
+        if (other := first.setdefault(loosely(level).rstrip("."), level)) != level:
+            warnings.warn(
+                f"The covariate {name!r} has the levels {other!r} and {level!r}, which are kept "
+                "apart. If they are one, spell them alike.",
+                AnormWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def codes_of(values: xr.DataArray, levels: Sequence[str]) -> xr.DataArray:

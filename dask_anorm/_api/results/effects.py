@@ -16,7 +16,7 @@ from dask_anorm._inference.regression.satterthwaite import Uncertainty, adjusted
 
 _LEVEL = 0.95
 _SHOWN = 30
-_NOTABLE = 1.1
+_NOTABLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ class Effects:
                 "intervals take the covariances as known."
             ]
         table = self.table()
+        most = (table.adjusted_error / table.std_error).max() - 1
         note = (
-            f"Estimating the covariances adds up to {(table.adjusted_error / table.std_error).max() - 1:.0%} "
-            "to the errors of the effects. Their intervals allow for that, and their p-values only "
-            "in `test(..., adjusted=True)`."
+            f"Estimating the covariances adds up to {most:.0%} to the errors of the effects. Their "
+            "intervals allow for that, and their p-values only in `test(..., adjusted=True)`."
         )
-        return [note] * bool((table.adjusted_error > _NOTABLE * table.std_error).any())
+        return [note] * bool(most > _NOTABLE)
 
     def lines(self) -> list[str]:
         """For a summary."""
@@ -125,18 +125,14 @@ class Effects:
             contrasts = contrasts[np.diff(ranks, prepend=0) > 0]
         values, covariance = contrasts @ estimates, contrasts @ found.covariance @ contrasts.T
         count, df = len(values), found.joint_df(contrasts)
-        wider = (
-            covariance * np.nan
-            if found.adjusted is None
-            else contrasts @ found.adjusted @ contrasts.T
-        )
-        statistic = (
-            float(values @ np.linalg.solve(wider if adjusted else covariance, values)) / count
-        )
-        one = (
-            [values[0], covariance[0, 0] ** 0.5, wider[0, 0] ** 0.5] if count == 1 else [np.nan] * 3
-        )
-        row = {"F": statistic, "num_df": count} | _row(one[0], one[1], df, one[2])
+        wider = covariance * np.nan
+        if found.adjusted is not None:
+            wider = contrasts @ found.adjusted @ contrasts.T
+        weighted = np.linalg.solve(wider if adjusted else covariance, values)
+        statistic = float(values @ weighted) / count
+        one = _row(values[0], covariance[0, 0] ** 0.5, df, wider[0, 0] ** 0.5)
+        row = {"F": statistic, "num_df": count}
+        row |= one if count == 1 else dict.fromkeys(one, np.nan) | {"df": df}
         if adjusted:
             row["df"] = df = adjusted_df(df, np.linalg.solve(covariance, wider).trace() / count)
         return row | {"p_value": special.fdtrc(count, df, statistic)}

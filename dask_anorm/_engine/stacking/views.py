@@ -53,7 +53,8 @@ def for_stacks(engine: Engine, columns: int) -> Engine:
     layout, cells = engine.layout, engine.data.size * columns
     room = engine.resources.process_bytes - layout.memory_bytes
     if layout.path == "memory" and columns > 1 and _COPIES * 8 * cells > room:
-        layout = replace(layout, path="slabs")
+        account = replace(layout.account, result_room=2 * room / _COPIES)
+        layout = replace(layout, path="slabs", account=account)
     other = copy.copy(engine)
     other.data, other._runner = stacked(engine.data), copy.copy(engine._runner)
     other.layout = replace(layout, blocks=tuple((*block, columns) for block in layout.blocks))

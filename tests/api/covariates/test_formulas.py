@@ -145,6 +145,11 @@ def test_what_no_observed_cell_has_does_not_count():
         fit.impute(Y)
 
 
+def test_levels_that_look_alike_are_named():
+    with pytest.warns(an.AnormWarning, match="'x' has the levels 'B.' and 'b'"):
+        fitted({"x": Y.arm.where(Y.rep != 1, "B.")})
+
+
 def test_contrasts():
     fit = fitted("arm + dose")
     other = fitted("C(arm, 'c') + dose").effects.loc["C(arm, 'c')[T.b]"]

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 
 import dask_anorm as an
 from dask_anorm._cli.main import main
+from dask_anorm._engine.scratch import Tiled
 from tests import dense
 from tests.api.covariates.dense_gls import FORMULA, covariance_of, design, simulated
 
@@ -153,7 +154,7 @@ def assert_same_out_of_core(folder, holes, noise, limit, mean=None, shape=(48, 2
 @pytest.mark.parametrize(("holes", "noise"), [(False, False), (True, False), (False, True)])
 def test_out_of_core(holes, noise, tmp_path, monkeypatch):
     monkeypatch.setattr("dask_anorm._api.fitting.design._FEW", 1)
-    monkeypatch.setattr("dask_anorm._engine.engine.in_memory", lambda *_: None)
+    monkeypatch.setattr("dask_anorm._engine.plan.in_memory", lambda *_: None)
     assert_same_out_of_core(tmp_path, holes, noise, "2MB" if holes else "600kB")
 
 
@@ -161,8 +162,20 @@ def test_out_of_core(holes, noise, tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore:.*does not have a Zarr V3 specification")
 @pytest.mark.parametrize("holes", [False, True])
 def test_on_a_cluster(client, holes, tmp_path, monkeypatch):
-    monkeypatch.setattr("dask_anorm._engine.engine.in_memory", lambda *_: None)
+    monkeypatch.setattr("dask_anorm._engine.plan.in_memory", lambda *_: None)
     assert_same_out_of_core(tmp_path, holes, False, "1MB", "constant" if holes else None)
+
+
+@pytest.mark.slow
+def test_columns_that_have_no_room_beside_data_in_memory_are_spilled(monkeypatch):
+    spilled, create = [], Tiled.create
+    monkeypatch.setattr(Tiled, "create", lambda self: spilled.append(self.shape) or create(self))
+    y = simulated(shape=(30, 24, 12))
+    y = y.where((y.rep + y.time + y.site) > 0)
+    model = {"cov": dict.fromkeys(y.dims, an.Exchangeable(0.3)), "covariates": "C(rep) + C(time)"}
+    fit = an.fit(y, memory_limit="6MB", **model)
+    assert (fit._metadata.path, (30, 24, 12, 54) in spilled) == ("memory", True)
+    pd.testing.assert_frame_equal(fit.effects, an.fit(y, **model).effects)
 
 
 def test_the_command_line(tmp_path, monkeypatch):
