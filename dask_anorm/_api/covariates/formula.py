@@ -56,7 +56,7 @@ def parsed(text: str) -> Formula:
 
 def coded(terms: Sequence[Names], categorical: Collection[str], intercept: bool) -> list[Coded]:
     """By R's rule: a covariate loses its first level where the term without it is in the model."""
-    present = {frozenset(each) for each in terms} | ({frozenset()} if intercept else set())
+    present = {frozenset(each) for each in [*terms, *[()] * intercept]}
     found = []
     for term in terms:
         full = [name in categorical and frozenset(term) - {name} not in present for name in term]

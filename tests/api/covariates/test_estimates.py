@@ -181,6 +181,7 @@ def test_a_split_plot_has_the_exact_tests(observed, monkeypatch):
 
 
 @pytest.mark.parametrize("noise", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_two_kinds_of_information_agree_on_ample_data(noise, monkeypatch):
     y = simulated(shape=(150, 5, 3), noise=0.7 * noise)
     model = {"replicates": "rep", "cov": {"time": "ar1"}, "covariates": FORMULA, "noise": noise}

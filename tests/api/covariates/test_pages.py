@@ -15,6 +15,7 @@ def test_the_page_on_covariates():
 
 
 @pytest.mark.filterwarnings("ignore:Along .* no cell is observed", "ignore:The fitted model gives")
+@pytest.mark.slow
 def test_the_page_for_users_of_nlme(data_dir, monkeypatch):
     monkeypatch.chdir(data_dir)
     names = run("docs/nlme.md")

@@ -76,6 +76,7 @@ def test_impute_and_score_other_replicates(fit):
     assert an.compare(fit, held_out=other).held_out[0] == pytest.approx(want.sum())
 
 
+@pytest.mark.slow
 def test_the_distribution_and_the_check():
     y = simulated(shape=(60, 5, 3))
     y = y + 20 * y.dose.values[:, None, None] * y.site.values
@@ -84,6 +85,7 @@ def test_the_distribution_and_the_check():
     assert fit.check(y, draws=8).ok
 
 
+@pytest.mark.slow
 def test_save_and_load(fit, tmp_path):
     fit.save(tmp_path / "fit.zarr")
     again = an.load(tmp_path / "fit.zarr")
@@ -122,6 +124,7 @@ def test_compare():
         an.compare(small, plain)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_its_covariates(tmp_path):
     model = MODEL | {"checkpoint": tmp_path / "state", "reml": True}
     with pytest.warns(an.AnormWarning, match="after 2 passes"):
