@@ -25,6 +25,8 @@ nav:
       - choosing.md
       - checking.md
       - structures.md
+      - covariates.md
+      - nlme.md
       - patterns.md
       - noise.md
       - student.md

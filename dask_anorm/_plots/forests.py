@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import stdtrit
 
 from dask_anorm._api.bayes import summary as posterior_summary
 from dask_anorm._plots import lettering
@@ -82,8 +81,8 @@ def _strongest(corr: xr.DataArray, dim: Hashable) -> Iterator[tuple[str, float, 
 
 
 def effect_rows(table: pd.DataFrame) -> list[Row]:
-    """Each term, with Student's interval."""
-    reach = stdtrit(table["df"].to_numpy(float), (1 + LEVEL) / 2) * table["std_error"]
+    """Each term, with its interval."""
+    reach = table["upper"] - table["estimate"]
     each = zip(table.index, table["estimate"], reach, strict=True)
     return [
         Row(lettering.printable(term), value, value - by, value + by) for term, value, by in each

@@ -194,6 +194,7 @@ def test_effects_have_students_intervals(y, monkeypatch):
     fit = an.fit(y.assign_attrs(units="mm"), replicates=[0, 1], cov={"time": "identity"})
     columns = {"estimate": [9, 2, np.nan], "std_error": [1, 0.5, np.nan], "df": 4, "p_value": 0.02}
     table = pd.DataFrame(columns, ["Intercept", "<b>dose", "age"])
+    table["upper"] = table.estimate + stats.t.ppf(0.975, 4) * table.std_error
     monkeypatch.setattr(fit, "_effects", lambda: table)
     an.report(fit, "report.html")
     page = Page(Path("report.html").read_text("utf-8"))
