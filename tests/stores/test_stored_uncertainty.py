@@ -4,6 +4,7 @@ import shutil
 import tempfile
 
 import pandas as pd
+import pytest
 import xarray as xr
 
 import dask_anorm as an
@@ -16,6 +17,7 @@ def made():
     return fit
 
 
+@pytest.mark.filterwarnings("ignore::dask_anorm.AnormWarning")
 def test_standard_errors_open(tmp_path):
     shutil.unpack_archive(HERE / "2/uncertain_fit.zip", tmp_path)
     stored, fresh = an.load(tmp_path), made()

@@ -130,7 +130,7 @@ def test_a_loaded_factor_fit_is_bootstrapped(tmp_path):
 def test_a_refit_is_the_same_model(known):
     y = noise()
     first = fit(y, known, "diagonal", mean={"time": LINE})
-    again = bootstrap._refitter(first, 1e-6, RunOptions())(y)
+    again = bootstrap.refitter(first, 1e-6, RunOptions())(y)
     assert (again.loglik, again.n_params) == (pytest.approx(first.loglik), first.n_params)
 
 
@@ -142,7 +142,7 @@ def test_rho_keeps_its_range_where_labels_were_left_out():
     assert large.parameters["time"]["rho"] > 0
     assert an.compare(small, large).loc[1, "test"] == "chi-squared"
     zigzag = y - 0.5 * y.shift(time=1).fillna(0)
-    again = bootstrap._refitter(large, 1e-6, RunOptions())(zigzag.dropna("time"))
+    again = bootstrap.refitter(large, 1e-6, RunOptions())(zigzag.dropna("time"))
     assert again.parameters["time"]["rho"] < -0.3
     assert again.loglik == pytest.approx(fit(zigzag, "ar1").loglik, abs=1e-6)
 

@@ -64,7 +64,7 @@ def heavy(y):
         (None, {"cov": {"a": an.Factor(1), "b": "exchangeable"}}),
         (holed, {}),
         (noisy, {"noise": True, "cov": {"a": "ar1"}}),
-        (heavy, {"family": "student"}),
+        pytest.param(heavy, {"family": "student"}, marks=pytest.mark.slow),
         pytest.param(None, {"patterns": 1}, marks=pytest.mark.slow),
         pytest.param(None, {"cov": {"a": an.Matern(variances=True)}}, marks=pytest.mark.slow),
         pytest.param(None, {"cov": {"a": an.Autoregressive(2)}}, marks=pytest.mark.slow),
@@ -101,7 +101,7 @@ def test_groups_by_a_coordinate_in_any_order():
     assert fit.uncertainty(y, groups="day.weekday").groups == 7
 
 
-@pytest.mark.parametrize("change", [None, holed, heavy])
+@pytest.mark.parametrize("change", [None, pytest.param(holed, marks=pytest.mark.slow), heavy])
 def test_groups_alone_agree_with_leaving_them_out(change, monkeypatch):
     y = change(field(800)) if change else field(800)
     fit = an.fit(y, replicates="day", cov={"b": "ar1"})
@@ -156,9 +156,10 @@ def test_out_of_core_reads_the_data_once():
 
 
 @pytest.mark.slow
-def test_on_a_cluster(client, tmp_path):
+def test_on_a_cluster(client, tmp_path, monkeypatch):
+    monkeypatch.setattr(jackknife, "_CHEAP_CELLS", 0)  # so that the data in memory counts as large
     y = holed(field(8000, (12, 10)))
-    y.to_dataset(name="y").to_zarr(tmp_path / "y.zarr")
+    y.to_dataset(name="y").to_zarr(tmp_path / "y.zarr", consolidated=False)
     fit = an.fit(y, replicates="day")
     there = fit.uncertainty(tmp_path / "y.zarr", groups=4, memory_limit="16MB")
     here = fit.uncertainty(y, groups=4, memory_limit="16MB")
@@ -276,3 +277,12 @@ def test_effects_are_taken_out_first():
     rest = y - fit.effects.estimate["dose"] * dose
     plain = an.fit(rest, replicates="day").uncertainty(rest, groups=4)
     np.testing.assert_allclose(fit.uncertainty(y, groups=4).corr["a"], plain.corr["a"], rtol=0.02)
+
+
+def test_labels_that_the_fit_left_out():
+    y = field()
+    y[3:, 2] = np.nan
+    errors = an.fit(y, replicates="day", min_observed=0.2).uncertainty(y, groups=4)
+    rest = y.drop_isel(a=2)
+    expected = an.fit(rest, replicates="day").uncertainty(rest, groups=4)
+    xr.testing.assert_allclose(errors.corr["a"], expected.corr["a"], rtol=1e-4)
