@@ -124,5 +124,27 @@ def test_the_field_trial(data_dir, model):
     np.testing.assert_allclose(fit.effects[want.columns], want, rtol=1e-3)
     if model == "gen_REML":  # as ASReml prints them
         assert (round(fit.scale, 1), *np.round(rhos, 4)) == (48.7, 0.4375, 0.6555)
+        observed, average = dense_errors(data_dir, fit.scale, *rhos)
+        np.testing.assert_allclose(average, [7.155, 0.0806, 0.05638], rtol=1e-3)
         errors = fit.uncertainty(y, method="model").table.std_error
-        np.testing.assert_allclose(errors, [7.155, 0.0806, 0.05638], rtol=0.05)
+        np.testing.assert_allclose(errors, observed, rtol=2e-3)
+
+
+def dense_errors(data_dir, scale, rho_row, rho_col):
+    """The trial's errors by the observed information, and by ASReml's average information."""
+    plots = pd.read_csv(data_dir / "stroup_nin.csv").dropna(subset="yield")
+    x, y = pd.get_dummies(plots.gen).to_numpy(float), plots["yield"].to_numpy()
+    rows, cols = (np.abs(np.subtract.outer(*[plots[d].to_numpy()] * 2)) for d in ("row", "col"))
+    v = scale * rho_row**rows * rho_col**cols
+    w = np.linalg.inv(v)
+    p = w - w @ x @ np.linalg.solve(x.T @ w @ x, x.T @ w)
+    powers, at = [np.ones_like(v), rows, cols], [scale, rho_row, rho_col]
+    first = [v * power / value for power, value in zip(powers, at, strict=True)]
+    e = p @ y
+    observed, average = np.empty((2, 3, 3))
+    for i, j in np.ndindex(3, 3):
+        second = first[i] * (powers[j] - (i == j)) / at[j]
+        average[i, j] = e @ first[i] @ p @ first[j] @ e / 2
+        traces = np.trace(p @ second - p @ first[i] @ p @ first[j])
+        observed[i, j] = 2 * average[i, j] + (traces - e @ second @ e) / 2
+    return [np.sqrt(np.diag(np.linalg.inv(each))) for each in (observed, average)]
