@@ -177,11 +177,14 @@ def export(store: str, out: str, overwrite: bool, storage_options: dict[str, Any
       dask-anorm export fit.zarr --out fit.nc
     """
     from dask_anorm._api.load import load
+    from dask_anorm._errors import InputError
     from dask_anorm._io import export as exporting
     from dask_anorm._io.zarr.stores import open_arrays
 
     dataset = open_arrays(store, storage_options)
     if dataset is None:
         dataset = load(store, storage_options=storage_options).to_dataset()
+    if not dataset.data_vars:
+        raise InputError(f"{store} has no arrays at its top. Give the path of a group that has.")
     exporting.export(dataset, out, overwrite, [store], storage_options)
     output.note(f"Wrote {out}.")

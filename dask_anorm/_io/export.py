@@ -42,7 +42,17 @@ def export(
                 "overwrite=True (--overwrite on the command line)."
             )
         with staged_file(place) as draft:
-            write(dataset, draft)
+            write(_with_dates(dataset), draft)
+
+
+def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Neither format would show the epoch of a coordinate that is still in "days since" it."""
+    for name, each in dict(dataset.coords.variables).items():
+        if " since " in str(each.attrs.get("units")):
+            with contextlib.suppress(ValueError):  # such as months, which have no one length
+                dates = xr.coders.CFDatetimeCoder().decode(each, name)
+                dataset = dataset.assign_coords({name: dates.load()})
+    return dataset
 
 
 def _write_netcdf(dataset: xr.Dataset, path: str) -> None:
@@ -78,6 +88,7 @@ def _tidy(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
     stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
     dataset = dataset.reset_index(stacked)
     dataset = dataset.assign_coords({d: dataset[d] for d in dataset.dims if d not in dataset})
+    dataset = dataset.assign_coords(_times_as_text(dataset))
     labels = list(dict.fromkeys([*dataset.dims, *dataset.coords]))
     if len({each.dims for each in dataset.data_vars.values()}) == 1:
         for frame in _frames(dataset):
@@ -88,6 +99,17 @@ def _tidy(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:
         for frame in _frames(array.to_dataset(name=value)):
             frame = frame.assign(**{quantity: name, units: array.attrs.get("units")})
             yield frame.reindex(columns=[quantity, *labels, value, units])
+
+
+def _times_as_text(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """In one form throughout. pandas would leave the hour out of any part that has only 00:00."""
+    found = {}
+    for name, each in dataset.coords.variables.items():
+        if isinstance(each.dtype, np.dtype) and each.dtype.kind in "mM":
+            times = pd.Index(each.values.ravel())
+            texts = np.where(times.isna(), "", times.astype(str).to_numpy(object))
+            found[name] = xr.Variable(each.dims, texts.reshape(each.shape))
+    return found
 
 
 def _frames(dataset: xr.Dataset) -> Iterator[pd.DataFrame]:

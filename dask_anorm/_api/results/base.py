@@ -1,5 +1,6 @@
 """What fits and posteriors have in common: a model, and how it is shown and stored."""
 
+import math
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Mapping
@@ -116,7 +117,9 @@ class Result(HasModes):
         xarray.Dataset
             `mean`, `scale`, any `noise`, `patterns` or `weights`, and `<parameter>_<dim>` for each
             structured dim. A dim with a matrix has `corr_<dim>`, and `covariance_<dim>`, which is
-            `scale` x `cov[dim]` and so is in the square of the data's units.
+            `scale` x `cov[dim]` and so is in the square of the data's units. Both leave
+            out any noise, patterns or factors. With heavy tails, a variance is df / (df - 2) times
+            as large.
         """
         own = {name for dim, mode in self._modes.items() for name in (dim, *mode.coords)}
         arrays = self._estimates(own | set(self._quantity.coords))
@@ -151,13 +154,19 @@ class Result(HasModes):
 
     def _estimates(self: Any, own: set[Hashable]) -> dict[str, xr.DataArray]:
         """The variables of `to_dataset`, whose new dims avoid the data's `own` names."""
-        described = self._quantity.described
-        arrays = {"mean": self.mean, "scale": described(xr.DataArray(self.scale), "variance", 2)}
+        described, whole = self._quantity.described, self._cell_covariance()
+        part = " of the separable part" * bool(whole.noise or whole.patterns is not None)
+        part += " of the noise" * bool(whole.loadings)
+        # The scale of a t is not its variance.
+        normal = math.isinf(whole.df)
+        single, paired = ("variance", "covariance") if normal else ("squared scale", "scale matrix")
+        arrays = {"mean": self.mean, "scale": described(xr.DataArray(self.scale), single + part, 2)}
         for dim in self.cov:
             if self._modes[dim].covariance.holds_matrix:
-                covariance = described(self.cov[dim] * self.scale, "covariance", 2)
+                covariance = described(self.cov[dim] * self.scale, paired + part, 2)
                 arrays[f"covariance_{dim}"] = apart(covariance, own)
-                arrays[f"corr_{dim}"] = apart(described(self.corr[dim], "correlation", 0), own)
+                correlation = described(self.corr[dim], f"correlation{part}", 0)
+                arrays[f"corr_{dim}"] = apart(correlation, own)
         for dim, parameters in self.parameters.items():
             arrays |= parameter_arrays(dim, parameters, own)
         return arrays

@@ -77,6 +77,8 @@ def test_every_result_keeps_them_in_its_store_and_in_netcdf(y, make, own, tmp_pa
     with xr.open_dataset(tmp_path / "result.nc") as written:
         xr.testing.assert_equal(written, expected)
         assert own in written
+        partial = own in ("patterns", "weights", "loadings_hour")
+        assert (written["scale"].long_name == "variance of wind speed") != partial
         assert written["mean"].attrs["units"] == "m s-1"
 
 
@@ -122,3 +124,32 @@ def test_a_lazy_store_is_exported_in_parts(y, fit, ending, tmp_path, monkeypatch
     assert run.exit_code == 0, run.output
     found = an.open_array(out, "std", dims=["day", "site", "hour"]).sel(site=y["site"].values)
     np.testing.assert_allclose(found, filled["std"])
+    np.testing.assert_array_equal(found["day"], y["day"])
+
+
+def test_times_have_one_form_in_all_parts(tmp_path, monkeypatch):
+    monkeypatch.setattr(export, "_ROWS", 1)
+    times = pd.DatetimeIndex(["2020-01-01", "2020-01-01 12:00", None])
+    export.export(xr.Dataset({"v": ("t", [1, 2, 3])}, {"t": times}), tmp_path / "y.csv")
+    rows = (tmp_path / "y.csv").read_text().splitlines()
+    assert rows == ["t,v", "2020-01-01 00:00:00,1", "2020-01-01 12:00:00,2", ",3"]
+
+
+def test_a_store_with_only_groups_is_refused(tmp_path):
+    store, out = tmp_path / "tree.zarr", tmp_path / "y.csv"
+    xr.DataTree.from_dict({"g": xr.Dataset({"v": ("t", [1.0])})}).to_zarr(store, consolidated=False)
+    run = CliRunner().invoke(main, ["export", str(store), "--out", str(out)])
+    assert "no arrays at its top" in run.output
+    assert not out.exists()
+
+
+def test_the_credentials_of_a_table_are_written_nowhere(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)), columns=["v", "x"])
+    frame.to_csv(path := tmp_path / "y.csv", index_label="t")
+    y = an.open_array(path, "v", dims=["t"], storage_options={"secret": "sesame"})
+    y.to_netcdf(tmp_path / "y.nc")
+    y.to_zarr(tmp_path / "y.zarr", consolidated=False)
+    fit = an.fit(y, replicates="t", covariates="x")
+    fit.save(tmp_path / "fit.zarr")
+    fit.export(tmp_path / "fit.nc")
+    assert not [x for x in tmp_path.rglob("*") if x.is_file() and b"sesame" in x.read_bytes()]
