@@ -15,7 +15,19 @@ from dask_anorm._io.readers.detection import File
 from dask_anorm._io.readers.variables import Entry
 
 # What may tell apart two fields of one name, in the order in which it is tried.
-_KEYS = ("typeOfLevel", "stepType", "dataType", "gridType", "numberOfPoints", "paramId")
+_KEYS = (
+    "typeOfLevel",
+    "stepType",
+    "dataType",
+    "gridType",
+    "numberOfPoints",
+    "paramId",
+    "centre",
+    "subCentre",
+    "edition",
+    "stepUnits",
+    "uvRelativeToGrid",
+)
 _MAP_DIMS = ("latitude", "longitude", "y", "x", "values")
 
 
@@ -31,14 +43,15 @@ def grib_entries(file: File) -> dict[str, Entry]:
         datasets = cfgrib.open_datasets(file.path, options, decode_timedelta=True)
     fields = [field for dataset in datasets for field in dataset.data_vars.values()]
     _warn_of_repeats(fields, len(cfgrib.FileStream(file.path)), file)
-    names = _names(fields)
+    names = _names([(y.name, each.attrs | y.attrs) for each in datasets for y in each.values()])
     return {name: Entry(partial(_tidied, y)) for name, y in zip(names, fields, strict=True)}
 
 
-def _names(fields: list[xr.DataArray]) -> list[str]:
-    names = [str(field.name) for field in fields]
+def _names(fields: list[tuple[Any, dict[Any, Any]]]) -> list[str]:
+    """From each field's own name and attributes."""
+    names = [str(name) for name, _ in fields]
     for key in _KEYS:
-        values = [str(field.attrs.get(f"GRIB_{key}")) for field in fields]
+        values = [str(attrs.get(f"GRIB_{key}")) for _, attrs in fields]
         kinds = Counter(name for name, _ in set(zip(names, values, strict=True)))
         names = [f"{v}/{n}" if kinds[n] > 1 else n for n, v in zip(names, values, strict=True)]
     return names

@@ -87,3 +87,11 @@ def test_era5_gives_the_fit_of_its_netcdf_form(data_dir):
     xr.testing.assert_equal(y.reset_coords(drop=True), expected)
     logliks = [an.fit(each, replicates="day").loglik for each in (y, expected)]
     assert logliks[0] == pytest.approx(logliks[1], rel=1e-12)
+
+
+def test_the_fields_of_two_centres_are_kept_apart(tmp_path):
+    (path := tmp_path / "y.grib").write_bytes(messages(centre=98) + messages(MAPS + 1, centre=7))
+    with pytest.raises(an.InputError, match="several variables"):
+        an.open_array(path)
+    np.testing.assert_array_equal(an.open_array(path, "ecmf/t"), MAPS)
+    np.testing.assert_array_equal(an.open_array(path, "kwbc/t"), MAPS + 1)
