@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -22,6 +23,9 @@ STATION = "station"
 
 _FRACTION = re.compile(r"-?\d*[.,]\d+")
 _SUMMARY = re.compile(r"(grand |row )?(totals?|sum|mean|average|avg)", re.IGNORECASE)
+# What pandas and R call the row numbers of a table that they have saved and read again.
+_ROW_NUMBERS = re.compile(r"Unnamed: \d+|\.\.\.\d+|index|level_0")
+_CODE = re.compile(r"0\d+|\d{16,}")
 
 
 def lengthened(table: Table, request: Request, what: str) -> Table:
@@ -53,10 +57,13 @@ def lengthened(table: Table, request: Request, what: str) -> Table:
 
 def _check_header(names: list[str], dim: str, what: str) -> None:
     """Refuse a column that would pass for a label, but does not look like the others."""
-    strays = [name for name in names if _SUMMARY.fullmatch(name)]
+    strays = [name for name in names if _SUMMARY.fullmatch(name) or _ROW_NUMBERS.fullmatch(name)]
     words = [name for name in names if not is_number(name) and not is_date_like(name)]
     if not strays and 2 * len(words) < len(names):
         strays = words
+    stems = Counter(re.sub(r"\d+", "0", name) for name in names)
+    if not strays and 2 * max(stems.values()) > len(names):  # age, beside week1, week2, ...
+        strays = [name for name in names if not re.search(r"\d", name)]
     if strays and len(strays) < len(names):
         raise InputError(
             f"Among the columns of {what}, {listing(strays)} would be a label of {dim!r}, but is "
@@ -145,6 +152,8 @@ def with_coordinates(
             f"{what} has no row for {listing(lacking, 8)} of the dim {dim!r}. Its own labels are "
             f"{listing(labels, 4)}. Add the rows, or spell the labels as the data does."
         )
+    if twice := repeated([each.name for each in table.values]):
+        raise InputError(f"{what} has more than one column {listing(twice)}. Keep one of each.")
     if taken := [each.name for each in table.values if each.name in (*y.dims, *y.coords)]:
         raise InputError(f"The data has {listing(taken)} already. Remove it from {what}.")
     (rows,) = np.nonzero(labels.isin(index))
@@ -152,10 +161,16 @@ def with_coordinates(
     return y.assign_coords({c.name: (dim, coordinate(c, request)[rows]) for c in table.values})
 
 
+def has_codes(column: Column, request: Request) -> bool:
+    """Whether it has digits that would not survive as a number, such as 007."""
+    texts = {spelling(cell) for cell in column.cells if not isinstance(cell, float | np.floating)}
+    return any(map(_CODE.fullmatch, texts - set(map(spelling, request.missing))))
+
+
 def coordinate(column: Column, request: Request) -> np.ndarray:
     """Numbers, unless most of the column is text: a stray word among numbers is an error."""
     texts = [spelling(cell) for cell in column.cells]
     present = [text for text in texts if text and not is_absent(text)]
-    if 2 * sum(map(is_number, present)) > len(present):
+    if not has_codes(column, request) and 2 * sum(map(is_number, present)) > len(present):
         return read_values(replace(column, ordered=False), request)[0]
     return np.array(texts)[column.codes]

@@ -1,12 +1,13 @@
 """The columns of a long table that hold neither labels nor values, as coordinates."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_anorm._errors import InputError
+from dask_anorm._io.arrays.validation import listing
 from dask_anorm._io.tables import forms
 from dask_anorm._io.tables.columns import (
     UNCALCULATED,
@@ -22,7 +23,6 @@ from dask_anorm._io.tables.numbers import is_absent, is_number, read_values
 
 # Among words, "none" and "-" may well be levels.
 _NO_LEVEL = {"", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "\\n"}
-_CODE = re.compile(r"0\d+|\d{16,}")
 
 
 def parted(tables: list[Table], request: Request) -> tuple[list[Table], list[Table]]:
@@ -39,6 +39,9 @@ def as_coordinates(tables: list[Table], request: Request, what: str) -> dict[str
     """Each over the fewest dims that determine it, so that it has a value at absent rows too."""
     if not any(table.values for table in tables):
         return {}
+    names = [{column.name for column in table.values} for table in tables]
+    if partial := set.union(*names) - set.intersection(*names):
+        raise InputError(f"Only some of {what} have {listing(sorted(partial))}. Add it to all.")
     table = joined(tables, what)
     if request.stations:
         table = forms.as_stations(table, request.stations, request)[0]
@@ -75,7 +78,7 @@ def _read(column: Column, request: Request) -> tuple[np.ndarray, object, dict[st
     marks = _NO_LEVEL | {spelling(each).casefold() for each in request.missing}
     present = [text for text in texts if text.casefold() not in marks and not is_absent(text)]
     as_text = column.categorical or column.name in request.text_dims
-    if not as_text and not any(map(_CODE.fullmatch, present)):
+    if not as_text and not forms.has_codes(column, request):
         numeric = isinstance(column.cells, np.ndarray) and column.cells.dtype.kind != "b"
         if numeric or 2 * sum(map(is_number, present)) >= len(present):
             return read_values(column, replace(request, levels=None))[0], np.nan, {}

@@ -84,6 +84,8 @@ def test_wide_files_may_have_other_columns_and_some_may_be_chosen(write):
         (WIDE, {}, r"`dims`.*`variable`.*`wide`"),
         (WIDE.replace("007", "Total"), {"dims": ["day"], "wide": "site"}, "'Total' would be"),
         ("id,age,1,2,3\na,30,1,2,3\n", {"dims": ["id"], "wide": "visit"}, "'age' would be"),
+        ("id,age,w1,w2\na,30,1,2\n", {"dims": ["id"], "wide": "visit"}, "'age' would be"),
+        (WIDE.replace("007", "Unnamed: 0"), {"dims": ["day"], "wide": "site"}, "0' would be"),
         (WIDE.replace("007", "Oslo"), {"dims": ["day"], "wide": "site"}, "more than one column"),
         (WIDE.replace(",5,", ",x,"), {"dims": ["day"], "wide": "site"}, "line 3, column '007'"),
         ("id,1,2\na,1,2\nTotal,1,2\n", {"dims": ["id"], "wide": "visit"}, "line 3.*sum up"),
@@ -145,6 +147,7 @@ def test_a_table_of_coordinates_is_matched_by_label(write, tmp_path):
     [
         (PLACES.replace("007", "7"), "no row for '007'"),
         (PLACES.replace("else", "Oslo"), "more than one row for 'Oslo'"),
+        (PLACES.replace("lat", "lon"), "more than one column 'lon'"),
         (PLACES.replace("Site", "id"), "after one of 'day', 'site'"),
         (PLACES.replace("region", "day"), "columns for 'day', 'site'"),
         (PLACES.replace("5,3", "5W"), "line 3, column 'lon'"),
@@ -153,3 +156,9 @@ def test_a_table_of_coordinates_is_matched_by_label(write, tmp_path):
 def test_coordinates_that_do_not_fit_are_refused(write, text, message):
     with pytest.raises(InputError, match=message):
         open_array(write(WIDE), dims=["day"], wide="site", coords=write(text, "places.csv"))
+
+
+def test_codes_in_a_table_of_coordinates_stay_text(write):
+    zones = write("site,zone\nOslo,01\nNA,1\n007,10\n", "zones.csv")
+    y = open_array(write(WIDE), dims=["day"], wide="site", coords=zones)
+    assert list(y["zone"].values) == ["10", "1", "01"]

@@ -62,3 +62,18 @@ def test_faults_are_named(path):
     path.write_text(TEXT.replace("drug,2,", "drug,two,"))
     with pytest.raises(an.InputError, match="line 5, column 'dose': 'two' is not a number"):
         an.open_array(path, **LAYOUT, columns=["dose"])
+
+
+def test_large_floats_are_no_codes(tmp_path):
+    frame = pd.DataFrame({"year": [1, 2], "v": [0.5, 0.7], "gdp": [1.5e16, 2.1e16]})
+    frame.to_parquet(path := tmp_path / "y.parquet")
+    y = an.open_array(path, "v", dims=["year"], columns=["gdp"])
+    np.testing.assert_array_equal(y["gdp"], frame["gdp"])
+
+
+def test_a_column_that_some_files_lack_is_named(tmp_path):
+    (tmp_path / "a.csv").write_text("t,v,x\n1,2,3\n2,3,5\n")
+    (tmp_path / "b.csv").write_text("t,v\n3,1\n4,7\n")
+    y = an.open_array(tmp_path / "*.csv", "v", dims=["t"])
+    with pytest.raises(an.InputError, match=r"Only some of .* have 'x'"):
+        an.fit(y, replicates="t", covariates="x")
