@@ -1,8 +1,10 @@
 """The code and the commands of the README and the manual run as they are written."""
 
+import pkgutil
 import re
 import shlex
 import shutil
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -18,7 +20,6 @@ from dask_anorm._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 QUICK = ("algebra", "noise", "patterns", "student")
-GOING_ON_FROM = {"comparing": ["structures"]}
 # Their blocks are excerpts of the source, or have tests of their own.
 ELSEWHERE = ("architecture", "covariates", "nlme", "tutorial")
 
@@ -61,12 +62,12 @@ def files(data_dir, tmp_path):
     t2m = xr.load_dataarray("era5_uk.nc")[..., ::8, ::8].drop_encoding()
     hours = pd.date_range("2019-03-01", periods=31 * 24, freq="h")
     flat = xr.DataArray(t2m.values.reshape(len(hours), 5, 7), dims=["time", *t2m.dims[2:]])
-    flat = flat.assign_coords(t2m[0, 0].reset_coords(drop=True).coords, time=hours).rename("t2m")
+    flat = flat.assign_coords({**t2m[0, 0].reset_coords(drop=True).coords, "time": hours})
+    flat.name = "t2m"
     for name, part in {"t2m_1": flat[:240], "t2m_2": flat[240:], "t2m": t2m}.items():
         part.to_netcdf(f"{name}.nc")
     t2m.where(np.random.default_rng(0).random(t2m.shape) > 0.02).to_netcdf("gappy.nc")
     t2m[-7:].to_netcdf("april.nc")
-    t2m.to_zarr("big.zarr", consolidated=False)
     an.datasets.trade()[:4, 4:8, 0].drop_vars("commodity").rename("value").to_series().to_csv(
         "trade.csv"
     )
@@ -107,7 +108,7 @@ def pages(has, quick=()):
 )
 def test_the_code_of_a_page(page, request):
     request.getfixturevalue("data_dir" if page in QUICK else "files")
-    assert "an" in run(*(f"docs/{x}.md" for x in ["index", *GOING_ON_FROM.get(page, []), page]))
+    assert "an" in run("docs/index.md", f"docs/{page}.md")
 
 
 @pytest.mark.parametrize("page", pages(commands))
@@ -116,7 +117,20 @@ def test_the_commands_of_a_page(page, files):
         succeeds(words)
 
 
-def test_every_public_name_is_in_the_reference():
-    listed = re.findall(r"::: dask_anorm\.(\w+)", (ROOT / "docs/api.md").read_text())
-    assert sorted(listed) == sorted(an.__all__)
-    assert all(getattr(an, name).__doc__ for name in listed)
+def test_the_reference_has_every_public_name_and_the_classes_that_they_return():
+    listed = re.findall(r"::: dask_anorm\.([\w.]+)", (ROOT / "docs/api.md").read_text())
+    assert sorted(name for name in listed if "." not in name) == sorted(an.__all__)
+    assert all(pkgutil.resolve_name(f"dask_anorm.{name}").__doc__ for name in listed)
+
+
+def test_the_diagram_has_every_folder():
+    (diagram,) = blocks("docs/architecture.md", "text")
+    folders = {path.parent.name for path in (ROOT / "dask_anorm").glob("*/**/*.py")}
+    assert folders == set(re.findall(r"(\w+)/", diagram))
+
+
+def test_every_required_dependency_is_weighed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    names = [re.match(r"[\w-]+", each)[0] for each in project["dependencies"]]
+    assert [name for name in names if f"`{name}`" not in page] == []
