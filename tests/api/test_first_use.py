@@ -3,6 +3,7 @@
 import gc
 import pickle
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -150,8 +151,11 @@ def test_ar1_follows_periods_and_times_with_a_zone(labels):
 
 
 def test_plan_takes_the_arguments_of_fit():
-    options = {"progress": False, "tol": 1e-3, "method": "flip-flop", "max_passes": 5}
-    assert an.plan(Y, replicates="r", **options) == an.plan(Y, replicates="r")
+    usual = an.plan(Y, replicates="r")
+    assert an.plan(Y, replicates="r", progress=False, tol=1e-3, max_passes=5) == usual
+    flip_flop = an.plan(Y, replicates="r", method="flip-flop")
+    assert flip_flop.memory < usual.memory  # it keeps no history
+    assert replace(flip_flop, memory=usual.memory, memory_parts=usual.memory_parts) == usual
     with pytest.raises(TypeError, match="'replicate'"):
         an.plan(Y, replicate="r")
 

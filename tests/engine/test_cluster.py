@@ -78,7 +78,9 @@ def test_no_worker_is_an_error_unless_one_is_in_a_queue(store, monkeypatch):
 
 def test_workers_that_arrive_get_tasks_and_a_small_one_is_warned_of(store, monkeypatch):
     tasks, graph = [], runner.StageGraph
-    monkeypatch.setattr(runner, "StageGraph", lambda *a: tasks.append(graph(*a)) or tasks[-1])
+    monkeypatch.setattr(
+        runner, "StageGraph", lambda *a, **k: tasks.append(graph(*a, **k)) or tasks[-1]
+    )
     with on_threads(1) as client, Engine(zarr.open_array(store), total) as engine:
         engine.compute(*total(engine.data))
         client.cluster.new_spec["options"] = client.cluster.new_spec["options"] | {"nthreads": 11}

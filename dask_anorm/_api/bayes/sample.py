@@ -171,7 +171,7 @@ def sample_posterior(
         engine = stack.enter_context(plan.engine)
         found = summarise_data(engine, spec.model, fingerprint=store is not None)
         if part:
-            subsampling.require(spec, joint, family, found.missing)
+            subsampling.check_applies(spec, joint, family, found.missing)
         if "imputed" in variables.quantities.latent and not found.missing:
             raise InputError("`keep` names 'imputed', but the data has no missing cells. Drop it.")
         known = spec.mean.known

@@ -64,7 +64,7 @@ def obstacle(spec: Specification, prior: JointPrior, family: str, missing: int =
     return None
 
 
-def require(spec: Specification, prior: JointPrior, family: str, missing: int = 0) -> None:
+def check_applies(spec: Specification, prior: JointPrior, family: str, missing: int = 0) -> None:
     """Refuse data that cannot be subsampled."""
     if (reason := obstacle(spec, prior, family, missing)) is not None:
         raise InputError(f"`subsample` does not apply: {reason}. Drop it for the exact sampler.")
@@ -83,7 +83,7 @@ def resolve(
     if isinstance(given, str) and given != "auto":
         raise InputError(f"subsample must be a number of replicates or 'auto', not {given!r}.")
     count = None if isinstance(given, str) else whole_number(given, "subsample", 1)
-    require(spec, prior, family)
+    check_applies(spec, prior, family)
     model, axes = spec.model, _axes(spec)
     total = math.prod(model.shape[axis] for axis in axes)
     cells = spec.y.size // total

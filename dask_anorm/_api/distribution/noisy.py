@@ -35,8 +35,8 @@ NOISE_MEANING = "The variance of each cell's independent noise."
 def check_solver(solver: Choice) -> None:
     """There is one way with holes, which "kronecker" and "direct" both describe."""
     check_word(solver, "solver", SOLVERS)
-    if solver == "cg":
-        raise InputError("solver='cg' does not go with noise. Use 'auto', which is exact.")
+    if solver in ("cg", "banded"):
+        raise InputError(f"solver={solver!r} does not go with noise. Use 'auto', which is exact.")
 
 
 def check_short(dim: Hashable, size: int, options: RunOptions) -> None:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from dask_anorm._api.common.alignment import Dims, listing, resolve_keys
 from dask_anorm._api.common.data import as_data_array
@@ -36,7 +36,7 @@ def fit_factor(
     cov: Mapping[Any, Any] | None = None,
     mean: Any = None,
     min_observed: float | Mapping[Any, float] | None = None,
-    tol: float = 1e-6,
+    tol: float | Literal["statistical"] = 1e-6,
     max_passes: int = 500,
     checkpoint: str | os.PathLike[str] | None = None,
     memory_limit: int | float | str | None = None,
@@ -62,9 +62,9 @@ def fit_factor(
         As in `fit`.
     cov : dict, optional
         The structure of dims that have no rank, as in `fit`.
-    tol : float, default 1e-6
+    tol : float or "statistical", default 1e-6
         The bound on every dim's score. For a dim with a rank, that is the length of its step of
-        Fisher scoring, in the metric of the information of one cell.
+        Fisher scoring, in the metric of the information of one cell. "statistical" is as in `fit`.
     max_passes, checkpoint, memory_limit, scratch, storage_options, progress
         As in `fit`. Finding a start and evaluating it takes up to five passes in any case.
 

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from dask_anorm._errors import InputError
-from dask_anorm._extras import require
 from dask_anorm._io.arrays.on_disk import on_disk
 from dask_anorm._io.readers import matlab5
 from dask_anorm._io.readers.detection import File
@@ -82,7 +81,8 @@ def _read_version5(file: File, variable: matlab5.Variable) -> xr.DataArray:
 
 
 def _version7_3(file: File) -> _Contents:
-    h5py = require("h5py", "formats", "Reading a MATLAB 7.3 file")
+    import h5py
+
     seen = set()
 
     def members(group: Any, prefix: str) -> _Contents:
@@ -114,6 +114,7 @@ def _lazy(file: File, path: str, node: Any) -> Entry:
 
 
 def _read_hdf5(file: File, path: str, key: Any) -> np.ndarray:
-    h5py = require("h5py", "formats", "Reading a MATLAB 7.3 file")
+    import h5py
+
     with file.open() as stream, h5py.File(stream, "r") as root:
         return np.asarray(root[path][key[::-1]]).T

@@ -141,6 +141,7 @@ def test_noise_of_zero_is_on_its_bound():
         ({"cov": {1: an.Matern(0.5, nugget=True)}}, "cannot be identified"),
         ({"cov": {1: 2 * np.eye(40)}}, "cannot be told from"),
         ({"cov": {1: "ar1"}, "solver": "cg"}, "does not go with"),
+        ({"cov": {1: "ar1"}, "solver": "banded"}, "does not go with"),
         ({"cov": {1: "ar1"}, "method": "flip-flop"}, "does not go with"),
     ],
 )

@@ -275,7 +275,8 @@ def test_shrunk_is_the_scatter_drawn_to_its_diagonal_by_the_best_held_out_weight
     assert fit.loglik == pytest.approx(dense.logpdf(y, *dense.moments(fit.distribution)).sum())
     assert held_out(weight) < min(held_out(0.9 * weight), held_out(1.1 * weight))
     again = an.fit(y, replicates="day", cov={"site": "shrunk"}, checkpoint=tmp_path / "state")
-    assert again.summary() == fit.summary()
+    assert again.reads == 1 < fit.reads
+    assert str(again.summary()) == str(fit.summary()).replace(f"{fit.reads:.1f} reads", "1.0 reads")
 
 
 def test_shrunk_is_free_of_units_beside_another_dim_on_a_cluster(client, tmp_path):
