@@ -58,7 +58,9 @@ def test_one_huge_cell_is_named(value, structure):
     y = globe()
     y[3, 1, 2] = value
     message = f"1 cell has an extreme value, such as {value:g} at time=3, lat=-45.1"
-    with pytest.warns(an.AnormWarning, match=re.escape(message)):
+    # Rounding, and so the processor, decides whether an unstructured scatter turns singular.
+    said = (an.AnormWarning, an.NoMLEError) if structure == "unstructured" else an.AnormWarning
+    with warnings.catch_warnings(action="error"), pytest.raises(said, match=re.escape(message)):
         an.fit(y, replicates="time", cov={"lat": structure, "lon": structure})
 
 
