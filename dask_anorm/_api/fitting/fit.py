@@ -91,6 +91,8 @@ def fit(
         The bound on every mode's score. For an unstructured mode of size m that is the Frobenius
         norm of (whitened covariance - I), divided by sqrt(m). "statistical" stops once what is
         left to gain is about 1% of the estimates' standard errors, which on large data is sooner.
+        It takes the place of 1e-6, and of no other number, where "banded" estimates the likelihood
+        under more than a million holes. The summary then says "converged statistically".
     max_passes : int, default 500
         The most evaluations of the likelihood. A fit that stops short warns.
     method : {"lbfgs", "flip-flop"}

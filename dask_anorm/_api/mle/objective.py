@@ -145,6 +145,9 @@ def opened(
                 holes = find_holes(
                     engine, engine.data, model.covariances, settings.solver, cg, pattern
                 )
+                if settings.yields_to(holes, model):
+                    settings = replace(settings, statistical=True)
+                    continue
                 if not resident and (resident := _crowding(engine, model, holes)):
                     continue
                 warn_of_rare_pairs(spec, engine, holes, shares)

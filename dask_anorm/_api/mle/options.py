@@ -9,10 +9,12 @@ from typing import Any, get_args
 from dask_anorm._api.common.checks import check_word, whole_number, whole_seed
 from dask_anorm._api.mle.seldom_observed import check_min_observed
 from dask_anorm._errors import InputError
-from dask_anorm._inference.missing.holes import SOLVERS, Choice
+from dask_anorm._inference.missing.holes import SOLVERS, Choice, Holes
 from dask_anorm._inference.mle.lbfgs import Method
 from dask_anorm._inference.mle.statistical import statistical_tol
 from dask_anorm._model.model import Model
+
+_MANY_HOLES = 10**6
 
 
 @dataclass
@@ -46,6 +48,15 @@ class FitOptions:
     def for_model(self, model: Model) -> "FitOptions":
         """The same with a number for "statistical", which depends on the size of the data."""
         return replace(self, tol=statistical_tol(model)) if self.statistical else self
+
+    def yields_to(self, holes: Holes, model: Model) -> bool:
+        """Whether the default `tol` should give way to "statistical".
+
+        Where probes estimate the gradient under a large mask, further digits are those of their
+        error. They take most of the passes, and the likelihood falls meanwhile.
+        """
+        probed = holes.method == "banded" and holes.estimated and holes.count > _MANY_HOLES
+        return probed and self.tol == FitOptions.tol < statistical_tol(model)
 
     @property
     def shares_first_read(self) -> bool:

@@ -81,6 +81,23 @@ def test_without_one_the_fit_is_within_its_stated_error(mask, options):
         xr.testing.assert_allclose(found.corr[dim], exact.corr[dim], atol=0.03)
 
 
+def test_under_very_many_holes_the_default_tol_is_statistical(monkeypatch):
+    y, options = ocean("land"), {"replicates": "time", "solver": "banded", "probes": 16}
+    few, asked = an.fit(y, **options), an.fit(y, tol="statistical", **options)
+    monkeypatch.setattr("dask_anorm._api.mle.options._MANY_HOLES", 100)
+    many = an.fit(y, **options)
+    assert "converged statistically" in str(many.summary())
+    assert (many.passes, many.loglik) == (asked.passes, asked.loglik)
+    assert many.passes < few.passes
+    for dim in few.cov:
+        xr.testing.assert_allclose(many.corr[dim], few.corr[dim], atol=0.005)
+
+    for given, tol in [({"tol": 2e-6}, 2e-6), ({"cov": AR}, 1e-6)]:  # the second is exact
+        held = an.fit(y, **options, **given)
+        assert held.history.score[-1] <= tol
+        assert "statistically" not in str(held.summary())
+
+
 @slow
 @pytest.mark.parametrize(("mask", "cluster"), [("land", False), ("land", True), ("runs", True)])
 @pytest.mark.filterwarnings("ignore:The fit stopped")
