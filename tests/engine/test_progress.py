@@ -68,11 +68,13 @@ def test_a_solve_inside_a_pass_is_shown_with_its_time_left(engine, tmp_path):
 
 
 def test_an_interrupt_ends_the_solves_of_other_threads(engine, tmp_path):
-    solve, main, sent = looping_until(tmp_path / "never"), threading.get_ident(), []
+    solve, main, sent = looping_until(tmp_path / "never"), threading.get_ident(), [-math.inf]
 
     def draw(doing, left):
-        if "solving" in doing and not sent:
-            sent.append(signal.pthread_kill(main, signal.SIGINT))
+        # Python can lose a signal that comes in a finaliser, or just before a wait for a lock.
+        if "solving" in doing and time.monotonic() > sent[-1] + 10:
+            sent.append(time.monotonic())
+            signal.pthread_kill(main, signal.SIGINT)
 
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -80,6 +82,7 @@ def test_an_interrupt_ends_the_solves_of_other_threads(engine, tmp_path):
             engine.compute(Reduction(solve, engine.data))
     finally:
         signal.signal(signal.SIGINT, earlier)
+    assert len(sent) <= 3
     # Left alone, the solves would hold every thread for five minutes.
     assert engine.compute(*total(engine.data)) == [math.prod(SHAPE)]
     while not (tmp_path / "never-ended").exists():
