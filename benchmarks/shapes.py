@@ -1,6 +1,6 @@
 """Whole fits of twelve arrays that are drawn from a seed, against the textbook Dask flip-flop.
 
-    python -m benchmarks.shapes --seed 1 --sweeps 1 --keep rows.json --publish
+    python -m benchmarks.shapes --seed 2 --sweeps 1 --keep rows.json --publish
 
 Each row is printed, and kept, as soon as it is measured. The same command goes on from there.
 """
@@ -176,7 +176,7 @@ def _row(found):
     ]
 
 
-def run(repeats=1, seed=1, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
+def run(repeats=1, seed=2, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
     """Each row is one run, whatever `repeats` is. The file `keep` holds the rows so far."""
     kept = json.loads(keep.read_text()) if keep and keep.exists() else {}
     cases, found = drawn(seed, scale), []
@@ -200,7 +200,7 @@ def run(repeats=1, seed=1, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.shapes", description=__doc__)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--scale", type=float, default=1.0, help="of the number of replicates")
     parser.add_argument("--sweeps", type=int, help="time so many of the baseline's, and project")
     parser.add_argument("--rows", type=int, nargs="+", default=range(COUNT))

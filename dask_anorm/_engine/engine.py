@@ -161,7 +161,10 @@ class Engine:
             with np.errstate(invalid="ignore", over="ignore"):  # as in a stage
                 values = [_whole(target, evaluate_whole(target, known)) for target in targets]
         else:
-            values = self._runner.run(targets, name)
+            values = [  # a block of a smaller array, such as a mean, serves many of the data
+                self._runner.retiled(x) if isinstance(x, Tiled) and x.size < self.data.size else x
+                for x in self._runner.run(targets, name)
+            ]
         return [
             InMemory(value) if isinstance(target, Contraction) else value
             for target, value in zip(targets, values, strict=True)

@@ -31,6 +31,7 @@ TASKS, GRAPH = "the blocks and matrices of the tasks", "the Dask graph of the da
 _DATA = "the data, and arrays of its size"
 _RESULTS_SHARE = 1 / 8
 _CACHED_CELLS = 2**18  # in memory, a larger block gains nothing unless it saves a stage
+_LEAST_PANEL = 2**17  # cells; smaller blocks save a few MB, and their tiles make a pass crawl
 _TINY_CHUNK_BYTES = 2**15  # opening one takes longer than the arithmetic on it
 _HARMLESS_CHUNK_BYTES = 2**25  # small beside the interpreter itself
 
@@ -102,6 +103,8 @@ def _inside(plan: ExecutionPlan, again: Callable[[float], ExecutionPlan | None])
     """The plan with smaller blocks, if that is needed and enough."""
     for share in (1 / 2, 1 / 4, 1 / 8, 1 / 16) if plan.worker.exceeded else ():
         other = again(share)
+        if other and other.path == "panels" and min(map(math.prod, other.blocks)) < _LEAST_PANEL:
+            break
         if other and other.scratch_bytes <= plan.scratch_bytes and not other.worker.exceeded:
             return other
     return plan

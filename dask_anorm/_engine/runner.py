@@ -25,14 +25,15 @@ from dask_anorm._engine.progress.display import running
 from dask_anorm._engine.progress.steps import Work
 from dask_anorm._engine.regions import Shape
 from dask_anorm._engine.resources import Resources, RunOptions, cluster_resources, workers_see
-from dask_anorm._engine.scheduling import Schedule, schedule
+from dask_anorm._engine.scheduling import TILE_CELLS, Schedule, schedule
 from dask_anorm._engine.scratch import Scratch, Tiled
-from dask_anorm._engine.sources import Computed, InMemory, Spill
+from dask_anorm._engine.sources import Computed, InMemory, Source, Spill
 from dask_anorm._engine.stages import Stage
 from dask_anorm._engine.threads import shares
 from dask_anorm._errors import AnormWarning
 
 _RETRIES = 3
+_MANY_TILES = 16
 _LEAST_SHARE_OF_PLAN = 2 / 3  # a worker with less memory than this for a task may start to spill
 
 
@@ -146,11 +147,26 @@ class Runner:
             if kept:
                 return
         if self.shares_scratch:
-            if kept:  # its readers are not known yet, but will be much like a typical pass
-                readers += [tuple(map(min, each, spill.shape)) for each in self.plan.blocks]
+            if kept:
+                readers += self._likely_readers(spill.shape, block)
             self.scratch.require(spill.nbytes)
             spill.backing = tiled = self.scratch.allocate(spill, block, readers)
             tiled.create()
+
+    def _likely_readers(self, shape: Shape, block: Shape) -> list[Shape]:
+        """The blocks of a typical pass; only of its first stage, if more would make tiles small."""
+        readers = [tuple(map(min, each, shape)) for each in self.plan.blocks]
+        return readers if math.prod(map(min, block, *readers)) >= TILE_CELLS else readers[:1]
+
+    def retiled(self, array: Tiled) -> Source:
+        """An array that is read again and again, copied if a block would take many small tiles."""
+        block = self._likely_readers(array.shape, array.block)[0]
+        tile = math.prod(array.grain or ())
+        if tile >= TILE_CELLS or math.prod(block) < _MANY_TILES * tile:
+            return array
+        stage = Stage([], {array: (copy := Spill(array))}, "retile")
+        stage.block = block
+        return self._run(Schedule([stage], [copy], {}))[0]
 
     def _run_stage(self, stage: Stage, planned: Schedule, work: Work) -> list[Any]:
         computed = any(isinstance(backing_of(each), Computed) for each in stage.sources)

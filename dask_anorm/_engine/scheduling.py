@@ -23,7 +23,7 @@ from dask_anorm._engine.stages import Stage, in_order
 from dask_anorm._errors import MemoryLimitError
 
 _BLOCK_CELLS = 2**21  # large enough to hide the overhead of a read
-_TILE_CELLS = 2**15  # a tile of a spill has about (cells of a block)^2 / (cells of the array)
+TILE_CELLS = 2**15  # a tile of a spill has about (cells of a block)^2 / (cells of the array)
 _TEMPORARIES = 3  # a step's argument and result, and one value that waits for a second user
 WORST_AMPLIFICATION = 2.0  # beyond this, copying a source once beats reading it badly
 
@@ -214,7 +214,7 @@ def _with_blocks(stages: list[Stage], results: list[Node], limit: int, budget: B
 
 
 def _target_cells(cells: int, budget: Budget, spills: bool) -> int:
-    efficient = max(_BLOCK_CELLS, math.isqrt(cells * _TILE_CELLS) if spills else 0)
+    efficient = max(_BLOCK_CELLS, math.isqrt(cells * TILE_CELLS) if spills else 0)
     return min(efficient, max(cells // budget.least_blocks, budget.least_cells))
 
 

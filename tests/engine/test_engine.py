@@ -8,6 +8,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
+import dask_anorm as an
 from dask_anorm._engine.engine import Engine
 from dask_anorm._engine.expressions import difference, tucker
 from dask_anorm._engine.lazy import lazy
@@ -156,3 +157,25 @@ def test_lazy_results_name_the_setting_that_forbids_them(monkeypatch):
     monkeypatch.setattr(da, "Array", type("Array", (), {}))  # as array.query-planning does
     with pytest.raises(InputError, match="query-planning"):
         lazy(source)
+
+
+@pytest.mark.parametrize("cluster", [False, True])
+def test_a_mean_that_is_written_across_the_blocks_is_read_in_few_tiles(cluster, tmp_path, request):
+    if cluster:
+        request.getfixturevalue("client")
+    y, one_pass, _, _ = problem((24, 41, 38, 20))
+    array = stored(y, "raw", tmp_path)
+    options = RunOptions(LIMITS["panels"] * 4, tmp_path / "scratch")
+    with Engine(array, lambda data: one_pass(data)[1:], options) as engine:
+        mean = engine.keep(engine.contraction(engine.data, {0: np.full((1, 24), 1 / 24)}))
+        assert engine.layout.path == "panels"
+        tiles = np.prod(np.minimum(engine.layout.blocks[0], mean.shape)) / np.prod(mean.grain)
+        assert tiles < 16
+        np.testing.assert_allclose(np.asarray(engine.export(mean))[0], y.mean(axis=0))
+
+
+def test_panels_are_not_made_tiny_to_save_a_little_memory():
+    y = zarr.create_array({}, shape=(27, 47, 11, 831, 3), chunks=(1, 47, 11, 831, 3), dtype="f8")
+    plan = an.plan(y, replicates=0, memory_limit=y.nbytes // 2)
+    assert plan.path == "panels"
+    assert min(np.prod([*block.values()]) for block in plan.blocks) > 2**17
