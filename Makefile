@@ -33,7 +33,7 @@ ifdef DASK_ANORM_DATA
 	$(BIN)/python -m benchmarks
 else
 	@echo "Leaving out whole_fit: set DASK_ANORM_DATA to the folder that holds era5_uk.nc."
-	$(BIN)/python -m benchmarks passes shortcuts peers memory departures workers
+	$(BIN)/python -m benchmarks shapes reads passes shortcuts peers memory departures workers
 endif
 
 $(BIN)/python:

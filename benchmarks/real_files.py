@@ -46,6 +46,10 @@ def followed(message: str, path: Path, y: Any, arguments: dict[str, Any]) -> tup
     if found := re.search(r"`cov=({.*?})`", message):
         arguments["cov"] = {**arguments.get("cov", {}), **ast.literal_eval(found[1])}
         return y, found[0]
+    if found := re.search(r"cov={'(\w+)': Matern\(coords=(\(.*?\)), metric='sphere'", message):
+        places = an.Matern(coords=ast.literal_eval(found[2]), metric="sphere", nugget=True)
+        arguments["cov"] = {**arguments.get("cov", {}), found[1]: places}
+        return y, f"`Matern` for `{found[1]}`"
     if found := re.search(r"`y = y\.(\w+)\((.*?)\)`", message):
         y = an.open_array(y) if isinstance(y, Path) else y
         return getattr(y, found[1])(ast.literal_eval(found[2])), f"`{found[1]}({found[2]})`"

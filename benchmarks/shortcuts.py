@@ -87,7 +87,7 @@ def _noisy(*shape):
 
 
 def _with_holes():
-    y = _noisy(3072, 8, 16, 16)
+    y = _noisy(24576, 8, 16, 16)
     y[np.random.default_rng(0).random(y.shape) < 0.02] = np.nan
     return y
 
@@ -102,7 +102,7 @@ DATA = {
     ),
     "96 x 200 x 400": (partial(_noisy, 96, 200, 400), [(REREADING, fit_from_zarr)]),
     "100 x 6 x 8 x 600": (partial(_noisy, 100, 6, 8, 600), [(TRIANGULAR, fit_from_zarr)]),
-    "3072 x 8 x 16², 2% missing": (_with_holes, [(SUBMATRICES, three_passes)]),
+    "24576 x 8 x 16², 2% missing": (_with_holes, [(SUBMATRICES, three_passes)]),
 }
 WORK = {
     fit_in_memory: "`fit` in memory",

@@ -30,7 +30,7 @@ _CHEAP_FLOPS = 2e10  # about a second, which is worth spending for an exact answ
 _TYPICAL_ITERATIONS = 100
 _GAP_ITERATIONS = 2000  # if the holes form gaps
 _GAP_SHARE = 0.1  # of the holes, that have no observed neighbour
-_WORTH_COMPILING = 2**22  # entries in all; NumPy takes as long for them as Numba to load
+_WORTH_COMPILING = 2**24  # entries in all; NumPy takes as long for them as Numba to load
 _PROBED_HOLES = 2**18
 _PIECE_CELLS = 2**17  # about how many cells a task works on at once
 
