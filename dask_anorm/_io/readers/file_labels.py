@@ -102,7 +102,7 @@ def _differing(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         slack = size * (2 * _SINGLE if single else _DOUBLE)
         return ~np.isclose(one, other, rtol=0, atol=slack, equal_nan=True)
     try:
-        return np.asarray(one != other) & ~(pd.isna(one) & pd.isna(other))
+        return np.asarray(one != other) & ~np.logical_and(pd.isna(one), pd.isna(other))
     except TypeError:  # as between calendars
         return np.ones(one.shape, bool)
 

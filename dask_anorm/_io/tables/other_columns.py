@@ -88,9 +88,10 @@ def _read(column: Column, request: Request) -> tuple[np.ndarray, object, dict[st
         own = replace(column, codes=column.codes[rows], place=lambda at: column.place(rows[at]))
         labels, positions = read_labels(own, request)
         if labels.dtype.kind == "M":
-            dates = np.full(len(known), np.datetime64("NaT"), labels.dtype)
+            absent = np.array("NaT", labels.dtype)[()]
+            dates = np.full(len(known), absent)
             dates[rows] = labels[positions]
-            return dates, np.datetime64("NaT"), {}
+            return dates, absent, {}
     levels = [text if text.casefold() not in marks else "" for text in texts]
     order = {"levels": list(dict.fromkeys(filter(None, levels)))} if column.categorical else {}
     return (
