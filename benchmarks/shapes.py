@@ -32,6 +32,7 @@ from dask_anorm._kernels.products import triangular_product
 from dask_anorm._kernels.tiling import pass_over
 
 COUNT = 12
+SEED = 2  # one that the code was not tuned on
 HEADER = ["data", "stored", "flip-flop", "`fit`", "floors", "ratio"]
 _CHUNK_BYTES = 2**23
 _LEAST_REPLICATES = 24
@@ -176,7 +177,7 @@ def _row(found):
     ]
 
 
-def run(repeats=1, seed=2, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
+def run(repeats=1, seed=SEED, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
     """Each row is one run, whatever `repeats` is. The file `keep` holds the rows so far."""
     kept = json.loads(keep.read_text()) if keep and keep.exists() else {}
     cases, found = drawn(seed, scale), []
@@ -200,7 +201,7 @@ def run(repeats=1, seed=2, scale=1.0, sweeps=1, rows=range(COUNT), keep=None):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.shapes", description=__doc__)
-    parser.add_argument("--seed", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--scale", type=float, default=1.0, help="of the number of replicates")
     parser.add_argument("--sweeps", type=int, help="time so many of the baseline's, and project")
     parser.add_argument("--rows", type=int, nargs="+", default=range(COUNT))
